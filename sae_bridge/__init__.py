@@ -1,0 +1,29 @@
+"""Small-area child mortality, Fay–Herriot and survival models for surveys, checked against R."""
+
+from importlib import import_module as _import_module
+
+__version__ = "0.1.0"
+
+# Each name loads its folder on first use, so that `import sae_bridge` stays quick.
+_HOMES = {
+    "errors": ("InputError", "ConvergenceError", "SetupError"),
+    "data": ("Births", "read_table", "read_births", "read_boundaries"),
+    "data.country": ("simulate_country",),
+    "area": ("fay_herriot", "compare_fay_herriot"),
+    "rates": ("mortality", "mortality_curve"),
+    "survival": ("survival_model", "compare_survival", "describe_survival", "analyse_survival"),
+    "sampling": ("study", "study_grid"),
+    "rcheck": ("cross_check", "export_to_r"),
+}
+__all__ = [name for names in _HOMES.values() for name in names]
+
+
+def __getattr__(name: str) -> object:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(_import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

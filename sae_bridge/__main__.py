@@ -1,0 +1,3 @@
+from sae_bridge.cli import main
+
+main()

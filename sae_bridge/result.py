@@ -1,0 +1,104 @@
+"""What every result shares: immutability, notes, a readable summary, plots and saving."""
+
+import os
+import textwrap
+from collections.abc import Mapping
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.provenance import Call
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROWS_PRINTED = 60
+
+
+class Immutable:
+    """Hands out copies of its tables, arrays and dicts, so that no caller can change it."""
+
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | dict) and name[:2] != "__":
+            return value.copy()
+        return value
+
+
+@dataclass(frozen=True)
+class Overview:
+    """A result as people read it: rounded, labelled, and per 1,000 where that is the custom."""
+
+    title: str
+    facts: tuple[str, ...]
+    tables: Mapping[str, pd.DataFrame]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result(Immutable):
+    """Base of all results. `notes` say what was dropped, assumed or repaired."""
+
+    notes: tuple[str, ...]
+    call: Call
+
+    def overview(self) -> Overview:
+        """The summary that is printed."""
+        raise NotImplementedError
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Every table at full precision, by file name. The first is `estimates`."""
+        raise NotImplementedError
+
+    def plot(self, kind: str | None = None, **options: Any) -> "Figure":
+        """A Matplotlib figure. Results by area take `map=` and `map_key=`."""
+        from sae_bridge.report import plot
+
+        return plot(self, kind, **options)
+
+    def save(self, folder: str | os.PathLike[str], **options: Any) -> Path:
+        """Write the tables, `run.json` and `report.html` to a folder, whole or not at all."""
+        from sae_bridge.report import save
+
+        return save(self, folder, **options)
+
+    def __repr__(self) -> str:
+        return as_text(self, _ROWS_PRINTED)
+
+    def _repr_html_(self) -> str:
+        overview = self.overview()
+        parts = [f"<h4>{escape(overview.title)}</h4>", f"<p>{'<br>'.join(map(escape, overview.facts))}</p>"]
+        for caption, table in overview.tables.items():
+            parts.append(f"<p><b>{escape(caption)}</b></p>")
+            parts.append(table.to_html(index=False, na_rep="", max_rows=_ROWS_PRINTED, border=0))
+        parts.append(f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in self.notes)}</ul>")
+        return "\n".join(parts)
+
+
+def as_text(result: Result, rows: int | None = None) -> str:
+    """The overview and the notes as plain text, with at most `rows` rows of each table."""
+    overview = result.overview()
+    lines = [overview.title, *overview.facts]
+    for caption, table in overview.tables.items():
+        shown = table if rows is None else table.head(rows)
+        lines += ["", caption, *_aligned(shown)]
+        if len(shown) < len(table):
+            lines.append(f"... and {len(table) - len(shown):,} more rows")
+    if result.notes:
+        lines += ["", "Notes"]
+        lines += [textwrap.fill(n, 100, initial_indent="- ", subsequent_indent="  ") for n in result.notes]
+    return "\n".join(lines)
+
+
+def _aligned(table: pd.DataFrame) -> list[str]:
+    """Words to the left, numbers to the right."""
+    columns = []
+    for name, values in table.items():
+        cells = ["" if pd.isna(v) else f"{v:.4g}" if isinstance(v, float) else str(v) for v in values]
+        numeric = all(cell.lstrip("<>-+ ")[:1].isdigit() for cell in cells if cell)
+        width = max(map(len, [str(name), *cells]))
+        columns.append([c.rjust(width) if numeric else c.ljust(width) for c in [str(name), *cells]])
+    return ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]

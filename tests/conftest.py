@@ -1,0 +1,44 @@
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("quick", derandomize=True, max_examples=30, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+def _absent(reason):
+    """A skip on a user's machine, and a failure in CI."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture(scope="session")
+def absent():
+    return _absent
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public reference data, beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not folder.is_dir():
+        _absent("the reference data are not in ../shared")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def rscript():
+    """Runs R code, with any arguments in commandArgs(TRUE), and returns what it printed."""
+    if shutil.which("Rscript") is None:
+        _absent("R is not on the path: `python run.py test` provides it")
+
+    def run(code, *arguments):
+        command = ["Rscript", "--vanilla", "-e", "source(file('stdin'))", *map(str, arguments)]
+        done = subprocess.run(command, input=code, capture_output=True, text=True, timeout=600)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    return run

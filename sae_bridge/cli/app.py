@@ -1,0 +1,73 @@
+"""The commands, and how a run ends: 0 done, 1 R disagrees, 2 bad input or set-up."""
+
+import io
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated, NoReturn
+
+import typer
+
+from sae_bridge import __version__
+from sae_bridge.cli.output import say, with_map_names
+from sae_bridge.errors import InputError, SetupError
+
+_BAD_INPUT = 2
+_INTERRUPTED = 130
+
+# Without a markup mode, brackets such as v106[primary] are printed as they are.
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+for _name in ("demo", "mortality", "fh", "survival", "study", "rerun", "validate"):
+    if find_spec(f"sae_bridge.cli.{_name}"):
+        app.command()(with_map_names(getattr(import_module(f"sae_bridge.cli.{_name}"), _name)))
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version and stop.")] = False,
+) -> None:
+    """Small-area child mortality, Fay-Herriot and survival models for surveys, checked against R.
+
+    To see the whole job on a simulated country: sae-bridge demo
+    """
+    if version or context.invoked_subcommand is None:
+        say(f"sae-bridge {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command line, and exit with its status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a console that lacks a letter must not end the run
+    try:
+        status = app(args=arguments, prog_name="sae-bridge", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        status = _INTERRUPTED
+    except Exception as error:
+        say(f"Error: {_explanation(error)}", error=True)
+        status = _BAD_INPUT
+    sys.exit(status or 0)
+
+
+def _explanation(error: Exception) -> str:
+    if isinstance(error, InputError | SetupError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
+    if isinstance(error, MemoryError):
+        return "This machine ran out of memory. Close other programs, or give fewer rows or areas."
+    # Usage errors come from click or from Typer's own copy of it, according to Typer's version.
+    if hasattr(error, "format_message"):
+        command = getattr(getattr(error, "ctx", None), "command_path", "sae-bridge")
+        message = " ".join(error.format_message().split())
+        return f"{message}{'' if message.endswith(('.', '?')) else '.'} See `{command} --help`."
+    # Left to Python, this would end with status 1, which here means that R disagrees.
+    return (
+        f"sae-bridge {__version__} met a fault of its own ({type(error).__name__}: {error}). "
+        "Please report it, with the command that you ran. `python -X dev -m sae_bridge ...` shows where."
+    ) + (f"\n{''.join(traceback.format_exception(error))}" if sys.flags.dev_mode else "")

@@ -1,0 +1,183 @@
+# What every check shares: it reads the inputs, collects R's values, and compares them with Python's.
+#
+#   Rscript <check>.R [folder]
+#
+# The folder is one that export_to_r() wrote; by default, the one that the script is in.
+# A script finds the tables in `input` and the options in `option`. Both are data: nothing is evaluated.
+
+bridge <- new.env()
+bridge$scripts <- normalizePath(gsub("~+~", " ", here, fixed = TRUE))
+bridge$folder <- c(commandArgs(TRUE), bridge$scripts)[1]
+
+include <- function(script) source(file.path(bridge$scripts, script))
+
+installed <- function(package) suppressMessages(requireNamespace(package, quietly = TRUE))
+
+# Attach packages, or stop with the command that installs them.
+need <- function(...) {
+  absent <- Filter(Negate(installed), c(...))
+  if (length(absent)) {
+    remedy <- sprintf("Install what is missing with install.packages(%s)", deparse(absent))
+    stop(errorCondition(remedy, packages = absent, class = "missing_package"))
+  }
+  for (package in c(...)) suppressPackageStartupMessages(library(package, character.only = TRUE))
+}
+
+# ---- Reading: CSV without quotes, in which five characters of text are percent-encoded
+
+bridge$escapes <- c("%2C" = ",", "%22" = "\"", "%0A" = "\n", "%0D" = "\r", "%25" = "%")
+
+bridge$typed <- function(cells, type) {
+  if (type == "logical") return(as.logical(cells))
+  if (type == "numeric") return(as.numeric(replace(cells, cells == "NA", NA)))
+  cells[cells == "%NA"] <- NA
+  for (code in names(bridge$escapes)) cells <- gsub(code, bridge$escapes[[code]], cells, fixed = TRUE)
+  cells
+}
+
+bridge$cells <- function(name, width) {
+  path <- file.path(bridge$folder, "data", paste0(name, ".csv"))
+  if (!file.exists(path)) {
+    stop("There is no ", path, ". Give this script a folder that export_to_r() wrote.", call. = FALSE)
+  }
+  scan(path, rep(list(""), width), sep = ",", quote = "", skip = 1, na.strings = character(), fill = TRUE,
+       blank.lines.skip = FALSE, encoding = "UTF-8", quiet = TRUE)
+}
+
+bridge$read <- function() {
+  columns <- setNames(bridge$cells("columns", 3), c("table", "name", "type"))
+  levels <- setNames(bridge$cells("levels", 3), c("table", "position", "level"))
+  for (name in unique(columns$table)) {
+    types <- columns$type[columns$table == name]
+    values <- Map(bridge$typed, bridge$cells(name, length(types)), types)
+    for (j in which(types == "factor")) {
+      in_order <- levels$level[levels$table == name & levels$position == j]
+      values[[j]] <- factor(values[[j]], bridge$typed(in_order, "character"))
+    }
+    input[[name]] <- list2DF(setNames(values, bridge$typed(columns$name[columns$table == name], "character")))
+  }
+  given <- setNames(bridge$cells("options", 3), c("name", "type", "value"))
+  for (name in unique(given$name)) {
+    option[[name]] <- bridge$typed(given$value[given$name == name], given$type[given$name == name][1])
+  }
+  # Python's values are kept from the script, which must reach its own.
+  for (name in c("python", "unchecked")) bridge[[name]] <- input[[name]]
+  rm("python", "unchecked", envir = input)
+}
+
+# ---- Where a value comes from
+
+bridge$versions <- function(packages) {
+  paste(packages, vapply(packages, function(p) packageDescription(p)$Version, ""), collapse = ", ")
+}
+
+# An independent package did the work: from_package("survey", "svyby").
+from_package <- function(package, functions) {
+  list(text = sprintf("%s (%s)", bridge$versions(package), paste(functions, collapse = ", ")), own = FALSE)
+}
+
+# A script of ours did, perhaps with the help of packages: from_script("survey").
+from_script <- function(...) {
+  list(text = paste("our script on", bridge$versions(if (...length()) c(...) else "base")), own = TRUE)
+}
+
+# ---- Answering
+
+bridge$values <- data.frame(quantity = character(), where = character(), named = logical(), r = numeric(),
+                            scale = numeric(), reference = character(), own = logical())
+bridge$remarks <- data.frame(kind = character(), quantity = character(), where = character(),
+                             whole = logical(), text = character())
+
+# R's value of a quantity. Names are matched to Python's labels; without names, positions are.
+# The tolerance is relative to `scale`.
+report <- function(quantity, values, reference, labels = names(values), scale = abs(values)) {
+  if (!length(values)) return(invisible())
+  bridge$values <- rbind(bridge$values, data.frame(
+    quantity, where = if (is.null(labels)) "" else as.character(labels), named = !is.null(labels),
+    r = as.numeric(values), scale = as.numeric(scale), reference = reference$text, own = reference$own
+  ))
+}
+
+bridge$remark <- function(kind, quantity, text, labels) {
+  if (!is.null(labels) && !length(labels)) return(invisible())
+  for (one in quantity) {
+    where <- if (is.null(labels)) "" else as.character(labels)
+    bridge$remarks <- rbind(bridge$remarks,
+                            data.frame(kind, quantity = one, where, whole = is.null(labels), text))
+  }
+}
+
+# Quantities, or some of their labels, that R cannot give. They are listed, and never count as agreement.
+not_checked <- function(quantity, why, labels = NULL) bridge$remark("Not checked", quantity, why, labels)
+
+# The same, where Python differs from the reference on purpose.
+known_departure <- function(quantity, why, labels = NULL) {
+  bridge$remark("Known departure", quantity, why, labels)
+}
+
+note <- function(text) bridge$remark("Note", "", text, NULL)
+
+# ---- Comparing
+
+bridge$compare_one <- function(quantity) {
+  python <- bridge$python[bridge$python$quantity == quantity, ]
+  r <- bridge$values[bridge$values$quantity == quantity, ]
+  if (!all(r$named)) r$where <- c(python$where, paste("extra", seq_len(nrow(r))))[seq_len(nrow(r))]
+  # A label that recurs is matched in order.
+  key <- function(where) paste(where, ave(seq_along(where), match(where, where), FUN = seq_along))
+  keys <- union(key(python$where), key(r$where))
+  i <- match(keys, key(python$where))
+  j <- match(keys, key(r$where))
+  both <- data.frame(quantity, where = ifelse(is.na(i), r$where[j], python$where[i]),
+                     python = python$python[i], r = r$r[j])
+  both$difference <- ifelse(both$python == both$r, 0, both$python - both$r)
+  both$difference[is.na(both$difference)] <- Inf
+  scale <- ifelse(is.finite(r$scale[j]), r$scale[j], 0)
+  both$tolerance <- python$absolute[1] + python$relative[1] * scale
+  both$agrees <- abs(both$difference) <= both$tolerance
+  both$reference <- ifelse(is.na(j), "R gave no value", r$reference[j])
+  both$independent <- !is.na(j) & !r$own[j]
+  excused <- bridge$remarks[bridge$remarks$quantity == quantity, ]
+  missing_on_both_sides <- !is.na(i) & !is.na(j) & is.na(both$python) & is.na(both$r)
+  both[!any(excused$whole) & !both$where %in% excused$where & !missing_on_both_sides, ]
+}
+
+bridge$comparison <- function() do.call(rbind, lapply(unique(bridge$python$quantity), bridge$compare_one))
+
+bridge$sentences <- function() {
+  remarks <- bridge$remarks[bridge$remarks$quantity %in% c("", bridge$python$quantity), ]
+  reason <- paste(remarks$kind, remarks$text)
+  said <- vapply(split(remarks, factor(reason, unique(reason))), function(same) {
+    if (same$kind[1] == "Note") return(same$text[1])
+    where <- unique(same$where[!same$whole])
+    if (length(where) > 5) where <- c(where[1:5], sprintf("%d more", length(where) - 5))
+    sprintf("%s: %s%s. %s", same$kind[1], toString(unique(same$quantity)),
+            if (length(where)) paste(" of", toString(where)) else "", same$text[1])
+  }, "")
+  c(sprintf("Not checked: %s", bridge$unchecked$what), unname(said))
+}
+
+# The last line of every script. It prints the worst value of each quantity; Rscript exits with 1
+# unless all agree. Under cross_check(), Python collects the comparison instead.
+finish <- function() {
+  if (isTRUE(getOption("sae_bridge.embedded"))) return(invisible())
+  all_rows <- bridge$comparison()
+  compared <- NROW(all_rows)
+  if (compared) {
+    by_excess <- all_rows[order(all_rows$agrees, -abs(all_rows$difference) / all_rows$tolerance), ]
+    worst <- by_excess[match(unique(all_rows$quantity), by_excess$quantity), ]
+    options(width = 200)
+    print(worst[names(worst) != "independent"], row.names = FALSE, digits = 7, right = FALSE)
+  }
+  writeLines(c("", bridge$sentences()))
+  failed <- sum(!as.logical(all_rows$agrees))
+  if (!compared) cat("Nothing was compared.\n")
+  else if (failed) cat(sprintf("R DISAGREES on %d of %d values.\n", failed, compared))
+  else cat(sprintf("R agrees on all %d values.\n", compared))
+  if (!interactive() && (failed || !compared)) quit(status = 1)
+  invisible(all_rows)
+}
+
+input <- new.env()
+option <- new.env()
+bridge$read()

@@ -1,0 +1,105 @@
+"""The two ways into R: at once through rpy2, or by a folder that needs no Python."""
+
+import os
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+
+from sae_bridge import __version__
+from sae_bridge.errors import InputError, SetupError
+from sae_bridge.provenance import Call
+from sae_bridge.rcheck.agreement import CrossCheck, assemble
+from sae_bridge.rcheck.check import Check
+from sae_bridge.rcheck.exchange import SCRIPTS, write_check
+from sae_bridge.rcheck.session import TIMEOUT, run_in_r
+from sae_bridge.result import Result
+
+# Each folder's results are checked by the module of the same name here, with its `checks(result)`.
+FAMILIES = ("rates", "area", "survival", "sampling")
+_RECORDS_WARNING = (
+    "holds the input's records, one row each. Share it only with people who may see those data."
+)
+
+
+def cross_check(result: Result, *, timeout: float | None = TIMEOUT) -> CrossCheck:
+    """Recompute a result in R, from its input rows and options, and compare the numbers.
+
+    R runs in a process of its own, which is stopped after `timeout` seconds.
+    """
+    return cross_check_each([result], timeout=timeout)[0]
+
+
+def cross_check_each(results: Sequence[Result], *, timeout: float | None = TIMEOUT) -> list[CrossCheck]:
+    """The cross-check of each result, with R started only once."""
+    plans = [checks_of(result) for result in results]
+    answers = iter(run_in_r([check for plan in plans for check in plan], timeout))
+    return [
+        assemble(
+            plan,
+            [next(answers) for _ in plan],
+            result.overview().title,
+            Call.of("cross_check", {"result": result}, {"timeout": timeout}),
+        )
+        for result, plan in zip(results, plans, strict=True)
+    ]
+
+
+def export_to_r(result: Result, folder: str | os.PathLike[str]) -> Path:
+    """Write the data, the scripts and our numbers to a new folder, where `Rscript check.R` repeats the check.
+
+    Needs neither R nor rpy2. The folder holds the survey's records, and a warning says so.
+    """
+    plan = checks_of(result)
+    target = Path(folder).expanduser()
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        raise InputError(f"{target} already exists and is not an empty folder. Give a new folder.")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".export-") as scratch:
+            draft = Path(scratch) / "draft"
+            _write_export(plan, result.overview().title, draft)
+            if target.exists():
+                for part in draft.iterdir():
+                    part.rename(target / part.name)
+            else:
+                draft.rename(target)
+    except OSError as error:
+        raise SetupError(f"{target} could not be written: {error.strerror}. Give another folder.") from None
+    warnings.warn(f"{target} {_RECORDS_WARNING}", stacklevel=2)
+    return target
+
+
+def checks_of(result: Result) -> list[Check]:
+    """The runs of R scripts that together recompute a result."""
+    homes = [kind.__module__.split(".") for kind in type(result).__mro__ if issubclass(kind, Result)]
+    for home in homes:
+        if home[0] == "sae_bridge" and home[1] in FAMILIES:
+            return import_module(f"sae_bridge.rcheck.{home[1]}").checks(result)
+    raise InputError(
+        f"A {type(result).__name__} cannot be checked in R. Give the whole result of mortality(), "
+        "fay_herriot(), survival_model(), study() or one of their kin, not its table or its input."
+    )
+
+
+def _write_export(plan: Sequence[Check], title: str, folder: Path) -> None:
+    scripts = []
+    for number, check in enumerate(plan, start=1):
+        words = re.sub(r"[^a-z0-9]+", "-", check.name.lower())[:40].strip("-")
+        part = Path() if len(plan) == 1 else Path(f"{number:02}-{words}")
+        write_check(check, folder / part)
+        scripts.append((part / check.script).as_posix())
+    shutil.copyfile(SCRIPTS / "check.R", folder / "check.R")
+    (folder / "scripts.txt").write_text("\n".join(scripts) + "\n", encoding="utf-8")
+    (folder / "README.txt").write_text(
+        f"{title}\nExported by sae-bridge {__version__}.\n\n"
+        f"WARNING: this folder {_RECORDS_WARNING}\n\n"
+        "To recompute the result in R and compare it with Python's:\n\n    Rscript check.R\n\n"
+        "It exits with 0 if R agrees, and with 1 if not. It runs the scripts named in scripts.txt, and each\n"
+        "of those also runs by itself. Beside each, data/ holds the input rows, the options (options.csv),\n"
+        "and Python's values with their tolerances (python.csv).\n",
+        encoding="utf-8",
+    )

@@ -69,7 +69,7 @@ def _run_child(scratch: Path, jobs: Sequence[str], timeout: float | None) -> Non
     started, log = scratch / "started", scratch / "log"
     with log.open("wb") as output:
         child = subprocess.Popen(
-            [sys.executable, "-P", program, SCRIPTS / "embedded.R", started, *jobs],
+            [sys.executable, "-P", program, SCRIPTS / "embedded.R", scratch, *jobs],
             stdin=subprocess.PIPE,
             stdout=output,
             stderr=output,

@@ -332,7 +332,7 @@ def refuse_collinear(
             f"The term {names[int(flat.argmax())]} is the same in every row{where}, so it is collinear and "
             "its effect cannot be estimated. Take it out, or merge its levels."
         )
-    triangle = np.linalg.qr(scaled / lengths, mode="r")
+    triangle = np.asarray(np.linalg.qr(scaled / lengths, mode="r"))
     left = np.zeros(len(names))
     left[: len(triangle)] = np.abs(np.diag(triangle))
     if (left < _COLLINEAR).any():

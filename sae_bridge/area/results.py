@@ -1,0 +1,164 @@
+"""What the area-level models return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import pandas as pd
+from scipy import sparse
+
+from sae_bridge.area.options import METHODS, Options
+from sae_bridge.errors import counted
+from sae_bridge.formula import Coding
+from sae_bridge.result import Overview, Result
+
+Target = float | str | Mapping[Any, float] | pd.Series | None
+_SHOWN = ("area", "occasion", "direct", "estimate", "se", "lower", "upper", "cv", "gamma", "flag")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FayHerriotFit(Result):
+    """A fitted area-level model. Every table by area is in the order of the input's rows."""
+
+    #: area, [occasion], direct, direct_se, estimate, mse, se, lower, upper, cv, gamma, flag: original scale.
+    table: pd.DataFrame
+    #: term, estimate, se, lower, upper, p: the model's scale.
+    coefficients: pd.DataFrame
+    #: direct, variance, synthetic, effect_variance, estimate, mse: the model's scale.
+    model_scale: pd.DataFrame
+    #: sigma2, [rho]; with occasions sigma21, [rho1], sigma22, [rho2].
+    components: dict[str, float]
+    #: The variance of the area effect, and its spatial correlation if there are neighbours.
+    sigma2: float
+    rho: float | None
+    loglik: float
+    aic: float
+    bic: float
+    #: The input rows as given, the options in force, and the coding of the formula.
+    data: pd.DataFrame
+    options: Options
+    coding: Coding
+    #: With neighbours or occasions: the distinct areas, and the row-standardised matrix in their order.
+    areas: tuple[Any, ...] | None
+    neighbours: sparse.csr_array | None
+    #: With occasions: each one's step in time, in order.
+    steps: dict[Any, int] | None
+
+    def benchmark(
+        self,
+        population: str | Mapping[Any, float] | pd.Series,
+        *,
+        mean: Target = None,
+        total: Target = None,
+        by: str | None = None,
+        method: Literal["ratio", "difference"] = "ratio",
+    ) -> "AreaTable":
+        """Estimates adjusted so that their population-weighted `mean`, or their `total`, meets a target.
+
+        A target is a number, a column, or a mapping from the groups of the column `by`. Without one,
+        it is the weighted mean of the direct estimates.
+        """
+        from sae_bridge.area.totals import benchmark
+
+        return benchmark(self, population, mean, total, by, method)
+
+    def counts(self, population: str | Mapping[Any, float] | pd.Series) -> "AreaTable":
+        """Prevalence as numbers of people. `population` is a column, or a mapping from areas."""
+        from sae_bridge.area.totals import counts
+
+        return counts(self, population)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each row: the standardised residual, the shrinkage, and the gain over the direct estimate."""
+        from sae_bridge.area.diagnostics import by_area
+
+        return by_area(self)
+
+    def moran(self, neighbours: Any = None) -> pd.DataFrame:
+        """Moran's I of the direct estimates and of the residuals, by default on the fit's own neighbours."""
+        from sae_bridge.area.diagnostics import moran
+
+        return moran(self, neighbours)
+
+    def overview(self) -> Overview:
+        from sae_bridge.area.diagnostics import summary
+
+        options, table = self.options, self.table
+        rows = counted(len(table), "area-occasion" if options.occasion else "area")
+        scale = f", on the {options.transform} scale" if options.transform else ""
+        mse = "posterior variance" if options.method == "bayes" else f"{options.mse} MSE"
+        facts = (
+            f"{options.formula}{scale}",
+            f"{rows}, {table['direct'].count():,} with a direct estimate; {mse}; "
+            f"{100 * options.level:g}% limits",
+            ", ".join(f"{name} = {value:.4g}" for name, value in self.components.items()),
+            f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            *summary(self),
+        )
+        kind = ("Fay–Herriot", "Spatial Fay–Herriot", "Rao–Yu", "Space-time Fay–Herriot")[
+            (self.neighbours is not None) + 2 * (self.steps is not None)
+        ]
+        tables = {"Coefficients": self.coefficients, "Estimates": table.filter(_SHOWN)}
+        return Overview(f"{kind} model, by {METHODS[options.method]}", facts, tables)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "estimates": self.table,
+            "coefficients": self.coefficients,
+            "components": pd.DataFrame(self.components.items(), columns=["component", "estimate"]),
+            "diagnostics": self.diagnostics(),
+        }
+        return tables if self.neighbours is None else tables | {"moran": self.moran()}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AreaTable(Result):
+    """Benchmarked estimates, or counts of people, made from `fit`."""
+
+    #: area, [occasion], population, estimate, se, lower, upper, cv, flag. Counts add prevalence.
+    #: Benchmarking adds [group], unbenchmarked, target (a mean), mse, count, count_lower and count_upper.
+    table: pd.DataFrame
+    fit: FayHerriotFit
+    kind: Literal["benchmark", "counts"]
+
+    def overview(self) -> Overview:
+        model, table = self.fit.overview(), self.table
+        if self.kind == "counts":
+            people = ["population", "estimate", "se", "lower", "upper"]
+            table[people] = table[people].round().astype("int64")
+        shown = table.drop(
+            columns=["population", "mse", "count", "count_lower", "count_upper"], errors="ignore"
+        )
+        title = "Numbers of people" if self.kind == "counts" else "Benchmarked estimates"
+        return Overview(title, (model.title, *model.facts[:2]), {"Estimates": shown})
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        model = self.fit.tables()
+        return {"estimates": self.table, "model_estimates": model.pop("estimates"), **model}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FayHerriotComparison(Result):
+    """Several models of the same direct estimates."""
+
+    #: model, formula, spatial, df, loglik, aic, bic, delta_aic, rank, sigma2, rho: in the order given.
+    table: pd.DataFrame
+    #: One fit for each row of the table.
+    fits: tuple[FayHerriotFit, ...]
+
+    @property
+    def best(self) -> FayHerriotFit:
+        """The fit with the lowest AIC."""
+        return min(self.fits, key=lambda fit: fit.aic)
+
+    def overview(self) -> Overview:
+        table = self.table
+        for name in ("loglik", "aic", "bic", "delta_aic"):
+            table[name] = table[name].map("{:.2f}".format)
+        if not table["spatial"].any():
+            table = table.drop(columns=["spatial", "rho"])
+        facts = (f"Fitted by {METHODS[self.best.options.method]}. Rank 1 has the lowest AIC.",)
+        return Overview("Fay–Herriot models compared", facts, {"Models": table})
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"estimates": self.table}

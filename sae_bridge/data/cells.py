@@ -1,0 +1,128 @@
+"""Numbers and dates from text, as offices write them."""
+
+import re
+from collections.abc import Iterable
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.errors import InputError
+
+TEXT = "string[pyarrow]"
+# These mean "no value" among numbers and dates. Among names they are names.
+_GAPS = (
+    *("", ".", "..", "...", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat"),
+    *("null", "none", "\\n", "#null!", "#div/0!", "#value!", "#num!", "#ref!"),
+)
+
+_SPACERS = "[ \u00a0\u202f\u2009'’]"
+_PATTERNS = {
+    mark: rf"[+-]?((\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?|[iI]nf"
+    rf"|[1-9]\d{{0,2}}(([{group}]\d{{2,3}})*[{group}]\d{{3}}|({_SPACERS}\d{{3}})+)([{mark}]\d*)?)"
+    for mark, group in (".,", ",.")
+}
+_CLOCK = r"([ T]\d{1,2}:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])? ?(Z|UTC|[+-]\d\d:?\d\d)?)?"
+FULL_DATE = (
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?[- /.]*[A-Za-z]{3,9}[- /.,]*\d{4}"
+    r"|[A-Za-z]{3,9}\.? \d\d?,? \d{4})" + _CLOCK
+)
+_DATE_FORMATS = (
+    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%b %d %Y", "%Y %b %d", "%Y %m", "%m %Y", "%b %Y"),
+    *("%d %m %y", "%m %d %y", "%d %b %y", "%Y%m%d"),
+)
+
+
+def gaps(texts: pd.Series) -> np.ndarray:
+    """Which stripped texts stand for no value."""
+    return texts.str.lower().isin(_GAPS).to_numpy(bool)
+
+
+def _bare(texts: pd.Series) -> pd.Series:
+    return texts.str.replace("−", "-").str.removesuffix("%").str.strip()
+
+
+def is_number(texts: pd.Series, mark: str) -> np.ndarray:
+    """Which texts are numbers, if this is the decimal mark."""
+    return _bare(texts).str.fullmatch(_PATTERNS[mark]).to_numpy(bool)
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove: 0,5 proves the comma, and 1,234 proves nothing."""
+    cells = pd.Series(list(texts), dtype=TEXT).str.strip()
+    point, comma = is_number(cells, "."), is_number(cells, ",")
+    return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def parse_numbers(texts: pd.Series, where: str, mark: str | None) -> np.ndarray | None:
+    """Stripped texts as numbers, or None if any is a word. `mark` settles only what the texts leave open."""
+    present = ~gaps(texts)
+    cells = texts[present]
+    point, comma = is_number(cells, "."), is_number(cells, ",")
+    if not (point | comma).all():
+        return None
+    if not (point.all() or comma.all()):
+        raise InputError(
+            f"{where} mixes decimal points ({cells[~comma].iloc[0]}) and decimal commas "
+            f"({cells[~point].iloc[0]}). Use one of them throughout."
+        )
+    if not (point.all() and comma.all()):
+        mark = "." if point.all() else ","
+    elif mark is None and (marked := cells.str.contains("[.,]")).any():
+        raise InputError(
+            f"{where} holds {cells[marked].iloc[0]}, whose mark may set off decimals or thousands. "
+            "Save the table as a workbook, or with commas between columns and no thousands separators."
+        )
+    plain = _bare(cells).str.replace(f"{_SPACERS}|[{'.' if mark == ',' else ','}]", "", regex=True)
+    found = plain.str.replace(",", ".").to_numpy(object).astype(float)
+    percent = cells.str.endswith("%").to_numpy(bool)
+    if percent.any():
+        if (bare := ~percent & (found != 0)).any():
+            raise InputError(
+                f"{where} has a percent sign on {cells[percent].iloc[0]} but none on {cells[bare].iloc[0]}. "
+                "Write all its values in one way."
+            )
+        found = np.array([float(f"{value / 100:.15g}") for value in found])
+    numbers = np.full(len(texts), np.nan)
+    numbers[present] = found
+    return numbers
+
+
+def parse_dates(texts: pd.Series, where: str) -> np.ndarray:
+    """Stripped texts as days, with NaT for what is no date. Day and month are never guessed."""
+    present = ~gaps(texts)
+    cells = texts[present].tolist()
+    # "5-January-2020 10:30" becomes "5 Jan 2020".
+    words = [re.findall(r"\d+|[^\W\d_]+", re.sub(_CLOCK + "$", "", cell)) for cell in cells]
+    spaced = pd.Series([" ".join(w if w.isdigit() else w[:3] for w in cell) for cell in words], dtype=object)
+    readings = [
+        pd.to_datetime(spaced, format=form, errors="coerce").to_numpy("datetime64[D]")
+        for form in _DATE_FORMATS
+        if form != "%Y%m%d" or spaced.str.fullmatch(r"\d{8}").all()
+    ]
+    whole = [reading for reading in readings if not np.isnat(reading).any()]
+    if not whole:
+        # A column in several spellings: each cell must be plain by itself.
+        whole = [np.fmin.reduce(readings), np.fmax.reduce(readings)]
+    for other in whole[1:]:
+        if (differs := np.flatnonzero((other != whole[0]) & ~np.isnat(other))).size:
+            raise InputError(
+                f"{where} holds dates such as {cells[differs[0]]}, in which either the day or the month may "
+                "come first. Write them as year-month-day (2020-01-31)."
+            )
+    days = np.full(len(texts), np.datetime64("NaT"), "datetime64[D]")
+    days[present] = whole[0]
+    return days
+
+
+def parse_moments(texts: pd.Series, where: str) -> np.ndarray | None:
+    """Full dates, with their local time of day where they are in ISO form."""
+    try:
+        moments = [
+            None if gap else datetime.fromisoformat(text).replace(tzinfo=None)
+            for text, gap in zip(texts, gaps(texts), strict=True)
+        ]
+        return np.array(moments, "datetime64[us]")
+    except ValueError:
+        days = parse_dates(texts, where)
+        return None if (np.isnat(days) & ~gaps(texts)).any() else days.astype("datetime64[us]")

@@ -1,0 +1,109 @@
+"""Stata, SPSS and SAS files, through pyreadstat."""
+
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.data.labelled import labelled_frame, undo_mojibake
+from sae_bridge.data.limits import check_limit
+
+_READERS = {
+    "Stata": "read_dta",
+    "SPSS": "read_sav",
+    "SPSS portable": "read_por",
+    "SAS": "read_sas7bdat",
+    "SAS transport": "read_xport",
+}
+KINDS = tuple(_READERS)
+
+
+def read_stat_file(
+    path: Path, kind: str, name: str, pick: Callable[[list[str]], list[str]]
+) -> tuple[pd.DataFrame, list[str]]:
+    """The picked columns with their labels, and notes."""
+    _check_ending(path, kind)
+    notes: list[str] = []
+    layout = _read(path, kind, [], metadataonly=True)[1]
+    check_limit(name, layout.number_rows or 0, "rows")
+    wanted = pick(layout.column_names)
+    columns, meta = _read(path, kind, notes, usecols=wanted)
+    if (layout.number_rows or 0) > len(columns[wanted[0]]):
+        raise ValueError(f"it should have {layout.number_rows:,} rows")
+    labels = _catalog_labels(path, meta, notes) if kind == "SAS" else meta.variable_value_labels
+    labels = {c: {code: undo_mojibake(text) for code, text in own.items()} for c, own in labels.items()}
+    frame = labelled_frame({column: _typed(columns.pop(column)) for column in wanted}, labels)
+    return frame, [f"{name}: {note}" for note in notes]
+
+
+def _read(path: Path, kind: str, notes: list[str], **options: Any) -> tuple[Any, Any]:
+    import pyreadstat
+
+    reader = getattr(pyreadstat, _READERS[kind])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return reader(str(path), output_format="dict", **options)
+        except (UnicodeError, pyreadstat.ReadstatError) as error:
+            if kind == "SPSS portable" or not (isinstance(error, UnicodeError) or "encod" in str(error)):
+                raise
+        notes.append("its text is not in the encoding that it declares, and was read as Windows-1252.")
+        return reader(str(path), output_format="dict", encoding="WINDOWS-1252", **options)
+
+
+def _check_ending(path: Path, kind: str) -> None:
+    """ReadStat takes some files that are cut short as whole ones, with fewer rows or labels."""
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        tagged = stream.read(11) == b"<stata_dta>"
+        stream.seek(max(size - 200, 0))
+        end = stream.read()
+    if (
+        (tagged and b"</stata_dta>" not in end)
+        or (kind == "SAS transport" and size % 80)
+        or (kind == "SPSS portable" and not end.rstrip().endswith(b"Z"))
+    ):
+        raise ValueError("its end is missing")
+
+
+def _typed(given: Any) -> np.ndarray:
+    """pyreadstat gives Python objects wherever a column has gaps."""
+    first = next((value for value in given if value is not None and value == value), None)
+    if isinstance(first, str):
+        position, distinct = pd.factorize(np.asarray(given, object))
+        texts = [undo_mojibake(text) if text.strip() else np.nan for text in distinct]
+        return np.array([*texts, np.nan], object)[position]
+    if isinstance(first, date):
+        return np.array([value if isinstance(value, date) else None for value in given], "datetime64[us]")
+    if first is None or isinstance(first, int | float | np.number):
+        numbers = np.asarray(given, float)
+        whole = isinstance(first, int | np.integer) and not np.isnan(numbers).any()
+        return numbers.astype(np.int64) if whole else numbers
+    return np.asarray(given, object)
+
+
+def _catalog_labels(path: Path, meta: Any, notes: list[str]) -> dict[str, dict[Any, str]]:
+    """SAS keeps labels in a catalog: the file's own, the folder's, or any others that agree."""
+    import pyreadstat
+
+    formats = {column: form.rstrip("0123456789.") for column, form in meta.variable_to_label.items()}
+    found: dict[Path, dict[str, dict[Any, str]]] = {}
+    for catalog in sorted(path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")):
+        with suppress(pyreadstat.ReadstatError, UnicodeError):
+            known = pyreadstat.read_sas7bcat(str(catalog))[1].value_labels
+            if labels := {column: known[form] for column, form in formats.items() if form in known}:
+                found[catalog] = labels
+    named = [c for stem in (path.stem.lower(), "formats") for c in found if c.stem.lower() == stem]
+    catalogs = named[:1] or list(found)
+    if not catalogs:
+        return {}
+    if any(found[catalog] != found[catalogs[0]] for catalog in catalogs):
+        notes.append(f"the catalogs beside it disagree, so it has no labels. Name one {path.stem}.sas7bcat.")
+        return {}
+    notes.append(f"labels come from {catalogs[0].name}.")
+    return found[catalogs[0]]

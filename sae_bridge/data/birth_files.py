@@ -1,6 +1,5 @@
 """A births file or table to checked `Births`."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any, Literal
@@ -9,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.data import layouts
+from sae_bridge.data.birth_areas import named_areas, placed_areas, regions_of, renamed_areas
 from sae_bridge.data.births import Births
-from sae_bridge.data.history import read_history, refuse_rows, yes_or_no
+from sae_bridge.data.design import clusters_and_strata, design_note, weighted_rows
+from sae_bridge.data.history import read_history
 from sae_bridge.data.labelled import means_missing
 from sae_bridge.data.limits import check_limit
-from sae_bridge.data.names import Corrections, corrections_for, fold
-from sae_bridge.data.placement import place_births
+from sae_bridge.data.names import Corrections
+from sae_bridge.data.outcomes import yes_or_no
 from sae_bridge.data.tables import (
     Source,
     Table,
@@ -23,15 +24,13 @@ from sae_bridge.data.tables import (
     column,
     covariates,
     find_column,
-    first_rows,
     label,
-    labels,
     numbers,
+    refuse_rows,
 )
 from sae_bridge.errors import InputError, check_choice, counted, listing
 from sae_bridge.provenance import Call
 
-WHOLE_SAMPLE = "All"
 Design = str | Literal[False] | None
 
 
@@ -68,13 +67,23 @@ def read_births(
     With `coordinates` and `boundaries`, clusters are placed on the map, and `area` is the map's column.
     """
     kept, ids = _names(keep, "keep"), _names(id, "id")
-    given = {
-        "area": area, "region": region, "birth": birth, "interview": interview, "alive": alive,
-        "age_at_death": age_at_death, "current_age": current_age, "time": time, "event": event,
-        "weight": weight, "cluster": cluster, "stratum": stratum, "auxiliary": auxiliary,
+    given: dict[str, Any] = {
+        "area": area,
+        "region": region,
+        "birth": birth,
+        "interview": interview,
+        "alive": alive,
+        "age_at_death": age_at_death,
+        "current_age": current_age,
+        "time": time,
+        "event": event,
+        "weight": weight,
+        "cluster": cluster,
+        "stratum": stratum,
+        "auxiliary": auxiliary,
     }
     options = given | {"keep": kept or None, "id": ids or None, "sheet": sheet}
-    options |= {"current_age_unit": current_age_unit, "auxiliary_below": auxiliary_below}  # type: ignore[dict-item]
+    options |= {"current_age_unit": current_age_unit, "auxiliary_below": auxiliary_below}
     _check_options(options, coordinates, boundaries)
     if coordinates is not None:
         given["area"] = None
@@ -90,26 +99,26 @@ def read_births(
     layout, roles = layouts.find_roles(list(loaded.frame.columns), loaded.name, given)
     columns = _usable(loaded, roles, given)
     layouts.refuse_known_mistakes(columns, loaded.name, current_age_unit)
-    notes = [*loaded.notes, _design_note(layout, columns)]
-    table, weights = _weighted(loaded, columns, notes)
+    notes = [*loaded.notes, design_note(layout, columns)]
+    table, weights = weighted_rows(loaded, columns, notes)
 
     records: dict[str, Any] = {"weight": weights, **read_history(table, columns, current_age_unit, notes)}
-    records |= _design(table, columns, notes)
+    records |= clusters_and_strata(table, columns, notes)
     if ids:
         records["id"] = _identifiers(table, ids)
         columns["id"] = ", ".join(column(table, title).name for title in ids)
     if "auxiliary" in columns:
         records["auxiliary"] = _auxiliary(table, columns["auxiliary"], auxiliary_below, notes)
     if coordinates is not None:
-        areas = _placed(table, columns, coordinates, boundaries, str(area), notes)
+        areas = placed_areas(table, columns, coordinates, boundaries, str(area), notes)
         columns["area"] = str(area)
     else:
-        areas = _areas(table, columns.get("area"), notes)
+        areas = named_areas(table, columns.get("area"), notes)
     if rename is not None:
-        areas = _renamed(areas, rename, table.name, notes)
+        areas = renamed_areas(areas, rename, table.name, notes)
     check_limit(table.name, len(areas.categories), "areas")
     if "region" in columns:
-        records["region"] = _regions(table, columns["region"], areas, coordinates is not None, notes)
+        records["region"] = regions_of(table, columns["region"], areas, coordinates is not None, notes)
 
     placed = ~areas.isna()
     carried, lost = covariates(table._replace(frame=table.frame[placed]), kept)
@@ -152,8 +161,8 @@ def _check_options(options: Mapping[str, Any], coordinates: Any, boundaries: Any
         )
     if (coordinates is None) != (boundaries is None) or (coordinates is not None and options["area"] is None):
         raise InputError(
-            "To place clusters in areas, give all of coordinates (the GPS file), boundaries (the map) and area "
-            "(the map's column of names)."
+            "To place clusters in areas, give all of coordinates (the GPS file), boundaries (the map) and "
+            "area (the map's column of names)."
         )
 
 
@@ -170,56 +179,6 @@ def _usable(table: Table, roles: Mapping[str, list[str]], given: Mapping[str, An
             f"There are several surveys in {table.name}: {listing(samples)}. Read each by itself."
         )
     return columns
-
-
-def _design_note(layout: str | None, columns: Mapping[str, str]) -> str:
-    parts = [f"{role} {columns[role]}" if role in columns else f"no {role}" for role in layouts.DESIGN]
-    simple = "" if columns.keys() & set(layouts.DESIGN) else ", so the births count as a simple random sample"
-    return f"{f'{layout} layout' if layout else 'Design'}: {', '.join(parts)}{simple}."
-
-
-def _weighted(table: Table, columns: Mapping[str, str], notes: list[str]) -> tuple[Table, np.ndarray]:
-    """The rows with a weight above 0, still under their own row numbers, and their weights."""
-    if "weight" not in columns:
-        return table, np.ones(len(table.frame))
-    title = columns["weight"]
-    weights = numbers(table, title)
-    remedy = "Correct the weights, or give 0 to leave a birth out."
-    refuse_rows(table, title, weights < 0, "has a negative weight", remedy)
-    refuse_rows(table, title, np.isnan(weights), "has no weight", remedy)
-    if not weights.any():
-        raise InputError(
-            f"Every weight in column {title!r} of {table.name} is 0. Name another, or give weight=False."
-        )
-    if not weights.all():
-        notes.append(
-            f"Births with a weight of 0 were left out, in {first_rows(column(table, title), weights == 0)}."
-        )
-        table, weights = table._replace(frame=table.frame[weights > 0]), weights[weights > 0]
-    # DHS stores six decimals without the point.
-    return table, weights / 1e6 if title.casefold() == "v005" and weights.mean() > 1e4 else weights
-
-
-def _design(table: Table, columns: Mapping[str, str], notes: list[str]) -> dict[str, pd.Categorical]:
-    design = {role: labels(table, columns[role]) for role in ("cluster", "stratum") if role in columns}
-    if len(design) == 2:
-        clusters, strata = design["cluster"], design["stratum"]
-        size = len(clusters.categories)
-        position, pairs = pd.factorize(strata.codes.astype(np.int64) * size + clusters.codes, sort=True)
-        if len(pairs) > size:
-            repeats = np.bincount(pairs % size) > 1
-            notes.append(
-                f"{counted(int(repeats.sum()), 'cluster number')} of {columns['cluster']} found in several strata, "
-                f"and taken as a different cluster in each: {listing(clusters.categories[repeats])}."
-            )
-            names = [
-                f"{clusters.categories[c]} in stratum {strata.categories[s]}"
-                if repeats[c]
-                else clusters.categories[c]
-                for s, c in zip(*np.divmod(pairs, size), strict=True)
-            ]
-            design["cluster"] = pd.Categorical.from_codes(position, names)
-    return design
 
 
 def _identifiers(table: Table, titles: list[str]) -> np.ndarray:
@@ -258,79 +217,3 @@ def _auxiliary(table: Table, title: str, below: float | None, notes: list[str]) 
         return values
     notes.append(f"The auxiliary is 1 where {title} is below {float(below):g}, and 0 elsewhere.")
     return np.where(np.isnan(values), np.nan, values < below)
-
-
-def _areas(table: Table, title: str | None, notes: list[str]) -> pd.Categorical:
-    if title is None:
-        return pd.Categorical.from_codes(np.zeros(len(table.frame), int), [WHOLE_SAMPLE])
-    areas = labels(table, title)
-    names, known = list(areas.categories), codes(table, column(table, title))
-    check_limit(table.name, len(names), "areas")
-    if bare := [name for name in names if name.isdecimal()]:
-        notes.append(
-            f"{title} has no labels for {counted(len(bare), 'code')} ({listing(bare)}), so the codes name those areas. "
-            "Codes can change between surveys."
-        )
-    if twins := [name for name in names if name in known and name.endswith(f" ({label(known[name])})")]:
-        notes.append(f"Codes of {title} that share a label are separate areas: {listing(twins, 10)}.")
-    spellings = Counter(map(fold, names))
-    if alike := [repr(name) for name in names if spellings[fold(name)] > 1]:
-        notes.append(
-            f"These are separate areas, though spelled almost alike: {listing(alike, 10)}. rename merges them."
-        )
-    if unsure := [repr(name) for name in names if means_missing(name) or name == "NA"]:
-        notes.append(
-            f"{listing(unsure)} in {title} was taken as the name of an area, not as a missing value."
-        )
-    return areas
-
-
-def _placed(
-    table: Table, columns: Mapping[str, str], coordinates: Any, boundaries: Any, key: str, notes: list[str]
-) -> pd.Categorical:
-    # GPS files go by the cluster number v001, from which the sampling unit v021 can differ.
-    title = columns.get("site") or columns.get("cluster")
-    if title is None:
-        raise InputError(
-            f"There is no cluster number in {table.name} to look up in the GPS file. Name it with cluster."
-        )
-    known = codes(table, column(table, title))
-    sites = labels(table, title).rename_categories(lambda name: label(known.get(name, name)))
-    areas, found = place_births(sites, title, coordinates, boundaries, key)
-    notes += found
-    return areas
-
-
-def _renamed(areas: pd.Categorical, rename: Corrections, name: str, notes: list[str]) -> pd.Categorical:
-    new, unused = corrections_for(areas.categories, rename, name)
-    notes += unused
-    if new:
-        notes.append(
-            f"{counted(len(new), 'area')} renamed: {listing(f'{a!r} to {b!r}' for a, b in new.items())}."
-        )
-    position, names = pd.factorize(areas.categories.map(lambda old: new.get(old, old)))
-    return pd.Categorical.from_codes(np.append(position, -1)[areas.codes], names)
-
-
-def _regions(
-    table: Table, title: str, areas: pd.Categorical, placed: bool, notes: list[str]
-) -> pd.Categorical:
-    """One region an area. Displaced clusters can straddle a border, and there the majority decides."""
-    regions = labels(table, title)
-    pairs = pd.DataFrame({"area": areas.codes, "region": regions.codes})[~areas.isna()]
-    found = pairs.groupby(["area", "region"]).size().sort_values(ascending=False, kind="stable").reset_index()
-    split = found[found["area"].duplicated(keep=False)]
-    if len(split):
-        shown = listing(
-            f"{areas.categories[area]} ({' and '.join(regions.categories[rows['region']])})"
-            for area, rows in split.groupby("area")
-        )
-        if not placed:
-            raise InputError(
-                f"Each area must lie in one region, but in {table.name} these have several values of {title!r}: "
-                f"{shown}. If they are different areas, give them different names. Otherwise correct the region, "
-                "or leave region out."
-            )
-        notes.append(f"Areas with clusters from several regions went to the region of most births: {shown}.")
-    home = found.drop_duplicates("area").set_index("area")["region"].reindex(areas.codes, fill_value=-1)
-    return pd.Categorical.from_codes(home.to_numpy(), regions.categories)

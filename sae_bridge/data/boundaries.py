@@ -61,7 +61,8 @@ def read_layers(source: Any, what: str, layer: str | None = None) -> list[Table]
     if not is_map(source):
         given = os.path.basename(source) if isinstance(source, str | os.PathLike) else "What was given"
         raise InputError(
-            f"{given} cannot be {what}. Give a GeoDataFrame, or a .geojson, .gpkg or .shp file, or a zip of one."
+            f"{given} cannot be {what}. Give a GeoDataFrame, or a .geojson, .gpkg or .shp file, or a zip of "
+            "one."
         )
     if isinstance(source, pd.DataFrame):
         import geopandas
@@ -165,7 +166,7 @@ def _polygons(layer: Table) -> Table:
 
 
 def named_polygons(source: Any, key: str | None, areas: Iterable[str] = ()) -> Table:
-    """One row a name, as `name` and `geometry`. Without `key`, the column that best matches `areas` names them."""
+    """One row a name, as `name` and `geometry`. `key` defaults to the column that best matches `areas`."""
     layers = read_layers(source, "the map")
     wanted = {fold(area) for area in areas}
     if key is None:
@@ -204,8 +205,9 @@ def _best_column(layers: list[Table], wanted: set[str]) -> tuple[Table, str]:
         first = layers[0].frame.drop(columns=layers[0].frame.geometry.name).head(1)
         examples = listing((f"{field} ({label(v)})" for field in first for v in first[field]), 12)
         raise InputError(
-            f"No column of {layers[0].name} holds any of the areas' names. Its columns are: {examples or 'none'}. "
-            "Use a map of these areas, or name the column with map_key and match the names with map_names."
+            f"No column of {layers[0].name} holds any of the areas' names. Its columns are: "
+            f"{examples or 'none'}. Use a map of these areas, or name the column with map_key and match the "
+            "names with map_names."
         )
     tied = [entry for entry in scored if entry[0] == best]
     # A district's name may also be its province's: the column that repeats fewest is the district's.
@@ -213,8 +215,9 @@ def _best_column(layers: list[Table], wanted: set[str]) -> tuple[Table, str]:
     tied = [entry for entry in tied if sum(map(bool, entry[3])) == fewest]
     if any(placed != tied[0][3] for *_, placed in tied):
         raise InputError(
-            f"Columns {listing(repr(entry[2]) for entry in tied)} of {tied[0][1].name} match the areas equally "
-            "well, but place them differently. Name one with map_key, or drop the others from the map."
+            f"Columns {listing(repr(entry[2]) for entry in tied)} of {tied[0][1].name} match the areas "
+            "equally well, but place them differently. Name one with map_key, or drop the others from the "
+            "map."
         )
     _, layer, field, _ = tied[0]
     return layer._replace(

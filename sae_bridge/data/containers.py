@@ -75,8 +75,8 @@ def reading(name: str, kind: str) -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split()).rstrip(".")[:160] or type(error).__name__
         raise InputError(
-            f"{name} cannot be read as {_a(kind)} file ({cause}). It may be cut short or damaged: download or "
-            "save it again."
+            f"{name} cannot be read as {_a(kind)} file ({cause}). It may be cut short or damaged: download "
+            "or save it again."
         ) from None
 
 

@@ -57,7 +57,8 @@ def _choose(parts: Mapping[str, list[str]], what: str, name: str, request: Reque
             if part.strip().casefold() == str(request.sheet).strip().casefold():
                 return part, []
         raise InputError(
-            f"{name} has no {what} {request.sheet!r}.{suggestion(request.sheet, parts)} It has: {listing(parts, 20)}."
+            f"{name} has no {what} {request.sheet!r}.{suggestion(request.sheet, parts)} It has: "
+            f"{listing(parts, 20)}."
         )
     wide = {part: columns for part, columns in parts.items() if len(columns) > 1} or parts
     fitting, refusals = [], {}
@@ -71,8 +72,8 @@ def _choose(parts: Mapping[str, list[str]], what: str, name: str, request: Reque
         raise refusals[max(refusals, key=lambda part: len(parts[part]))]
     if sum(sorted(parts[part]) == sorted(parts[fitting[0]]) for part in fitting) > 1:
         raise InputError(
-            f"{name} has several {what}s that could be meant: {listing(map(repr, fitting), 20)}. Read one with "
-            f"read_table(path, sheet={fitting[0]!r}), or save it in a file of its own."
+            f"{name} has several {what}s that could be meant: {listing(map(repr, fitting), 20)}. Read one "
+            f"with read_table(path, sheet={fitting[0]!r}), or save it in a file of its own."
         )
     return fitting[0], [f"{name} has several {what}s, and {fitting[0]!r} was read."] * (len(parts) > 1)
 
@@ -165,7 +166,7 @@ def _unzip(path: Path, name: str, request: Request, folder: str) -> tuple[Path, 
         remedy = (
             f"several tables: {listing(tables, 10)}. Unpack it, or use read_table(path, sheet={tables[0]!r})."
             if tables
-            else f"no table that we read, only: {listing(inside) or 'nothing'}. From DHS, take the Stata download."
+            else f"no table, only: {listing(inside) or 'nothing'}. Use DHS's Stata file."
         )
         raise InputError(f"{name} holds {remedy}")
     catalogs = [member for member in inside if member.lower().endswith(".sas7bcat")]

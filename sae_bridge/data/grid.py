@@ -36,9 +36,9 @@ class Grid:
             self.notes.append(f"{name}: the text above the header was skipped ({titles[0][:40]!r}).")
         self._header = [" ".join(cell.split()) for cell in head[start]]
         body = [row for row in head[start + 1 :] if len(_filled(row)) > 1]
-        if body and all(len(row) == len(self._header) + 1 and row[-1].strip() for row in body):
-            if len({row[0] for row in body}) == len(body):
-                self._header.insert(0, "")  # R's write.table gives its row names no header.
+        longer = all(len(row) == len(self._header) + 1 and row[-1].strip() for row in body)
+        if body and longer and len({row[0] for row in body}) == len(body):
+            self._header.insert(0, "")  # R's write.table gives its row names no header.
         self._places = [
             place
             for place, title in enumerate(self._header)
@@ -93,9 +93,9 @@ class Grid:
                 for number, record in [*held, (line, row)]:
                     if len(record) < needed or _filled(record[width:]):
                         raise InputError(
-                            f"Line {number} of {self.name} has {counted(len(record), 'field')}, but the header "
-                            f"has {width}. The file may be cut short, or a value with the separator in it may "
-                            "lack quotes. Mend that line, or save the file again."
+                            f"Line {number} of {self.name} has {counted(len(record), 'field')}, but the "
+                            f"header has {width}. The file may be cut short, or a value with the separator "
+                            "in it may lack quotes. Mend that line, or save the file again."
                         )
                     yield record
                 held, after_gap = [], False

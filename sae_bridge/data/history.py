@@ -2,47 +2,19 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_bridge.data import cells
-from sae_bridge.data.names import fold
-from sae_bridge.data.tables import Table, codes, column, first_rows, label, numbers
-from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.data.outcomes import events
+from sae_bridge.data.tables import Table, codes, column, first_rows, label, numbers, refuse_rows
+from sae_bridge.errors import InputError, counted
 
 DAYS_IN_MONTH = 30.4375
-_OLDEST_MONTHS = 12 * 70
+_OLDEST_MONTHS = 12 * 55
 # An age at death in years can be rounded up past the interview, but by less than this.
 _OVERRUN_MONTHS = 12
-_YES = {"yes", "y", "true", "t", "oui", "si", "sim", "да", "نعم"}
-_NO = {"no", "n", "false", "f", "non", "nao", "нет", "لا"}
-_ALIVE = {
-    "alive",
-    "living",
-    "survived",
-    "surviving",
-    "censored",
-    "vivant",
-    "vivante",
-    "envie",
-    "vivo",
-    "viva",
-}
-_DEAD = {"dead", "died", "death", "deceased", "notalive", "decede", "decedee", "mort", "muerto", "morto"}
-
-
-def refuse_rows(table: Table, title: str, bad: Any, fault: str, remedy: str) -> None:
-    """Refuse the rows in which a column has a fault, with their count and the first of them."""
-    if np.any(bad):
-        rows = first_rows(column(table, title), bad)
-        raise InputError(f"Column {title!r} of {table.name} {fault} in {rows}. {remedy}")
-
-
-def yes_or_no(text: str) -> float:
-    """1 for a word that means yes, 0 for no, else NaN."""
-    return 1.0 if fold(text) in _YES else 0.0 if fold(text) in _NO else np.nan
 
 
 def read_history(
@@ -68,7 +40,7 @@ def read_history(
     else:
         if "time" not in columns:
             refuse_rows(
-                table, ages, time > _OLDEST_MONTHS, "is over 70 years", "Is that a code for 'missing'?"
+                table, ages, time > _OLDEST_MONTHS, "is over 55 years", "Is that a code for 'missing'?"
             )
         _refuse_years_as_months(table, columns.get("current_age", ages), time, died)
     start, end = _death_intervals(table, columns, np.where(died, time, np.nan), notes)
@@ -76,29 +48,11 @@ def read_history(
 
 
 def _died(table: Table, columns: Mapping[str, str]) -> np.ndarray:
-    """Words say what they mean. Numbers must be 0 and 1, except in MICS's BH5, where 2 is dead."""
     role = "event" if "event" in columns else "alive"
-    title = columns[role]
-    values = column(table, title)
-    known = codes(table, values)
-    position, distinct = pd.factorize(values)
-    words = {label(code): text for text, code in known.items()}
-    texts = [words.get(label(value), label(value)) for value in distinct]
-    numerals = [label(known.get(text, text)) for text in texts]
-    no = "2" if title.casefold() == "bh5" and "0" not in numerals else "0"
-    meanings = []
-    for text, numeral in zip(texts, numerals, strict=True):
-        word = fold(re.sub(r"^\W*\d+\W+(?=\w)", "", text))  # Labels such as "1. Yes".
-        yes = {"1": 1.0, no: 0.0}.get(numeral, np.nan) if np.isnan(yes_or_no(word)) else yes_or_no(word)
-        meanings.append(
-            1.0 if word in _DEAD else 0.0 if word in _ALIVE else yes if role == "event" else 1 - yes
-        )
-    died = np.append(meanings, np.nan)[position]
-    remedy = (
-        f"It holds {listing(sorted(texts), 8) or 'nothing'}. Recode it to 1 for a child who "
-        f"{'died' if role == 'event' else 'is alive'} and 0 for the others, or label its codes yes and no."
+    died = events(table, columns[role], role)
+    refuse_rows(
+        table, columns[role], np.isnan(died), "is blank", "Say whether each child died, or leave it out."
     )
-    refuse_rows(table, title, np.isnan(died), "does not plainly say whether the child died", remedy)
     return died == 1
 
 
@@ -119,7 +73,7 @@ def _dates(table: Table, columns: Mapping[str, str], notes: list[str]) -> dict[s
     remedy = "Correct those dates, or check that the two columns are not swapped and share a calendar."
     refuse_rows(table, born, late, f"puts the birth after the interview ({asked})", remedy)
     remedy = "Both must be dates, or month codes of one calendar, not counts of days."
-    refuse_rows(table, born, interview - birth > _OLDEST_MONTHS, f"is over 70 years before {asked}", remedy)
+    refuse_rows(table, born, interview - birth > _OLDEST_MONTHS, f"is over 55 years before {asked}", remedy)
     return {"birth": birth, "interview": interview}
 
 
@@ -172,8 +126,9 @@ def _current_ages(
     )
     if unit == "years" and (ages[~died] % 1 == 0).all():
         notes.append(
-            f"{title} is in whole years, so each living child is taken to be in the middle of its year of age. "
-            "That blurs who was at risk in each month, most in the first year. Dates or ages in months are better."
+            f"{title} is in whole years, so each living child is taken to be in the middle of its year of "
+            "age. That blurs who was at risk in each month, most in the first year. Dates or ages in "
+            "months are better."
         )
         return months + 6
     return months
@@ -186,14 +141,18 @@ def _refuse_years_as_months(table: Table, title: str, time: np.ndarray, died: np
         return
     if 0 < living.max() <= 50 and dead.max() >= 2 * (living.max() + 1) and living.min() < living.max():
         raise InputError(
-            f"In column {title!r} of {table.name} no living child is older than {living.max():g} months, yet "
-            f"children died at up to {dead.max():g}. The living children's ages are probably in years, as in DHS's "
-            "b8. Use the dates of birth and interview, or current_age with current_age_unit='years'."
+            f"In column {title!r} of {table.name} no living child is older than {living.max():g} months, "
+            f"yet children died at up to {dead.max():g}. The living children's ages are probably in years, "
+            "as in DHS's b8. Use the dates of birth and interview, or current_age with "
+            "current_age_unit='years'."
         )
 
 
 def _check_overrun(table: Table, title: str, overrun: np.ndarray, notes: list[str]) -> None:
-    remedy = "Check that it is in months and holds no code for 'missing', and that the dates are months, not years."
+    remedy = (
+        "Check that it is in months and holds no code for 'missing', and that the dates are months, not "
+        "years."
+    )
     refuse_rows(table, title, overrun >= _OVERRUN_MONTHS, "runs a year or more past the interview", remedy)
     if (overrun > 0).any():
         rows = first_rows(column(table, title), overrun > 0)
@@ -205,7 +164,7 @@ def _check_overrun(table: Table, title: str, overrun: np.ndarray, notes: list[st
 def _death_intervals(
     table: Table, columns: Mapping[str, str], age: np.ndarray, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A death at k completed months lies in [k, k + 1), unless a code such as b6 gives the day or the year."""
+    """A death at k completed months lies in [k, k + 1), unless a code such as b6 gives the day or year."""
     died = ~np.isnan(age)
     if (age[died] % 1).any():
         notes.append("Ages at death are not whole months, so they are taken as exact.")
@@ -224,8 +183,8 @@ def _death_intervals(
     agrees = stated & (start < age + 1) & (end > age)
     if (stated & ~agrees).any():
         notes.append(
-            f"{title} contradicts {columns['age_at_death']} for {counted(int((stated & ~agrees).sum()), 'death')}, "
-            f"where {columns['age_at_death']} was used."
+            f"{title} contradicts {columns['age_at_death']} for "
+            f"{counted(int((stated & ~agrees).sum()), 'death')}, where {columns['age_at_death']} was used."
         )
     return np.where(agrees, start, age), np.where(agrees, end, age + 1)
 

@@ -70,9 +70,9 @@ def find_roles(
     }
     present = {
         layout: {
-            role: found
+            role: titles
             for role, names in table.items()
-            if (found := [c for n in names if (c := match_column(columns, n, name))])
+            if (titles := [c for n in names if (c := match_column(columns, n, name))])
         }
         for layout, table in LAYOUTS.items()
     }
@@ -115,8 +115,9 @@ def _lacking(roles: list[str], layout: str | None, columns: list[str], name: str
     wants = "; ".join(f"{usual[role][0]!r}, {_MEANINGS[role]} ({role})" for role in roles)
     kind = f"the {layout} layout" if layout else "a DHS, MICS or IPUMS-DHS births file"
     return (
-        f"Not found in {name}, but needed in {kind}: {wants}. Name the survey's own columns with those keywords; "
-        f"without dates, use current_age, or time and event. Its columns are: {listing(columns, 15)}."
+        f"Not found in {name}, but needed in {kind}: {wants}. Name the survey's own columns with those "
+        "keywords; without dates, use current_age, or time and event. Its columns are: "
+        f"{listing(columns, 15)}."
     )
 
 
@@ -127,8 +128,9 @@ def refuse_known_mistakes(columns: Mapping[str, str], name: str, current_age_uni
         in_months = role in ("time", "age_at_death", "birth", "interview")
         if key in _IN_YEARS and (in_months or (role == "current_age" and current_age_unit == "months")):
             raise InputError(
-                f"{where} is in years, but {role} is read in months, which would make the rates far too high. Use "
-                "the month codes of birth and interview (b3 and v008), or current_age with current_age_unit='years'."
+                f"{where} is in years, but {role} is read in months, which would make the rates far too "
+                "high. Use the month codes of birth and interview (b3 and v008), or current_age with "
+                "current_age_unit='years'."
             )
         if key in _IN_CODES and in_months:
             raise InputError(

@@ -7,14 +7,14 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from sae_bridge.data.tables import Source, as_table, label
 from sae_bridge.errors import InputError, counted, listing
 
-Corrections = Mapping[Any, Any] | Source
+Corrections: TypeAlias = Mapping[Any, Any] | Source
 # Letters that Unicode does not split into a base and an accent.
 _PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe", "ʻ": "", "ʼ": ""})
 _SHOWN = 15
@@ -40,7 +40,7 @@ def near_matches(name: str, others: Iterable[str]) -> list[str]:
 
 @dataclass(frozen=True)
 class NameMatch:
-    """`pairs` maps names on the left to names on the right, one to one. `notes` say how, where not exactly."""
+    """`pairs` maps names on the left to names on the right, one to one. `notes` say what was not exact."""
 
     pairs: dict[str, str]
     left_only: tuple[str, ...]
@@ -131,8 +131,8 @@ def _corrected(
         claimants = [name for name in ours if pairs.get(name, name) == target]
         if uses > 1 or len(claimants) > 1:
             raise InputError(
-                f"With the corrections, {listing(map(repr, claimants))} would all be {target!r} in {sides[1]}. "
-                "Give each its own name, or merge them before estimating."
+                f"With the corrections, {listing(map(repr, claimants))} would all be {target!r} in "
+                f"{sides[1]}. Give each its own name, or merge them before estimating."
             )
     if pairs:
         shown = listing(f"{a!r} as {b!r}" for a, b in pairs.items())

@@ -133,8 +133,9 @@ def _from_gal(path: Path) -> _Graph:
             raise ValueError
     except (ValueError, IndexError, StopIteration):
         raise InputError(
-            f"{path.name} is not a whole .gal file: it goes wrong after {counted(len(lists), 'area')}. It needs "
-            "the number of areas, then each area's name (without spaces), its count and its neighbours."
+            f"{path.name} is not a whole .gal file: it goes wrong after {counted(len(lists), 'area')}. It "
+            "needs the number of areas, then each area's name (without spaces), its count and its "
+            "neighbours."
         ) from None
     graph = _from_mapping(lists)
     return _Graph(graph.links, graph.names, True, path.name)
@@ -190,8 +191,9 @@ def _from_table(source: Any, areas: list[str]) -> _Graph:
     def pick(columns: list[str], name: str) -> list[str]:
         if len(columns) < 2 or (len(columns) > 3 and not known & set(map(fold, columns))):
             raise InputError(
-                f"The columns of {name} ({listing(columns)}) are not the areas ({listing(areas)}). Neighbours are "
-                "matched by name: give a square table labelled by area, or two columns of pairs."
+                f"The columns of {name} ({listing(columns)}) are not the areas ({listing(areas)}). "
+                "Neighbours are matched by name: give a square table labelled by area, or two columns of "
+                "pairs."
             )
         return columns
 
@@ -221,9 +223,15 @@ def _zeros(frame: pd.DataFrame) -> bool:
 
 def _from_matrix(table: Table) -> _Graph:
     frame, name, notes = table.frame, table.name, []
-    if frame.shape[1] == len(frame) + 1:
-        rows, frame = list(labels(table, frame.columns[0])), frame.iloc[:, 1:]
-    elif frame.shape[1] == len(frame):
+    extra = frame.shape[1] - len(frame)
+    heads = {fold(title) for title in frame.columns[max(extra, 0) :]}
+    # A sheet may name each area in several ways before the weights begin.
+    shared = {
+        title: len(heads & {fold(label(v)) for v in frame[title]}) for title in frame.columns[: max(extra, 0)]
+    }
+    if extra == 1 or any(count == len(frame) for count in shared.values()):
+        rows, frame = list(labels(table, max(shared, key=shared.__getitem__))), frame.iloc[:, extra:]
+    elif extra == 0:
         rows = [label(title) for title in frame.columns]
         if sorted(rows) == sorted(map(str, frame.index)):
             rows = [str(row) for row in frame.index]
@@ -231,7 +239,7 @@ def _from_matrix(table: Table) -> _Graph:
             notes.append(f"The rows of {name} have no names, and were taken in the order of its columns.")
     else:
         raise InputError(
-            f"A matrix of neighbours must be square, with at most one column of names, but {name} has "
+            f"A matrix of neighbours must be square, after its column of names, but {name} has "
             f"{counted(len(frame), 'row')} and {counted(frame.shape[1], 'column')}."
         )
     across = match_names(frame.columns, rows, sides=("its columns", "its rows"))

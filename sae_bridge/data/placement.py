@@ -49,8 +49,8 @@ def place_births(
     )
     if len(spot) < located.sum() / 2:
         raise InputError(
-            f"Only {len(spot):,} of the {located.sum():,} clusters of {gps} lie in or near {map_name}. Check that "
-            "the map covers the survey, and that longitude and latitude are not swapped."
+            f"Only {len(spot):,} of the {located.sum():,} clusters of {gps} lie in or near {map_name}. "
+            "Check that the map covers the survey, and that longitude and latitude are not swapped."
         )
     placed = np.flatnonzero(located)[spot]
     area = np.full(len(clusters), None, object)
@@ -61,19 +61,20 @@ def place_births(
     notes = [*found, *repairs, f"{counted(len(placed), 'cluster')} placed in {map_name} by {gps}."]
     if (metres > 0).any():
         notes.append(
-            f"{counted(int((metres > 0).sum()), 'cluster')} just outside the map (by at most {metres.max() / 1000:.1f} "
-            f"km) went to the nearest area: {listing(clusters[placed[metres > 0]])}."
+            f"{counted(int((metres > 0).sum()), 'cluster')} just outside the map (by at most "
+            f"{metres.max() / 1000:.1f} km) went to the nearest area: "
+            f"{listing(clusters[placed[metres > 0]])}."
         )
     lost = {"with no position": ~located, "over 10 km outside the map": located & pd.isna(area)}
     for reason, which in lost.items():
         if which.any():
             notes.append(
-                f"{counted(int(which[sites.codes].sum()), 'birth')} in {counted(int(which.sum()), 'cluster')} "
-                f"{reason} left out: {listing(clusters[which])}."
+                f"{counted(int(which[sites.codes].sum()), 'birth')} in "
+                f"{counted(int(which.sum()), 'cluster')} {reason} left out: {listing(clusters[which])}."
             )
     notes.append(
-        f"{len(doubtful):,} of {counted(len(placed), 'cluster')} could have been moved across a border by DHS's "
-        f"displacement (2 km urban, 5 km rural){': ' if len(doubtful) else ''}{listing(doubtful)}."
+        f"{len(doubtful):,} of {counted(len(placed), 'cluster')} could have been moved across a border by "
+        f"DHS's displacement (2 km urban, 5 km rural){': ' if len(doubtful) else ''}{listing(doubtful)}."
     )
     return as_labels(area)[sites.codes], notes
 
@@ -98,8 +99,8 @@ def _read_points(source: Any, title: str) -> Table:
     in_columns = found["longitude"] and found["latitude"]
     if not found["cluster"] or not (in_columns or is_map(frame)):
         raise InputError(
-            f"The GPS file needs a cluster number (DHSCLUST or {title}), and points or the columns LONGNUM and "
-            f"LATNUM, but {name} has: {listing(titles, 15)}."
+            f"The GPS file needs a cluster number (DHSCLUST or {title}), and points or the columns LONGNUM "
+            f"and LATNUM, but {name} has: {listing(titles, 15)}."
         )
     if in_columns:
         longitude, latitude = numbers(table, found["longitude"]), numbers(table, found["latitude"])

@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,8 @@ import pandas as pd
 
 from sae_bridge.data.labelled import labelled_frame, undo_mojibake
 from sae_bridge.data.limits import check_limit
+from sae_bridge.data.stat_dates import as_dates
+from sae_bridge.errors import counted
 
 _READERS = {
     "Stata": "read_dta",
@@ -32,13 +33,20 @@ def read_stat_file(
     layout = _read(path, kind, [], metadataonly=True)[1]
     check_limit(name, layout.number_rows or 0, "rows")
     wanted = pick(layout.column_names)
-    columns, meta = _read(path, kind, notes, usecols=wanted)
+    columns, meta = _read(path, kind, notes, usecols=wanted, disable_datetime_conversion=True)
     if (layout.number_rows or 0) > len(columns[wanted[0]]):
         raise ValueError(f"it should have {layout.number_rows:,} rows")
     labels = _catalog_labels(path, meta, notes) if kind == "SAS" else meta.variable_value_labels
     labels = {c: {code: undo_mojibake(text) for code, text in own.items()} for c, own in labels.items()}
-    frame = labelled_frame({column: _typed(columns.pop(column)) for column in wanted}, labels)
-    return frame, [f"{name}: {note}" for note in notes]
+    for column in wanted:
+        values = columns[column] = _typed(columns[column])
+        if values.dtype != object:
+            columns[column] = as_dates(values, meta.original_variable_types.get(column) or "", kind)
+            if lost := int(pd.isna(columns[column]).sum() - pd.isna(values).sum()):
+                notes.append(f"{counted(lost, 'impossible date')} in {column} taken as missing.")
+    return labelled_frame({column: columns[column] for column in wanted}, labels), [
+        f"{name}: {note}" for note in notes
+    ]
 
 
 def _read(path: Path, kind: str, notes: list[str], **options: Any) -> tuple[Any, Any]:
@@ -78,20 +86,18 @@ def _typed(given: Any) -> np.ndarray:
         position, distinct = pd.factorize(np.asarray(given, object))
         texts = [undo_mojibake(text) if text.strip() else np.nan for text in distinct]
         return np.array([*texts, np.nan], object)[position]
-    if isinstance(first, date):
-        return np.array([value if isinstance(value, date) else None for value in given], "datetime64[us]")
-    if first is None or isinstance(first, int | float | np.number):
-        numbers = np.asarray(given, float)
-        whole = isinstance(first, int | np.integer) and not np.isnan(numbers).any()
-        return numbers.astype(np.int64) if whole else numbers
-    return np.asarray(given, object)
+    numbers = np.asarray(given, float)
+    whole = isinstance(first, int | np.integer) and not np.isnan(numbers).any()
+    return numbers.astype(np.int64) if whole else numbers
 
 
 def _catalog_labels(path: Path, meta: Any, notes: list[str]) -> dict[str, dict[Any, str]]:
     """SAS keeps labels in a catalog: the file's own, the folder's, or any others that agree."""
     import pyreadstat
 
-    formats = {column: form.rstrip("0123456789.") for column, form in meta.variable_to_label.items()}
+    formats = {
+        column: form.rstrip("0123456789.") for column, form in meta.original_variable_types.items() if form
+    }
     found: dict[Path, dict[str, dict[Any, str]]] = {}
     for catalog in sorted(path.parent.glob("*.[sS][aA][sS]7[bB][cC][aA][tT]")):
         with suppress(pyreadstat.ReadstatError, UnicodeError):

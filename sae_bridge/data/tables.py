@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ __all__ = [
     "read_table",
 ]
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 class Table(NamedTuple):
@@ -61,8 +61,8 @@ def as_table(
     """A path or a DataFrame as a Table with a default index. The caller's frame is never changed.
 
     `what` names a DataFrame in messages. `needs` are columns that must be there, which also choose among
-    sheets. `text` are columns of names, which a CSV file must not turn into numbers (True for all). `pick(columns, name)`
-    gives the only columns to load. `header_only` allows a table with no rows.
+    sheets. `text` are columns of names, which a CSV file must not turn into numbers (True for all).
+    `pick(columns, name)` gives the only columns to load. `header_only` allows a table with no rows.
     """
     is_frame = isinstance(source, pd.DataFrame)
     if not is_frame and not isinstance(source, str | os.PathLike):
@@ -135,7 +135,7 @@ def find_column(columns: Sequence[str], wanted: object, name: str, keyword: str 
 
 
 def column(table: Table, wanted: str, keyword: str | None = None) -> pd.Series:
-    """A column in any letter case; its `.name` is the table's spelling. `keyword` is the option that named it."""
+    """A column in any letter case, with the table's spelling as `.name`. `keyword` is what named it."""
     return table.frame[find_column(list(table.frame.columns), wanted, table.name, keyword)]
 
 
@@ -151,8 +151,15 @@ def first_rows(values: pd.Series, bad: Any) -> str:
     return f"{counted(len(faulty), 'row')}: {', '.join(shown)}{', ...' if len(faulty) > 5 else ''}"
 
 
+def refuse_rows(table: Table, title: str, bad: Any, fault: str, remedy: str) -> None:
+    """Refuse the rows in which a column has a fault, with their count and the first of them."""
+    if np.any(bad):
+        rows = first_rows(column(table, title), bad)
+        raise InputError(f"Column {title!r} of {table.name} {fault} in {rows}. {remedy}")
+
+
 def numbers(table: Table, wanted: str, keyword: str | None = None) -> np.ndarray:
-    """A column as floats, with NaN for gaps and for codes labelled missing. Words and infinities are refused."""
+    """A column as floats, with NaN for gaps and codes labelled missing. Words and infinities are refused."""
     values = column(table, wanted, keyword)
     where = f"Column {values.name!r} of {table.name}"
     known = codes(table, values)
@@ -168,8 +175,9 @@ def numbers(table: Table, wanted: str, keyword: str | None = None) -> np.ndarray
         if parsed is None:
             words = ~(cells.gaps(texts) | cells.is_number(texts, ".") | cells.is_number(texts, ","))
             raise InputError(
-                f"{where} must hold numbers, but has text in {first_rows(values, np.append(words, False)[position])}. "
-                "Correct those cells, or leave them empty."
+                f"{where} must hold numbers, but has text in "
+                f"{first_rows(values, np.append(words, False)[position])}. Correct those cells, or leave "
+                "them empty."
             )
         found = np.append(parsed, np.nan)[position]
     if np.isinf(found).any():

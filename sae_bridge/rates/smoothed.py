@@ -19,6 +19,8 @@ _CHANGE_SD, _INTERCEPT_SD, _COEFFICIENT_SD = 1.0, 3.0, 1.0
 # The exponential prior's mean: one chance in twenty that the SD of areas' own changes is above 0.3.
 _TYPICAL_CHANGE_SD = 0.1
 _FEW_DEATHS = 10
+# Beyond this, as in a census, rounding error would swamp the evidence.
+_LARGEST_SIZE = 1e7
 
 
 def smooth(
@@ -102,7 +104,8 @@ def _checked_counts(deaths: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, n
             "No area has a direct estimate in the newest survey, so there is nothing to smooth. "
             "Choose a younger age or a longer period."
         )
-    return np.minimum(deaths, size), size
+    scale = _LARGEST_SIZE / np.maximum(size, _LARGEST_SIZE)
+    return np.minimum(deaths, size) * scale, size * scale
 
 
 def _standardised(covariates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

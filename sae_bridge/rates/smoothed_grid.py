@@ -61,7 +61,7 @@ class _Trace:
         self.sd = np.sqrt(self.mass @ (self.positions - self.mean) ** 2)
 
     def rule(self) -> tuple[np.ndarray, np.ndarray]:
-        """Variances and log weights for integrating a likelihood against the prior (Golub and Welsch 1969)."""
+        """Variances and log weights that integrate a likelihood against the prior (Golub–Welsch)."""
         powers = np.vander(self.positions - self.mean, self.axis.nodes, increasing=True)
         basis = np.linalg.qr(np.sqrt(self.mass)[:, None] * powers)[0]
         positions, vectors = np.linalg.eigh(basis.T @ (self.positions[:, None] * basis))

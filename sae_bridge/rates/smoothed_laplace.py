@@ -39,7 +39,7 @@ class Model:
     def first_guess(self) -> np.ndarray:
         """Logits [occasion, area] of the rates, each pulled to the overall one by ten deaths' worth."""
         overall = (self.deaths.sum() + 0.5) / (self.size.sum() + 1)
-        return logit((self.deaths + 10) / (self.size + 10 / overall))
+        return np.log((self.deaths + 10) / (self.size - self.deaths + 10 * (1 - overall) / overall))
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +141,7 @@ def condition(model: Model, variances: np.ndarray, start: np.ndarray, tolerance:
 
 
 def shared_loadings(model: Model, variances: np.ndarray, mode: np.ndarray) -> np.ndarray:
-    """At one node, L [area, term]: LLᵀ holds the correlations that the shared terms give the newest logits."""
+    """L [area, term] at one node: LLᵀ holds the newest logits' correlations through the shared terms."""
     gaussian = _Gaussian(model, variances[None], (model.size * expit(mode) * expit(-mode))[:, None])
     return gaussian.loadings()[0] / np.sqrt(gaussian.variance()[-1, 0, :, None])
 

@@ -1,0 +1,223 @@
+"""The list of areas with their regions, and the user's tables by area, all matched by name."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.data import Births, tables
+from sae_bridge.data.boundaries import is_map, read_boundaries
+from sae_bridge.data.names import fold, match_names
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.rates.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class AreaTable:
+    """A user's table, with the label of each row and the columns that are not that label."""
+
+    table: tables.Table
+    names: list[str]
+    columns: list[str]
+
+    def rows_of(
+        self, areas: Sequence[str], needed: Iterable[str], notes: list[str], note_spare: bool = True
+    ) -> Ints:
+        """The row of each area, or −1. A `needed` area must have one."""
+        match = match_names(areas, self.names, sides=("the data", self.table.name))
+        if lacking := [area for area in needed if area not in match.pairs]:
+            raise InputError(
+                f"There is no row in {self.table.name} for {counted(len(lacking), 'area')}. "
+                f"{replace(match, left_only=tuple(lacking)).leftovers()} Add the rows, or correct the names."
+            )
+        notes += [*self.table.notes, *match.notes]
+        if match.right_only and note_spare:
+            notes.append(
+                f"Rows of {self.table.name} that match no area are not used: {listing(match.right_only)}."
+            )
+        return pd.Index(self.names).get_indexer([match.pairs.get(area) for area in areas])
+
+    def named(self, *titles: str | None) -> str | None:
+        """The first of these that is a column."""
+        found = (tables.match_column(self.columns, title, self.table.name) for title in titles if title)
+        return next(filter(None, found), None)
+
+
+def area_table(
+    given: Any, keyword: str, areas: Sequence[str], titles: Sequence[str | None] = ("area",)
+) -> AreaTable:
+    """From a file, a DataFrame, a Series or a dict by area, or a list of names."""
+    if isinstance(given, Mapping | pd.Series):
+        items = list(given.items())
+        given = pd.DataFrame(items, columns=[titles[0], "value"])
+        # A column of names, as in frame["district"], has nothing in its index.
+        if keyword == "areas" and _overlap(given["value"], areas) > _overlap(given[titles[0]], areas):
+            given = given[["value"]]
+    elif is_map(given):
+        boundaries = read_boundaries(given)
+        given = pd.DataFrame(boundaries.drop(columns=boundaries.geometry.name))
+    elif isinstance(given, Iterable) and not isinstance(given, str | os.PathLike | pd.DataFrame):
+        given = pd.DataFrame({titles[0]: list(given)})
+    if isinstance(given, pd.DataFrame) and given.index.names == [None]:
+        in_columns = max((_overlap(values, areas) for _, values in given.items()), default=0)
+        if _overlap(given.index, areas) > in_columns:
+            given = given.rename_axis("area (index)")
+    table = tables.as_table(given, keyword, text=titles)
+    columns = list(table.frame.columns)
+    key = AreaTable(table, [], columns).named(*titles)
+    if key is None or not _overlap(table.frame[key], areas):
+        key = max(columns, key=lambda column: _overlap(table.frame[column], areas))
+    names = pd.Index(tables.labels(table, key).astype(object))
+    if names.has_duplicates:
+        raise InputError(
+            f"Column {key!r} of {table.name} repeats {listing(map(repr, names[names.duplicated()].unique()))}. "
+            "Give each name one row."
+        )
+    return AreaTable(table, list(names), [column for column in columns if column != key])
+
+
+def _overlap(values: Iterable[object], areas: Sequence[str]) -> int:
+    return len({fold(tables.label(value)) for value in values} & set(map(fold, areas)))
+
+
+def values_by_name(
+    given: Any,
+    keyword: str,
+    names: Sequence[str],
+    needed: Iterable[str],
+    notes: list[str],
+    *,
+    keys: Sequence[str | None],
+    titles: Sequence[str | None],
+) -> Floats:
+    """A number for each name, NaN where it is not `needed` and not given."""
+    if isinstance(given, Real | list | tuple | np.ndarray):
+        raise InputError(f"{keyword} must give its numbers by name: a Series, a dict, a DataFrame or a file.")
+    source, needed = area_table(given, keyword, names, keys), list(needed)
+    column = source.columns[0] if len(source.columns) == 1 else source.named(*titles)
+    if column is None:
+        raise InputError(
+            f"{source.table.name} must have a column of names and one of numbers, or a column called "
+            f"{' or '.join(repr(title) for title in titles if title)}. It has: {listing(source.table.frame.columns, 10)}."
+        )
+    values = np.append(tables.numbers(source.table, column), np.nan)[source.rows_of(names, needed, notes)]
+    if blank := [name for name in needed if np.isnan(values[names.index(name)])]:
+        raise InputError(
+            f"Column {column!r} of {source.table.name} is blank for {listing(blank)}. Fill it in."
+        )
+    return values
+
+
+def area_titles(surveys: Sequence[Births]) -> list[str | None]:
+    """What the column of area names may be called in a table."""
+    return ["area", *(survey.columns.get("area") for survey in surveys[::-1])]
+
+
+def align(
+    surveys: Sequence[Births], areas: Any, further: Any = None
+) -> tuple[tuple[Births, ...], pd.DataFrame, list[str]]:
+    """The surveys under common labels; every area, with its region where any is known; and notes.
+
+    `further` is another table by area. Without `areas`, its unsampled areas get rows too.
+    """
+    notes: list[str] = []
+    surveys = list(surveys)
+    if len(surveys) == 2:
+        match = match_names(*map(_labels, surveys), sides=("the older survey", "the newer survey"))
+        if not match.pairs:
+            raise InputError(
+                f"No area of {surveys[0].name} has the label of one in {surveys[1].name}. {match.leftovers()} "
+                "Check that both use the same areas, and give rename= for labels that changed."
+            )
+        notes += match.notes
+        if match.left_only or match.right_only:
+            notes.append(
+                f"Some areas are in one survey only. {match.leftovers()} If two are the same, use rename."
+            )
+        surveys[0] = _relabelled(surveys[0], match.pairs)
+    names = list(dict.fromkeys(name for survey in surveys[::-1] for name in _labels(survey)))
+
+    regions: dict[str, str] = {}
+    if areas is not None:
+        listed = area_table(areas, "areas", names, area_titles(surveys))
+        rows = listed.rows_of(names, names, notes, note_spare=False)
+        surveys = [
+            _relabelled(s, dict(zip(names, (listed.names[row] for row in rows), strict=True)))
+            for s in surveys
+        ]
+        names, regions = listed.names, _listed_regions(listed, surveys, notes, sole_column=True)
+    regions = regions or _survey_regions(surveys)
+    if areas is None and further is not None:
+        listed = area_table(further, "covariates", names, area_titles(surveys))
+        match = match_names(names, listed.names)
+        if not match.left_only:
+            names += match.right_only
+            known = _listed_regions(listed, surveys, notes, sole_column=False)
+            regions = _joined(regions, {name: known[name] for name in match.right_only if name in known})
+
+    table = pd.DataFrame({"area": names})
+    if regions:
+        table["region"] = [regions.get(name) for name in names]
+    return tuple(surveys), table, notes
+
+
+def _labels(survey: Births) -> list[str]:
+    return list(survey.records["area"].cat.categories)
+
+
+def _relabelled(survey: Births, labels: Mapping[str, str]) -> Births:
+    if all(old == new for old, new in labels.items()):
+        return survey
+    records = survey.records
+    records["area"] = records["area"].cat.rename_categories(labels)
+    return replace(survey, records=records)
+
+
+def _listed_regions(
+    listed: AreaTable, surveys: Sequence[Births], notes: list[str], *, sole_column: bool
+) -> dict[str, str]:
+    column = listed.named("region", *(survey.columns.get("region") for survey in surveys[::-1]))
+    if column is None and sole_column and len(listed.columns) == 1:
+        values = listed.table.frame[listed.columns[0]]
+        if values.nunique() < len(values):
+            column = listed.columns[0]
+            notes += [f"Column {column!r} of {listed.table.name} is taken as the regions."] * (
+                column != "value"
+            )
+    if column is None:
+        return {}
+    return dict(zip(listed.names, tables.labels(listed.table, column), strict=True))
+
+
+def _survey_regions(surveys: Sequence[Births]) -> dict[str, str]:
+    """From the newer survey, and from the older for the areas that only it has."""
+    regions: dict[str, str] = {}
+    for survey in surveys[::-1]:
+        records = survey.records
+        if "region" in records:
+            first = records[["area", "region"]].drop_duplicates("area")
+            own = dict(zip(first["area"], first["region"], strict=True))
+            regions = _joined(regions, own) if survey is not surveys[-1] else own
+    return regions
+
+
+def _joined(regions: dict[str, str], others: dict[str, str]) -> dict[str, str]:
+    """Add the regions of further areas, spelled as in `regions`. Without regions there is nothing to join."""
+    if not regions:
+        return regions
+    spelling = match_names(others.values(), regions.values()).pairs
+    return {area: spelling.get(region, region) for area, region in others.items()} | regions
+
+
+def region_codes(areas: pd.DataFrame) -> Ints:
+    """An area whose region is unknown is a region of its own."""
+    if "region" not in areas:
+        return np.zeros(len(areas), np.intp)
+    codes, known = pd.factorize(areas["region"])
+    unknown = codes < 0
+    codes[unknown] = len(known) + np.arange(unknown.sum())
+    return codes

@@ -1,0 +1,121 @@
+"""A direct estimate for every group of children, with what its uncertainty is built from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sae_bridge.rates.arrays import Bools, Floats, divide
+from sae_bridge.rates.design import Cells, Errors, PostStrata, covariance, jackknife, taylor
+from sae_bridge.rates.risk import Risk
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """Some rows of the sample. A child who is in the design but does not contribute weighs 0."""
+
+    rows: slice
+    weight: Floats
+    died: Bools
+    root_fpc: Floats
+    post: PostStrata | None
+    use_jackknife: bool
+
+
+class Direct:
+    """Every array has the shape [draw, group], and is computed when it is first used."""
+
+    def __init__(self, risk: Risk, sample: Weighted, cells: Cells, draws: int) -> None:
+        self.sample, self.cells, self._draws = sample, cells, draws
+        self.group = cells.group_of_child[sample.rows]
+        self._risk = risk.within(self.group, cells.groups)
+        self._totals = self._risk.totals(sample.weight, self.group, cells.groups)
+        self.value = self.shaped(self._risk.value(self._totals))
+
+    def shaped(self, values: Floats) -> Floats:
+        return values.reshape(self._draws, -1)
+
+    def sum(self, values: Floats | Bools) -> Floats:
+        """Totals of a value that each child has."""
+        return self.shaped(np.bincount(self.group, values, self.cells.groups))
+
+    def each_child(self, values: Floats) -> Floats:
+        return values.ravel()[self.group]
+
+    @cached_property
+    def influence(self) -> Floats:
+        """∂F/∂w, for each child."""
+        return self._risk.influence(self._totals, self.group)
+
+    @cached_property
+    def linearised(self) -> Floats:
+        return self.sample.weight * self.influence
+
+    @cached_property
+    def taylor(self) -> Errors:
+        sample = self.sample
+        return taylor(self.cells, sample.rows, self.linearised, sample.root_fpc, sample.post)
+
+    @cached_property
+    def errors(self) -> Errors:
+        """By the variance method that the user chose."""
+        sample = self.sample
+        if not sample.use_jackknife:
+            return self.taylor
+        return jackknife(self.cells, sample.rows, self._risk, sample.weight, sample.root_fpc, sample.post)
+
+    @cached_property
+    def taylor_variance(self) -> Floats:
+        return np.maximum(self.shaped(covariance(self.taylor, self.taylor)), 0)
+
+    @cached_property
+    def variance(self) -> Floats:
+        if not self.sample.use_jackknife:
+            return self.taylor_variance
+        return self.shaped(covariance(self.errors, self.errors))
+
+    @cached_property
+    def births(self) -> Floats:
+        return self.sum(self.sample.weight > 0)
+
+    @cached_property
+    def deaths(self) -> Floats:
+        return self.sum(self.sample.died)
+
+    @cached_property
+    def weight(self) -> Floats:
+        return self.sum(self.sample.weight)
+
+    @cached_property
+    def _cell_weight(self) -> Floats:
+        return self.cells.sum(self.sample.weight, self.sample.rows)
+
+    @cached_property
+    def clusters(self) -> Floats:
+        return self.shaped(self.cells.by_group((self._cell_weight > 0) * 1.0))
+
+    @cached_property
+    def kish(self) -> Floats:
+        """Kish's effective size, (Σw)²/Σw²."""
+        return divide(self.weight**2, self.sum(self.sample.weight**2))
+
+    @cached_property
+    def weighting_variance(self) -> Floats:
+        """The variance of a mean of independent unit variances: 1/kish, after any finite-population factor."""
+        return divide(self.sum((self.sample.weight * self.sample.root_fpc) ** 2), self.weight**2)
+
+    @cached_property
+    def independent_variance(self) -> Floats:
+        """The variance if each child were drawn alone."""
+        return self.sum((self.linearised * self.sample.root_fpc) ** 2)
+
+    @cached_property
+    def retained(self) -> Floats:
+        """The share of the variance that Taylor's formula sees, beside what it sees of lone children.
+
+        Centring on the group's own mean hides all of one cluster's error, and half of two clusters'.
+        """
+        cells = self.cells
+        hidden = self.shaped(cells.by_group(self._cell_weight * cells.centred(self._cell_weight)))
+        seen = divide(1 - divide(hidden, self.weight**2), 1 - divide(1.0, self.kish))
+        return np.where(self.clusters > 1, seen, 0.0)

@@ -1,0 +1,159 @@
+"""Every method's estimates, errors and limits, as arrays [draw, area]. `mortality` and `study` both run this."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sae_bridge.rates.arrays import Bools, Floats, divide
+from sae_bridge.rates.effective import away_from_zero, wilson
+from sae_bridge.rates.estimators import METHODS, SMOOTHED, Combined, Method, combine, quantities
+from sae_bridge.rates.moments import Moments
+
+# The weights of a composite on two occasions are improved in turn, until they move less than this.
+_SETTLED, _MOST_ROUNDS = 1e-10, 200
+# A census has no sampling error, but the smoothed model needs a finite size.
+_LARGEST_SIZE = 1e9
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """`details` holds what only some methods have; `posteriors`, the smoothed model of each draw."""
+
+    estimate: Floats
+    se: Floats
+    lower: Floats
+    upper: Floats
+    se_design: Floats
+    clipped: Bools
+    unadjusted: Bools
+    details: dict[str, Floats] = field(default_factory=dict)
+    posteriors: tuple[Any, ...] = ()
+
+
+def estimate(moments: Moments, name: str) -> Estimates:
+    """One method's results. The methods of one `Moments` share their direct estimates."""
+    if name == SMOOTHED:
+        return _smoothed(moments)
+    method, options = METHODS[name], moments.occasions.options
+    known = moments.occasions.geography.auxiliary_mean
+    direct = {quantity: moments.value(quantity) for quantity in quantities(method)}
+    slope = _slope(moments, method, options.slope)
+    alpha, psi = _weights(moments, method, direct)
+    combined = combine(method, direct, alpha, psi, known, slope)
+    raw = combined.estimate.value
+    value = np.clip(raw, 0, 1)
+
+    # At the overall level, so that an area with no death gets the same derivatives as any other.
+    gradient = combine(method, _at_overall_level(moments, direct), alpha, psi, known, slope).estimate.gradient
+    unit, bias = moments.unit_variance(gradient, own=True), moments.squared_bias(gradient)
+    shrunk = away_from_zero(value, unit)
+    se = np.sqrt(shrunk * (1 - shrunk) * unit + bias)
+    se_design = np.where(
+        np.isnan(value), np.nan, np.sqrt(moments.design_variance(combined.estimate.gradient))
+    )
+    lower, upper = wilson(value, unit, bias, options.level)
+
+    details = _details(method, combined, slope)
+    if name == "direct":
+        details["effective_n"] = divide(1.0, unit, np.inf)
+    details = {key: np.where(np.isnan(value), np.nan, values) for key, values in details.items()}
+    clipped = (raw < -1e-12) | (raw > 1 + 1e-12)
+    return Estimates(value, se, lower, upper, se_design, clipped, combined.unadjusted, details)
+
+
+def _details(method: Method, combined: Combined, slope: Floats | None) -> dict[str, Floats]:
+    details = {}
+    if method.uses_alpha:
+        details["alpha"] = combined.alpha
+    if method.composite:
+        details["psi"] = combined.psi
+    if slope is not None:
+        details["slope"] = slope
+    return details
+
+
+def _slope(moments: Moments, method: Method, fitted_in: str) -> Floats | None:
+    if method.adjustment != "regression":
+        return None
+    occasion = moments.occasion("Fc" if method.strategy == "pooled" else "F2")
+    return occasion.area_slope if fitted_in == "area" else occasion.whole_slope
+
+
+def _at_overall_level(moments: Moments, direct: dict[str, Floats]) -> dict[str, Floats]:
+    return {
+        name: values if name[0] == "x" else np.where(np.isnan(values), np.nan, moments.level)
+        for name, values in direct.items()
+    }
+
+
+def _weights(moments: Moments, method: Method, direct: dict[str, Floats]) -> tuple[Floats, Floats]:
+    """α and ψ: as given, or those with the least MSE that pooled quantities and sample sizes predict."""
+    options, known = moments.occasions.options, moments.occasions.geography.auxiliary_mean
+    given = (options.alpha, options.psi)
+    weights = [np.full_like(moments.level, 0.5 if weight == "auto" else weight) for weight in given]
+    free = [i for i, used in enumerate((method.uses_alpha, method.composite)) if used and given[i] == "auto"]
+    if not free:
+        return weights[0], weights[1]
+
+    expected = _at_overall_level(moments, direct)
+    if known is not None:
+        expected |= {name: known + 0 * values for name, values in direct.items() if name[0] == "x"}
+    slope = _slope(moments, method, "overall")
+
+    def mse(index: int, weight: float) -> Floats:
+        trial = [np.array(weight) if i == index else weights[i] for i in (0, 1)]
+        gradient = combine(method, expected, trial[0], trial[1], known, slope).estimate.gradient
+        variance = moments.level * (1 - moments.level) * moments.unit_variance(gradient, own=False)
+        return variance + moments.squared_bias(gradient)
+
+    for _ in range(_MOST_ROUNDS if len(free) == 2 else 1):
+        moved = 0.0
+        for index in reversed(free):
+            # The MSE is a parabola in each weight, so three points give its lowest.
+            at_0, at_half, at_1 = (mse(index, weight) for weight in (0.0, 0.5, 1.0))
+            curve = 2 * (at_0 - 2 * at_half + at_1)
+            lowest = np.clip(0.5 + divide(at_0 - at_1, 2 * curve), 0, 1)
+            best = np.where(curve > 1e-12 * at_half, lowest, weights[index])
+            moved = max(moved, float(np.abs(best - weights[index]).max()))
+            weights[index] = best
+        if moved < _SETTLED:
+            break
+    return weights[0], weights[1]
+
+
+def _smoothed(moments: Moments) -> Estimates:
+    from sae_bridge.rates.smoothed import smooth  # It loads scipy.stats, which is slow.
+
+    occasions, geography = moments.occasions, moments.occasions.geography
+    surveys = [occasions.older, occasions.newer] if occasions.two else [occasions.newer]
+    rate = np.stack([survey.completed for survey in surveys], axis=1)
+    unit = np.stack([survey.area.unit for survey in surveys], axis=1)
+    size = np.where(np.isnan(rate), 0, 1 / np.maximum(unit, 1 / _LARGEST_SIZE))
+    if occasions.two:
+        # The model takes the surveys as independent, so the older counts only for what it adds.
+        older = occasions.older.area.direct
+        repeated = older.sum(older.sample.weight * occasions.repeated[older.sample.rows])
+        shared = np.maximum(moments.correlation("F1", "F2"), 0) * (size[:, 1] > 0)
+        size[:, 0] *= np.clip(1 - divide(repeated, older.weight), 0, (1 - shared) / (1 + shared))
+    posteriors = tuple(
+        smooth(
+            deaths,
+            births,
+            geography.region,
+            covariates=geography.covariates,
+            neighbours=geography.neighbours,
+            level=occasions.options.level,
+        )
+        for deaths, births in zip(np.nan_to_num(rate) * size, size, strict=True)
+    )
+    value, se, lower, upper = (
+        np.stack([getattr(posterior, name) for posterior in posteriors])
+        for name in ("estimate", "se", "lower", "upper")
+    )
+    newer = occasions.newer.area.direct
+    se_design = np.where(np.isnan(newer.value), np.nan, np.sqrt(newer.variance))
+    never = np.zeros(value.shape, bool)
+    return Estimates(
+        value, se, lower, upper, se_design, never, never, {"effective_n": size.sum(axis=1)}, posteriors
+    )

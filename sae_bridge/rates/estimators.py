@@ -1,0 +1,160 @@
+"""Zaman's estimators, as one table over a few functions of arrays with any leading axes.
+
+Each returns its value together with its derivatives, so that one rule gives every variance.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from sae_bridge.rates.arrays import Bools, Floats, divide
+
+
+@dataclass(frozen=True)
+class Method:
+    """Where the direct part comes from, how it is adjusted, and whether the two are mixed by ψ.
+
+    "newer" uses that survey alone; "s2" adjusts the newer survey, then averages with the older by α;
+    "s3" averages, then adjusts; "pooled" joins the two samples.
+    """
+
+    strategy: Literal["newer", "s2", "s3", "pooled"]
+    adjustment: Literal["synthetic", "regression", "ratio"] | None = None
+    composite: bool = False
+
+    @property
+    def two_occasions(self) -> bool:
+        return self.strategy != "newer"
+
+    @property
+    def uses_alpha(self) -> bool:
+        return self.strategy in ("s2", "s3")
+
+    @property
+    def uses_auxiliary(self) -> bool:
+        return self.adjustment in ("regression", "ratio")
+
+
+METHODS = {
+    "direct": Method("newer"),
+    "synthetic": Method("newer", "synthetic"),
+    "composite": Method("newer", "synthetic", composite=True),
+    "s1-direct": Method("pooled"),
+    "s2-direct": Method("s2"),
+    "s2-synthetic": Method("s2", "synthetic"),
+    "s2-composite": Method("s2", "synthetic", composite=True),
+    "s2-regression": Method("s2", "regression"),
+    "s2-ratio": Method("s2", "ratio"),
+    "s2-composite-regression": Method("s2", "regression", composite=True),
+    "s2-composite-ratio": Method("s2", "ratio", composite=True),
+    "s3-regression": Method("s3", "regression"),
+    "s3-ratio": Method("s3", "ratio"),
+    "s3-composite-regression": Method("s3", "regression", composite=True),
+    "s3-composite-ratio": Method("s3", "ratio", composite=True),
+    "s4-regression": Method("pooled", "regression"),
+    "s4-ratio": Method("pooled", "ratio"),
+    "s4-composite-regression": Method("pooled", "regression", composite=True),
+    "s4-composite-ratio": Method("pooled", "ratio", composite=True),
+}
+SMOOTHED = "smoothed"
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """A value, and its derivative with respect to each direct quantity: F1, F2, Fc, R2, x1, x2, xc."""
+
+    value: Floats
+    gradient: Mapping[str, Floats]
+
+
+@dataclass(frozen=True)
+class Combined:
+    """An estimate before clipping, the weights that it took, and where the auxiliary was of no use."""
+
+    estimate: Linearised
+    alpha: Floats
+    psi: Floats
+    unadjusted: Bools
+
+
+def _chain(value: Floats, *parts: tuple[Floats, Linearised]) -> Linearised:
+    gradient: dict[str, Floats] = {}
+    for derivative, part in parts:
+        for name, inner in part.gradient.items():
+            gradient[name] = gradient.get(name, 0.0) + derivative * inner
+    return Linearised(value, gradient)
+
+
+def mix(weight: Floats, first: Linearised, second: Linearised) -> Linearised:
+    """weight·first + (1 − weight)·second. A part with no weight may be missing."""
+    value = np.where(weight == 0, 0, weight * first.value) + np.where(
+        weight == 1, 0, (1 - weight) * second.value
+    )
+    return _chain(value, (weight, first), (1 - weight, second))
+
+
+def regression(rate: Linearised, x: Linearised, known: Floats, slope: Floats) -> tuple[Linearised, Bools]:
+    """F + β(X − x) (2.34, 2.39), or F where β or x is missing."""
+    step = slope * (known - x.value)
+    unusable = np.isnan(step)
+    parts = (np.ones_like(step), rate), (np.where(unusable, 0, -slope), x)
+    return _chain(rate.value + np.where(unusable, 0, step), *parts), unusable
+
+
+def ratio(rate: Linearised, x: Linearised, known: Floats) -> tuple[Linearised, Bools]:
+    """F·X/x (2.36), or F where x is zero or missing."""
+    factor = divide(known, x.value, np.nan)
+    unusable = np.isnan(factor)
+    factor = np.where(unusable, 1, factor)
+    value = rate.value * factor
+    return _chain(value, (factor, rate), (np.where(unusable, 0, -divide(value, x.value)), x)), unusable
+
+
+def combine(
+    method: Method,
+    direct: Mapping[str, Floats],
+    alpha: Floats | float,
+    psi: Floats | float,
+    known: Floats | None = None,
+    slope: Floats | None = None,
+) -> Combined:
+    """A method's estimate from the direct quantities, which are NaN where an area was not seen."""
+
+    def quantity(name: str) -> Linearised:
+        return Linearised(direct[name], {name: np.ones_like(direct[name])})
+
+    def base(letter: str) -> Linearised:
+        if method.strategy == "s3":
+            return mix(alphas, quantity(letter + "1"), quantity(letter + "2"))
+        return quantity(letter + ("c" if method.strategy == "pooled" else "2"))
+
+    unseen = np.isnan(direct["Fc" if method.strategy == "pooled" else "F2"])
+    alphas, psis = np.zeros(unseen.shape), np.zeros(unseen.shape)
+    if method.uses_alpha:
+        alphas = np.where(np.isnan(direct["F1"]), 0.0, np.where(unseen, 1.0, alpha))
+
+    estimate = rate = base("F")
+    unadjusted = np.zeros(unseen.shape, bool)
+    if method.adjustment == "synthetic":
+        estimate = quantity("R2")
+    elif known is not None and method.adjustment == "ratio":
+        estimate, unadjusted = ratio(rate, base("x"), known)
+    elif known is not None and slope is not None:
+        estimate, unadjusted = regression(rate, base("x"), known, slope)
+    if method.composite:
+        psis = np.where(np.isnan(rate.value), 0.0, psi)
+        estimate = mix(psis, rate, estimate)
+    if method.strategy == "s2":
+        estimate = mix(alphas, quantity("F1"), estimate)
+    return Combined(estimate, alphas, psis, unadjusted & ~np.isnan(rate.value))
+
+
+def quantities(method: Method) -> list[str]:
+    """The direct quantities that a method reads."""
+    occasions = {"newer": "2", "s2": "12", "s3": "12", "pooled": "c"}[method.strategy]
+    names = ["F" + occasion for occasion in occasions]
+    if method.uses_auxiliary:
+        names += ["x" + occasion for occasion in ("2" if method.strategy == "s2" else occasions)]
+    return [*names, "R2"] if method.adjustment == "synthetic" else names

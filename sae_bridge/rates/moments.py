@@ -1,0 +1,155 @@
+"""The direct quantities F1, F2, Fc, R2, x1, x2 and xc, and the variance and bias of any function of them."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from sae_bridge.rates.arrays import Floats, divide
+from sae_bridge.rates.design import covariance
+from sae_bridge.rates.direct import Direct
+from sae_bridge.rates.effective import across_areas, away_from_zero, mean_squared_bias
+from sae_bridge.rates.occasions import Occasion, Occasions
+
+Gradient = Mapping[str, Floats]
+
+
+class Moments:
+    """Every array has the shape [draw, area], or broadcasts to it."""
+
+    def __init__(self, occasions: Occasions) -> None:
+        self.occasions = occasions
+        self._region = occasions.geography.region
+        self._covariances: dict[tuple[str, str, bool], Floats] = {}
+        self._correlations: dict[tuple[str, str], Floats] = {}
+
+    def occasion(self, name: str) -> Occasion:
+        return getattr(self.occasions, {"1": "older", "2": "newer", "c": "pooled"}[name[1]])
+
+    def direct(self, name: str) -> Direct:
+        occasion = self.occasion(name)
+        if name[0] == "x":
+            return occasion.auxiliary
+        return (occasion.region if name == "R2" else occasion.area).direct
+
+    def value(self, name: str) -> Floats:
+        value = self.direct(name).value
+        return value[:, self._region] if name == "R2" else value
+
+    @cached_property
+    def level(self) -> Floats:
+        """The newer survey's overall rate, kept off 0 and 1: the level at which variances are pooled."""
+        whole = self.occasions.newer.whole
+        rate = away_from_zero(whole.direct.value, divide(1.0, whole.direct.kish))
+        return np.nan_to_num(rate, nan=0.5)
+
+    def _covariance(self, first: str, second: str, *, taylor: bool) -> Floats:
+        first, second = sorted((first, second), key=lambda name: (name == "R2", name))
+        taylor = taylor or self.occasions.options.variance_method == "taylor"
+        if (first, second, taylor) not in self._covariances:
+            directs = self.direct(first), self.direct(second)
+            if first == second:
+                result = directs[0].taylor_variance if taylor else directs[0].variance
+            else:
+                result = directs[0].shaped(covariance(*(d.taylor if taylor else d.errors for d in directs)))
+            self._covariances[first, second, taylor] = result[:, self._region] if first == "R2" else result
+        return self._covariances[first, second, taylor]
+
+    def design_variance(self, gradient: Gradient) -> Floats:
+        """The textbook variance, which leaves out any bias."""
+        return _quadratic_form(gradient, lambda a, b: self._covariance(a, b, taylor=False))
+
+    def correlation(self, first: str, second: str) -> Floats:
+        """The correlation of two sampling errors, pooled across areas."""
+        if (first, second) not in self._correlations:
+
+            def total(a: str, b: str) -> Floats:
+                return across_areas(
+                    self.direct(a).kish * self.direct(b).kish * self._covariance(a, b, taylor=True)
+                )
+
+            # Where every area has one cluster, these totals are rounding errors.
+            informed = np.ones_like(self.level, bool)
+            for name in (first, second):
+                informed &= (self.direct(name).clusters > 1).any(axis=1, keepdims=True)
+            scale = np.sqrt(total(first, first) * total(second, second)) * informed
+            self._correlations[first, second] = np.clip(divide(total(first, second), scale), -1, 1)
+        return self._correlations[first, second]
+
+    def unit_variance(self, gradient: Gradient, *, own: bool) -> Floats:
+        """The honest variance over level·(1 − level). Without `own`, no area's own noise enters it."""
+
+        def unit(name: str) -> Floats:
+            occasion = self.occasion(name)
+            if name[0] == "x":
+                return occasion.auxiliary_variance / (self.level * (1 - self.level))
+            rate = occasion.region if name == "R2" else occasion.area
+            return rate.unit if own else rate.pooled_unit
+
+        rest: Floats | float = 0.0
+        gradient = dict(gradient)
+        if "R2" in gradient:
+            # The region's rate is the area's own share of it, plus an independent rest.
+            on_region = gradient.pop("R2")
+            share = self._share_of_region
+            gradient["F2"] = gradient.get("F2", 0.0) + on_region * share
+            rest = on_region**2 * np.maximum(unit("R2")[:, self._region] - share**2 * unit("F2"), 0)
+        scaled = {name: slope * np.sqrt(unit(name)) for name, slope in gradient.items()}
+        one = np.ones_like(self.level)
+        return rest + _quadratic_form(scaled, lambda a, b: one if a == b else self.correlation(a, b))
+
+    @cached_property
+    def _share_of_region(self) -> Floats:
+        return divide(self.direct("F2").weight, self.direct("R2").weight[:, self._region])
+
+    @cached_property
+    def _synthetic_bias(self) -> Floats:
+        """The mean squared distance of an area's rate from its region's."""
+        direct, region = self.direct("F2"), self.value("R2")
+        one = np.ones_like(region)
+        variance = region * (1 - region) * self.unit_variance({"F2": one, "R2": -one}, own=False)
+        gap = direct.value - region
+        among_others = direct.births < self.direct("R2").births[:, self._region]
+        # With no two areas of a region to compare, take the largest spread that rates can have.
+        largest = self.level * (1 - self.level)
+        bias = mean_squared_bias(gap, variance, direct.births, among_others & ~np.isnan(gap), largest)
+        return bias * (np.bincount(self._region)[self._region] > 1)
+
+    @cached_property
+    def _change(self) -> Floats:
+        """The mean squared change of an area's rate between the occasions."""
+        older, newer = (np.nan_to_num(self.occasion(name).whole.direct.value) for name in ("F1", "F2"))
+        spread = {"F1": np.sqrt(older * (1 - older)), "F2": -np.sqrt(newer * (1 - newer))}
+        gap = self.value("F1") - self.value("F2")
+        n1, n2 = self.direct("F1").births, self.direct("F2").births
+        variance = self.unit_variance(spread, own=False)
+        return mean_squared_bias(
+            gap, variance, divide(n1 * n2, n1 + n2), ~np.isnan(gap), (older - newer) ** 2
+        )
+
+    @cached_property
+    def _older_share_of_pool(self) -> Floats:
+        pooled = self.direct("Fc")
+        weight = pooled.sample.weight.copy()
+        weight[self.occasions.children.older :] = 0
+        return divide(pooled.sum(weight), pooled.weight)
+
+    def squared_bias(self, gradient: Gradient) -> Floats:
+        """What leaning on the region and on the older survey costs, for the area's newer rate."""
+        bias = np.zeros_like(self.level)
+        if "R2" in gradient:
+            bias = bias + gradient["R2"] ** 2 * self._synthetic_bias
+        if "F1" in gradient:
+            bias = bias + gradient["F1"] ** 2 * self._change
+        if "Fc" in gradient:
+            bias = bias + (gradient["Fc"] * self._older_share_of_pool) ** 2 * self._change
+        return bias
+
+
+def _quadratic_form(gradient: Gradient, matrix: Callable[[str, str], Floats]) -> Floats:
+    total = np.zeros(())
+    for a, b in combinations_with_replacement(sorted(gradient), 2):
+        factor = gradient[a] * gradient[b] * (1 if a == b else 2)
+        total = total + np.where(factor == 0, 0, factor * matrix(a, b))
+    return np.maximum(total, 0)

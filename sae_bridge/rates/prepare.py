@@ -1,0 +1,108 @@
+"""From surveys and the user's tables to the arrays that the estimators take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.data import Births
+from sae_bridge.data.neighbours import neighbour_matrix
+from sae_bridge.errors import InputError, listing
+from sae_bridge.rates import known
+from sae_bridge.rates.areas import align, region_codes
+from sae_bridge.rates.cautions import check_ages
+from sae_bridge.rates.estimators import METHODS, SMOOTHED
+from sae_bridge.rates.options import Options, unused
+from sae_bridge.rates.sample import Children, Geography
+from sae_bridge.rates.stacking import stack
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The surveys in use under common labels, as arrays too, and all else that is known of their areas."""
+
+    surveys: tuple[Births, ...]
+    children: Children
+    geography: Geography
+    areas: pd.DataFrame
+    covariates: pd.DataFrame | None
+    post_totals: tuple[Any, ...]
+    notes: list[str]
+
+
+def prepare(
+    given: Sequence[Births],
+    options: Options,
+    *,
+    areas: Any = None,
+    auxiliary_means: Any = None,
+    covariates: Any = None,
+    neighbours: Any = None,
+    population: Any = None,
+    post_totals: Any = None,
+) -> Prepared:
+    """An older survey that no method uses still gives its areas a row."""
+    smoothed, auxiliary = SMOOTHED in options.methods, options.any_method("uses_auxiliary")
+    surveys, table, notes = align(given, areas, covariates if smoothed else None)
+    surveys = surveys if options.uses_older else surveys[-1:]
+    notes = [*_reading_notes(surveys), *notes]
+    names = list(table["area"])
+    children, design_notes = stack(surveys, names, options)
+    notes += [*design_notes, *check_ages(children, surveys, options), *_region_notes(table, options)]
+    notes += unused(
+        auxiliary_means=auxiliary_means is not None and not auxiliary,
+        covariates=covariates is not None and not smoothed,
+        neighbours=neighbours is not None and not smoothed,
+    )
+
+    found: dict[str, Any] = {}
+    design, totals = None, ()
+    if auxiliary:
+        found["auxiliary_mean"] = known.auxiliary_means(auxiliary_means, surveys, names, children, notes)
+        table["auxiliary_mean"] = found["auxiliary_mean"]
+    if population is not None:
+        found["population"] = known.populations(population, surveys, names, notes)
+    if options.post_strata is not None or post_totals is not None:
+        in_period = children.born_ago < (options.period or np.inf)
+        labels, found["post_totals"], totals = known.post_strata(
+            options.post_strata, post_totals, surveys, in_period, notes
+        )
+        children = replace(children, post_stratum=labels)
+    if smoothed and covariates is not None:
+        sampled = np.bincount(children.area, minlength=len(names)) > 0
+        design = known.covariates(covariates, surveys, names, sampled, notes)
+        found["covariates"] = design.to_numpy()
+    if smoothed and neighbours is not None:
+        try:
+            found["neighbours"], map_notes = neighbour_matrix(neighbours, names)
+        except InputError as error:
+            raise InputError(f"{error} (Areas with no sample are listed in areas=, or --areas.)") from None
+        notes += map_notes
+    return Prepared(surveys, children, Geography(region_codes(table), **found), table, design, totals, notes)
+
+
+def _reading_notes(surveys: Sequence[Births]) -> list[str]:
+    if len(surveys) == 1:
+        return list(surveys[0].notes)
+    return [
+        f"{age} survey: {note}"
+        for age, s in zip(("Older", "Newer"), surveys, strict=True)
+        for note in s.notes
+    ]
+
+
+def _region_notes(areas: pd.DataFrame, options: Options) -> list[str]:
+    if not any(name == SMOOTHED or METHODS[name].adjustment == "synthetic" for name in options.methods):
+        return []
+    if "region" not in areas:
+        return [
+            "No regions are given in areas or the newer survey, so the whole sample serves as one region."
+        ]
+    if (unknown := areas["region"].isna()).any():
+        return [
+            f"The region of {listing(areas['area'][unknown])} is unknown, so each is taken as a region of its own. "
+            "Give their regions in areas."
+        ]
+    return []

@@ -1,0 +1,201 @@
+"""Risk as a function of weighted totals: the life table, Kaplan–Meier and the plain share.
+
+Each holds one row a child. `totals` sums the children by group, `value` turns totals into a risk,
+and `influence` is each child's ∂F/∂w. The Taylor and jackknife variances need nothing more.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import sparse
+
+from sae_bridge.rates.arrays import Floats, Ints, Rows, divide
+
+# Sums that should be equal differ by rounding alone below this.
+_ROUNDING = 1e-12
+
+
+class Risk:
+    """The interface of every way to measure risk."""
+
+    def take(self, rows: Rows) -> Self:
+        raise NotImplementedError
+
+    def within(self, group: Ints, groups: int) -> Self:
+        """An equal risk that is cheaper to total over these groups, or over parts of them."""
+        return self
+
+    @property
+    def width(self) -> int:
+        """The number of totals."""
+        raise NotImplementedError
+
+    def totals(self, weight: Floats, group: Ints, groups: int) -> Floats:
+        raise NotImplementedError
+
+    def value(self, totals: Floats) -> Floats:
+        """The risk of each group; NaN where it is not defined."""
+        raise NotImplementedError
+
+    def influence(self, totals: Floats, group: Ints) -> Floats:
+        """∂F/∂w of each child; finite everywhere."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Mean(Risk):
+    """A weighted mean over the included children: Zaman's share dead (2.6), or the auxiliary's mean."""
+
+    outcome: Floats
+    included: Floats
+
+    def take(self, rows: Rows) -> Self:
+        return replace(self, outcome=self.outcome[rows], included=self.included[rows])
+
+    @property
+    def width(self) -> int:
+        return 2
+
+    def totals(self, weight: Floats, group: Ints, groups: int) -> Floats:
+        weight = weight * self.included
+        return np.column_stack([np.bincount(group, w, groups) for w in (weight * self.outcome, weight)])
+
+    def value(self, totals: Floats) -> Floats:
+        return divide(totals[:, 0], totals[:, 1], np.nan)
+
+    def influence(self, totals: Floats, group: Ints) -> Floats:
+        mean, share = divide(totals[:, 0], totals[:, 1]), divide(1.0, totals[:, 1])
+        return self.included * (self.outcome - mean[group]) * share[group]
+
+
+@dataclass(frozen=True)
+class LifeTable(Risk):
+    """F = 1 − Π(1 − q)^part, where `part` is the share of each age band that lies inside the span.
+
+    Children alike in age and outcome share a row of `counts`: deaths by band, then exposure by band.
+    """
+
+    counts: Floats
+    part: Floats
+    pattern: Ints
+
+    def take(self, rows: Rows) -> Self:
+        return replace(self, pattern=self.pattern[rows])
+
+    @property
+    def width(self) -> int:
+        return self.counts.shape[1]
+
+    def totals(self, weight: Floats, group: Ints, groups: int) -> Floats:
+        patterns = len(self.counts)
+        if groups * patterns <= 4 * len(group):
+            by_pattern = np.bincount(group * patterns + self.pattern, weight, groups * patterns)
+            return by_pattern.reshape(groups, patterns) @ self.counts
+        return sparse.coo_array((weight, (group, self.pattern)), shape=(groups, patterns)) @ self.counts
+
+    def value(self, totals: Floats) -> Floats:
+        deaths, exposure = np.hsplit(totals, 2)
+        surviving = np.prod((1 - _probability(deaths, exposure)) ** self.part, axis=1)
+        return np.where((exposure > 0).all(axis=1), 1 - surviving, np.nan)
+
+    def influence(self, totals: Floats, group: Ints) -> Floats:
+        deaths, exposure = np.hsplit(totals, 2)
+        q = _probability(deaths, exposure)
+        surviving = np.nan_to_num(1 - self.value(totals))
+        per_death = divide(surviving[:, None] * self.part, (1 - q) * exposure)
+        gradient = np.hstack([per_death, -q * per_death])
+        if len(totals) * len(self.counts) <= 16 * len(group):
+            return (gradient @ self.counts.T).ravel()[group * len(self.counts) + self.pattern]
+        return np.einsum("ij,ij->i", gradient[group], self.counts[self.pattern])
+
+
+@dataclass(frozen=True)
+class KaplanMeier(Risk):
+    """The product limit. Step 0 is entry, the others are the ages at which someone died.
+
+    A child is at risk up to and including `last`, where a death happens.
+    """
+
+    last: Ints
+    died: Floats
+    steps: int
+
+    def take(self, rows: Rows) -> Self:
+        return replace(self, last=self.last[rows], died=self.died[rows])
+
+    def within(self, group: Ints, groups: int) -> Self:
+        if groups * self.steps <= 4 * len(group):
+            return self
+        # With continuous ages, a step for every death in the country would make the totals huge.
+        first = group * self.steps
+        own_steps = np.unique((first + self.last)[self.died > 0])
+        last = np.searchsorted(own_steps, first + self.last, "right") - np.searchsorted(own_steps, first)
+        return replace(self, last=last, steps=int(last.max(initial=0)) + 1)
+
+    @property
+    def width(self) -> int:
+        return 2 * self.steps
+
+    def totals(self, weight: Floats, group: Ints, groups: int) -> Floats:
+        cell = group * self.steps + self.last
+        deaths, leaving = (
+            np.bincount(cell, w, groups * self.steps).reshape(groups, self.steps)
+            for w in (weight * self.died, weight)
+        )
+        return np.hstack([deaths, leaving[:, ::-1].cumsum(axis=1)[:, ::-1]])
+
+    def value(self, totals: Floats) -> Floats:
+        deaths, at_risk = np.hsplit(totals, 2)
+        return np.where(at_risk[:, 0] > 0, 1 - np.prod(1 - _probability(deaths, at_risk), axis=1), np.nan)
+
+    def influence(self, totals: Floats, group: Ints) -> Floats:
+        deaths, at_risk = np.hsplit(totals, 2)
+        q = _probability(deaths, at_risk)
+        per_death = divide(np.prod(1 - q, axis=1, keepdims=True), (1 - q) * at_risk)
+        cell = group * self.steps + self.last
+        return self.died * per_death.ravel()[cell] - (q * per_death).cumsum(axis=1).ravel()[cell]
+
+
+@dataclass(frozen=True)
+class Between(Risk):
+    """F(end) − F(start), over 1 − F(start) when it is conditional on reaching the start."""
+
+    start: Risk
+    end: Risk
+    conditional: bool
+
+    def take(self, rows: Rows) -> Self:
+        return replace(self, start=self.start.take(rows), end=self.end.take(rows))
+
+    def within(self, group: Ints, groups: int) -> Self:
+        return replace(self, start=self.start.within(group, groups), end=self.end.within(group, groups))
+
+    @property
+    def width(self) -> int:
+        return self.start.width + self.end.width
+
+    def totals(self, weight: Floats, group: Ints, groups: int) -> Floats:
+        return np.hstack([risk.totals(weight, group, groups) for risk in (self.start, self.end)])
+
+    def value(self, totals: Floats) -> Floats:
+        early, late = np.hsplit(totals, [self.start.width])
+        before = self.start.value(early)
+        between = self.end.value(late) - before
+        between[np.abs(between) < _ROUNDING] = 0
+        return divide(between, 1 - before, np.nan) if self.conditional else between
+
+    def influence(self, totals: Floats, group: Ints) -> Floats:
+        early, late = np.hsplit(totals, [self.start.width])
+        value = self.value(totals)
+        on_end = on_start = np.isfinite(value) * 1.0
+        if self.conditional:
+            on_end = np.nan_to_num(divide(on_end, 1 - self.start.value(early)))
+            on_start = on_end * np.nan_to_num(1 - value)
+        late_part = on_end[group] * self.end.influence(late, group)
+        return late_part - on_start[group] * self.start.influence(early, group)
+
+
+def _probability(deaths: Floats, exposure: Floats) -> Floats:
+    q = divide(deaths, exposure)
+    return np.where(q > 1 - _ROUNDING, 1.0, q)

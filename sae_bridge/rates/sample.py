@@ -1,0 +1,65 @@
+"""The children and the areas as plain arrays: what the estimators start from."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sae_bridge.rates.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Children:
+    """One or many draws of one or two surveys, a row to a child. The older survey's rows come first.
+
+    `cluster` and `stratum` are equal across surveys only where they are the same unit, and `child`
+    only where it is the same child. Without `cluster`, each row is its own. `designed` is false
+    in a survey with no weights, clusters or strata. `born_ago` is 0 where there are no dates.
+    """
+
+    time: Floats
+    event: Bools
+    born_ago: Floats
+    weight: Floats
+    area: Ints
+    stratum: Ints
+    designed: Bools
+    draw: Ints
+    cluster: Ints | None = None
+    child: Ints | None = None
+    auxiliary: Floats | None = None
+    post_stratum: Ints | None = None
+    older: int = 0
+    draws: int = 1
+
+    def take(self, rows: Ints, draw: Ints | None = None, draws: int | None = None) -> Self:
+        """These rows, the older survey's first. With `draw`, row i goes to that draw, of `draws`."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        taken: dict[str, Any] = {name: v[rows] for name, v in values.items() if isinstance(v, np.ndarray)}
+        if draw is not None:
+            taken |= {"draw": draw, "draws": draws}
+        return replace(self, older=int(np.count_nonzero(rows < self.older)), **taken)
+
+
+@dataclass(frozen=True)
+class Geography:
+    """What is known of the areas apart from the sample.
+
+    `population` has an entry for each survey in the Children: N by area, or one N for all.
+    `post_totals` has the known total of each post-stratum; the surveys' post-strata are distinct.
+    """
+
+    region: Ints
+    auxiliary_mean: Floats | None = None
+    population: tuple[Floats | float, ...] | None = None
+    post_totals: Floats | None = None
+    covariates: Floats | None = None
+    neighbours: Any = None
+
+    @property
+    def areas(self) -> int:
+        return len(self.region)
+
+    @property
+    def regions(self) -> int:
+        return int(self.region.max()) + 1

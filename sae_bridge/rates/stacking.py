@@ -1,0 +1,183 @@
+"""From one or two Births to Children: which rows are the same cluster, stratum or child."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from sae_bridge.data import Births
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.rates.arrays import Ints, pairs
+from sae_bridge.rates.options import Options
+from sae_bridge.rates.sample import Children
+
+
+def stack(surveys: Sequence[Births], areas: Sequence[str], options: Options) -> tuple[Children, list[str]]:
+    """The surveys' rows in their own order, the older survey first, and notes on their design."""
+    frames = [survey.records for survey in surveys]
+    sizes = [len(frame) for frame in frames]
+
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([frame[name].to_numpy() for frame in frames])
+
+    notes = [
+        note for survey, frame in zip(surveys, frames, strict=True) for note in _design_notes(survey, frame)
+    ]
+    child = _children(surveys, frames, notes)
+    cluster, stratum = _units(surveys, frames, child, options.revisited, notes)
+    positions = pd.Index(areas)
+    born_ago = [f["interview"] - f["birth"] if "birth" in f else np.zeros(len(f)) for f in frames]
+    children = Children(
+        time=joined("time"),
+        event=joined("event"),
+        born_ago=np.concatenate(born_ago, dtype=float),
+        weight=_rescaled(joined("weight"), sizes),
+        area=np.concatenate(
+            [positions.get_indexer(f["area"].cat.categories)[f["area"].cat.codes] for f in frames]
+        ),
+        stratum=stratum,
+        designed=np.repeat([_has_design(survey) for survey in surveys], sizes),
+        draw=np.zeros(sum(sizes), np.intp),
+        cluster=cluster,
+        child=child,
+        auxiliary=joined("auxiliary") if all("auxiliary" in frame for frame in frames) else None,
+        older=sum(sizes[:-1]),
+    )
+    return children, notes
+
+
+def _rescaled(weight: np.ndarray, sizes: list[int]) -> np.ndarray:
+    """Near 1, so that no power of a weight overflows. A power of two changes no digit."""
+    return np.concatenate([np.ldexp(part, -np.frexp(part.max())[1]) for part in np.split(weight, sizes[:-1])])
+
+
+def _has_design(survey: Births) -> bool:
+    return any(name in survey.columns for name in ("weight", "cluster", "stratum"))
+
+
+def _codes(frame: pd.DataFrame, name: str, otherwise: Ints) -> Ints:
+    return frame[name].cat.codes.to_numpy(np.intp) if name in frame else otherwise
+
+
+def _own_units(frame: pd.DataFrame) -> tuple[Ints, Ints, Ints]:
+    """Each row's cluster; then each cluster's stratum, and the code of its label."""
+    strata = _codes(frame, "stratum", np.zeros(len(frame), np.intp))
+    return pairs(strata, _codes(frame, "cluster", np.arange(len(frame))))
+
+
+def _design_notes(survey: Births, frame: pd.DataFrame) -> list[str]:
+    if not _has_design(survey):
+        return [
+            f"There are no weights, clusters or strata in {survey.name}: it is taken as a simple random sample."
+        ]
+    notes = []
+    _, stratum, label = _own_units(frame)
+    if "cluster" not in frame:
+        notes.append(f"There are no clusters in {survey.name}, so each child is taken as sampled alone.")
+    elif len(label) == 1:
+        notes.append(
+            f"There is only one cluster in {survey.name}, so the intervals cannot allow for clustering."
+        )
+    elif repeated := int((np.bincount(label) > 1).sum()):
+        notes.append(
+            f"In {survey.name}, {counted(repeated, 'cluster number')} occur in several strata. "
+            "They are taken as different clusters."
+        )
+    lonely = np.flatnonzero(np.bincount(stratum) == 1)
+    if "stratum" in frame and len(lonely):
+        names = listing(frame["stratum"].cat.categories[lonely], 10)
+        notes.append(
+            f"In {survey.name}, {counted(len(lonely), 'stratum has', 'strata have')} one cluster ({names}). "
+            "Taylor variances centre such a cluster on the grand mean, as R's survey.lonely.psu = 'adjust' does."
+        )
+    return notes
+
+
+def _children(surveys: Sequence[Births], frames: list[pd.DataFrame], notes: list[str]) -> Ints | None:
+    """A number for each child, shared where `id` matches across the surveys."""
+    with_id = ["id" in frame for frame in frames]
+    if len(frames) == 1 or not any(with_id):
+        return None
+    if not all(with_id):
+        raise InputError(
+            f"Only {surveys[with_id.index(True)].name} was read with id, so no child can be matched. "
+            "Give id for both surveys, or for neither."
+        )
+    child, distinct = pd.factorize(np.concatenate([frame["id"].to_numpy() for frame in frames]))
+    matched = len(child) - len(distinct)
+    notes.append(
+        f"id matches {counted(matched, 'child', 'children')} across the surveys."
+        + (" Each is one unit, counted once in a pooled sample." if matched else "")
+    )
+    return child if matched else None
+
+
+def _units(
+    surveys: Sequence[Births],
+    frames: list[pd.DataFrame],
+    child: Ints | None,
+    revisited: bool,
+    notes: list[str],
+) -> tuple[Ints | None, Ints]:
+    """Each row's cluster and stratum. Two surveys share one only through `revisited` or a matched child."""
+    own = [_own_units(frame) for frame in frames]
+    cluster, stratum_of, _ = own[0]
+    if len(frames) == 2:
+        older = len(stratum_of)
+        cluster = np.concatenate([cluster, own[1][0] + older])
+        stratum_of = np.concatenate([stratum_of, own[1][1] + stratum_of.max() + 1])
+        links = []
+        if revisited:
+            first, second = _revisits(surveys, frames, own, notes)
+            links.append((first, second + older))
+        if child is not None:
+            _, first, second = np.intersect1d(*np.split(child, [len(frames[0])]), return_indices=True)
+            links.append((cluster[first], cluster[second + len(frames[0])]))
+        if links:
+            first, second = (np.concatenate(ends) for ends in zip(*links, strict=True))
+            same_stratum = _components(stratum_of[first], stratum_of[second], stratum_of.max() + 1)
+            return _components(first, second, len(stratum_of))[cluster], same_stratum[stratum_of[cluster]]
+        notes.append(
+            "The two surveys are taken as independent. If the same clusters were visited twice, "
+            "give revisited=True (--revisited)."
+        )
+    return cluster if any("cluster" in frame for frame in frames) else None, stratum_of[cluster]
+
+
+def _revisits(
+    surveys: Sequence[Births],
+    frames: list[pd.DataFrame],
+    own: list[tuple[Ints, Ints, Ints]],
+    notes: list[str],
+) -> tuple[Ints, Ints]:
+    """The clusters of each survey that bear the same label: within strata, where labels recur."""
+    for survey, frame in zip(surveys, frames, strict=True):
+        if "cluster" not in frame:
+            raise InputError(
+                f"revisited=True needs clusters, and {survey.name} has none. Read it with cluster=."
+            )
+    nested = any(len(np.unique(label)) < len(label) for _, _, label in own)
+    keys = []
+    for frame, (_, stratum, label) in zip(frames, own, strict=True):
+        within = (
+            frame["stratum"].cat.categories[stratum] if nested and "stratum" in frame else [""] * len(label)
+        )
+        keys.append(pd.MultiIndex.from_arrays([within, frame["cluster"].cat.categories[label]]))
+    second = keys[1].get_indexer(keys[0])
+    first = np.flatnonzero(second >= 0)
+    if not len(first):
+        raise InputError(
+            f"revisited=True, but no cluster of {surveys[0].name} has the same number in {surveys[1].name}. "
+            "Number them alike, or leave revisited out."
+        )
+    notes.append(
+        f"{counted(len(first), 'cluster')} are in both surveys, and the covariance between them counts."
+    )
+    return first, second[first]
+
+
+def _components(first: Ints, second: Ints, count: int) -> Ints:
+    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return connected_components(graph, directed=False)[1].astype(np.intp)

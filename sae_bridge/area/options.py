@@ -31,6 +31,7 @@ class Options:
     bias_correction: bool
     sample_size: str | None
     smooth_variance: bool
+    map_key: str | None
     occasion: str | None
     time_effect: str | None
     mse: str
@@ -60,6 +61,8 @@ def settle(options: Options, spatial: bool) -> tuple[Options, list[str]]:
         options = ignore("bias_correction", "there is no transform", False)
     if options.time_effect is not None and options.occasion is None:
         options = ignore("time_effect", "there is no occasion column")
+    if options.map_key is not None and not spatial:
+        options = ignore("map_key", "there are no neighbours")
     sized = options.smooth_variance or options.transform == "arcsine" or options.method == "bayes"
     if options.sample_size is not None and not sized:
         options = ignore("sample_size", "only Bayes, the arcsine and smooth_variance use it")
@@ -88,7 +91,7 @@ def _refuse_clashes(options: Options, spatial: bool) -> None:
         check_choice("transform", options.transform, ("logit", "log", "arcsine"))
     if options.time_effect is not None:
         check_choice("time_effect", options.time_effect, ("ar1", "independent"))
-    for keyword in ("variance", "se", "area", "sample_size", "occasion"):
+    for keyword in ("variance", "se", "area", "sample_size", "map_key", "occasion"):
         if not isinstance(value := getattr(options, keyword), str | None):
             raise InputError(f"{keyword}= takes the name of a column, not a {type(value).__name__}.")
     for keyword in ("bias_correction", "smooth_variance"):

@@ -1,0 +1,26 @@
+"""The parametric bootstrap MSE."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sae_bridge.area.independent import IndependentModel
+from sae_bridge.area.linked import LinkedModel
+from sae_bridge.area.problem import Solution
+from sae_bridge.errors import ConvergenceError
+
+
+def bootstrap(model: IndependentModel | LinkedModel, solution: Solution, draws: int, seed: int) -> Solution:
+    """The solution with its MSE from refits. No estimate's error depends on β, so samples are drawn at β = 0."""
+    rng, problem = np.random.default_rng(seed), model.problem
+    sd = np.sqrt(np.where(problem.sampled, problem.psi, 0))
+    squares = np.zeros(len(sd))
+    for draw in range(draws):
+        truth, noise = model.draw(solution, rng)
+        try:
+            squares += (model.predict((truth + sd * noise) * problem.sampled) - truth) ** 2
+        except ConvergenceError:
+            raise ConvergenceError(
+                f"The refit of bootstrap sample {draw + 1} did not converge. Use mse='analytic', or a simpler model."
+            ) from None
+    return replace(solution, mse=squares / draws, guarded=np.zeros_like(solution.guarded))

@@ -1,0 +1,149 @@
+"""`fay_herriot`: from a table of direct estimates to a fit."""
+
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from sae_bridge.area.bayes import solve_bayes, solve_you_chapman
+from sae_bridge.area.bootstrap import bootstrap
+from sae_bridge.area.direct import Direct, read_direct
+from sae_bridge.area.independent import IndependentModel
+from sae_bridge.area.linked import LinkedModel, Links
+from sae_bridge.area.linked_mse import solve_linked
+from sae_bridge.area.linking import link
+from sae_bridge.area.options import METHODS, Options, settle
+from sae_bridge.area.problem import Problem, Solution
+from sae_bridge.area.publish import publish
+from sae_bridge.area.results import FayHerriotFit
+from sae_bridge.area.rows import Rows
+from sae_bridge.data.tables import Source, Table, as_table, covariates
+from sae_bridge.errors import ConvergenceError, InputError, counted
+from sae_bridge.formula import Coding, Formula, parse_formula, refuse_collinear
+from sae_bridge.provenance import Call
+
+
+def fay_herriot(
+    formula: str,
+    data: Source,
+    *,
+    variance: str | None = None,
+    se: str | None = None,
+    area: str | None = None,
+    method: Literal["reml", "ml", "fh", "adjusted", "bayes"] = "reml",
+    transform: Literal["logit", "log", "arcsine"] | None = None,
+    bias_correction: bool = False,
+    sample_size: str | None = None,
+    smooth_variance: bool = False,
+    neighbours: Any = None,
+    map_key: str | None = None,
+    occasion: str | None = None,
+    time_effect: Literal["ar1", "independent"] | None = None,
+    mse: Literal["analytic", "bootstrap"] = "analytic",
+    draws: int | None = None,
+    seed: int | None = None,
+    level: float = 0.95,
+) -> FayHerriotFit:
+    """Improve direct estimates by area with a Fay–Herriot model, such as "y ~ x + factor(g)".
+
+    `data` is a DataFrame or a path, with a row for each area, or each area and `occasion`. `variance` or
+    `se` names the column of sampling errors, on the same scale as the estimates, whatever the `transform`.
+    A row with no direct estimate is an unsampled area, and is predicted. `neighbours` makes the model
+    spatial; it is a labelled matrix, pairs, polygons or a file, and is matched to `area` by name.
+    `sample_size` serves `smooth_variance`, the arcsine, and Bayes with uncertain sampling variances.
+    """
+    given = {name: value for name, value in locals().items() if name not in ("data", "neighbours")}
+    parsed = parse_formula(formula)
+    options, notes = settle(Options(**given), neighbours is not None)
+    response = _response(parsed)
+    needs = [*parsed.columns, variance, se, area, options.sample_size, occasion]
+    table = as_table(data, needs=needs, text=[area])
+    rows = Rows.read(table, options)
+    direct = read_direct(table, response, options, rows)
+    sampled = ~np.isnan(direct.y)
+    x, coding, covariate_notes = _design(parsed, table, rows, sampled)
+    notes = [*table.notes, *notes, *covariate_notes, *direct.notes]
+
+    linking = None
+    if neighbours is not None or occasion is not None:
+        neighbours = list(neighbours) if hasattr(neighbours, "__next__") else neighbours
+        linking = link(table, rows, sampled, options, neighbours)
+        options, notes = replace(options, time_effect=linking.links.time_effect), notes + linking.notes
+    links = linking.links if linking else None
+    _require_enough(int(sampled.sum()), x.shape[1], options, links)
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            problem = Problem.of(direct.y, direct.psi, x)
+            solution = _solve(problem, direct, rows, links, options)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        raise ConvergenceError(
+            "The fit did not converge: the estimates or variances differ too much in size for its arithmetic. "
+            "Look for extreme values, or smooth the variances."
+        ) from None
+    if options.seed is not None:
+        given |= {"draws": options.draws, "seed": options.seed}
+    call = Call.of("fay_herriot", {"data": data, "neighbours": neighbours}, given)
+    return publish(problem, solution, direct, rows, linking, options, notes, table.frame.copy(), coding, call)
+
+
+def _response(formula: Formula) -> str:
+    if formula.response is None:
+        raise InputError(
+            f"The formula needs the direct estimate left of ~, as in 'y ~ {formula.text.strip('~ ')}'."
+        )
+    if formula.response.expression.op != "column" or formula.response.factor:
+        raise InputError(
+            f"The left of the formula must be a plain column, not {formula.response.label}, as its variance "
+            "must change with it. Use transform=, or compute both as columns."
+        )
+    if formula.response.label in formula.covariates:
+        raise InputError(f"{formula.response.label} is on both sides of the formula. Take it off the right.")
+    return formula.response.label
+
+
+def _design(
+    formula: Formula, table: Table, rows: Rows, sampled: np.ndarray
+) -> tuple[np.ndarray, Coding, list[str]]:
+    if not formula.terms and not formula.intercept:
+        raise InputError("The formula has no term. For a mean alone, write 'y ~ 1'.")
+    frame, notes = covariates(table, formula.covariates)
+    frame.index = rows.index()
+    x, coding = formula.design(frame)
+    if not sampled.all() and sampled.sum() > x.shape[1]:
+        for variable, levels in zip(formula.variables, coding.levels, strict=True):
+            if levels:
+                values = variable.values(frame)
+                rows.refuse(
+                    ~values.isin(values[sampled]).to_numpy(),
+                    f"No sampled area shares the level of {variable.label}",
+                    "Merge that level with another, or drop the term.",
+                )
+        refuse_collinear(x[sampled], coding.names, where=" among the sampled areas")
+    return x, coding, notes
+
+
+def _require_enough(sampled: int, coefficients: int, options: Options, links: Links | None) -> None:
+    spare = {"adjusted": 3, "bayes": 5}.get(options.method, 1)
+    if links is not None:
+        spare += (links.weights is not None) + (links.time_effect is not None) + (links.time_effect == "ar1")
+    if sampled < coefficients + spare:
+        raise InputError(
+            f"This model, with {counted(coefficients, 'coefficient')} by {METHODS[options.method]}, needs at least "
+            f"{coefficients + spare} direct estimates, and has {sampled}. Use fewer terms or more areas."
+        )
+
+
+def _solve(problem: Problem, direct: Direct, rows: Rows, links: Links | None, options: Options) -> Solution:
+    draws, seed = options.draws or 0, options.seed or 0
+    # Random numbers go to areas in the order of their names, so that the order of the rows has no effect.
+    order = np.argsort(rows.sorted_areas()[1]) if draws and options.area else np.arange(len(problem.y))
+    if options.models_variances:
+        return solve_you_chapman(problem, direct.size - 1, order, draws, seed, options.level)
+    if options.method == "bayes":
+        return solve_bayes(problem, options.level)
+    model: IndependentModel | LinkedModel
+    if links is None:
+        solution = (model := IndependentModel(problem, options.method, order)).solve()
+    else:
+        solution = solve_linked(model := LinkedModel(problem, links, options.method))
+    return bootstrap(model, solution, draws, seed) if options.mse == "bootstrap" else solution

@@ -1,0 +1,154 @@
+"""The Fay–Herriot model with independent areas: four estimators of σ², each with its second-order MSE."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from sae_bridge.area.problem import Problem, Solution, normal_loglik, row_forms
+
+_SCAN_RATIO = 1.5
+#: How many numbers a batch of regressions may hold at once.
+BATCH = 200_000
+
+
+class Regressions(NamedTuple):
+    """Weighted least squares, once for each row of the weights."""
+
+    beta: np.ndarray
+    covariance: np.ndarray
+    residual: np.ndarray
+
+
+def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Regressions:
+    weighted = weights[:, None, :] * np.ascontiguousarray(x.T)
+    covariance = np.linalg.inv(weighted @ x)
+    beta = (covariance @ (weighted @ y)[:, :, None])[:, :, 0]
+    return Regressions(beta, covariance, y - beta @ x.T)
+
+
+def batches(values: np.ndarray, numbers_each: int) -> list[np.ndarray]:
+    size = max(1, BATCH // numbers_each)
+    return [values[start : start + size] for start in range(0, len(values), size)]
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """A method's criterion as a function of σ², over the sampled rows."""
+
+    y: np.ndarray
+    psi: np.ndarray
+    x: np.ndarray
+    method: str
+
+    def height(self, sigma2: np.ndarray) -> np.ndarray:
+        """The criterion, less a constant."""
+        return np.concatenate([self._height(part) for part in batches(sigma2, self.x.size)])
+
+    def _height(self, sigma2: np.ndarray) -> np.ndarray:
+        w = 1 / (sigma2[:, None] + self.psi)
+        fit = regress(self.x, self.y, w)
+        height = 0.5 * (np.log(w) - w * fit.residual**2).sum(axis=1)
+        if self.method != "ml":
+            height += 0.5 * np.linalg.slogdet(fit.covariance)[1]
+        return height + np.log(sigma2) if self.method == "adjusted" else height
+
+    def slope(self, sigma2: np.ndarray) -> np.ndarray:
+        """Twice the criterion's derivative; for the moment method, the excess of Σw·r²."""
+        w = 1 / (sigma2[:, None] + self.psi)
+        fit = regress(self.x, self.y, w)
+        scaled = w * fit.residual
+        if self.method == "fh":
+            return np.einsum("gi,gi->g", scaled, fit.residual) - (len(self.y) - self.x.shape[1])
+        slope = np.einsum("gi,gi->g", scaled, scaled) - w.sum(axis=1)
+        if self.method != "ml":
+            squared = ((w * w)[:, None, :] * self.x.T) @ self.x
+            slope += np.einsum("gij,gij->g", fit.covariance, squared)
+        return slope + 2 / sigma2 if self.method == "adjusted" else slope
+
+    def ceiling(self) -> float:
+        """A σ² beyond which every method's slope is negative."""
+        return float(max(8 * self.psi.max(), 5 * self.y @ self.y / (len(self.y) - self.x.shape[1])))
+
+    def best(self) -> float:
+        """The highest of all peaks."""
+        adjusted = self.method == "adjusted"
+        low, high = self.psi.min() / (len(self.y) if adjusted else 10), self.ceiling()
+        scan = low * _SCAN_RATIO ** np.arange(np.log(high / low) / np.log(_SCAN_RATIO) + 1)
+        scan = scan if adjusted else np.append(0, scan)
+        slopes = np.concatenate([self.slope(part) for part in batches(scan, self.x.size)])
+        peaks = [] if slopes[0] > 0 else [scan[0]]
+        # The scan's own slopes at the ends, as rounding could change the sign of a recomputed one.
+        known = dict(zip(scan, slopes, strict=True))
+
+        def slope(sigma2: float) -> float:
+            return known[sigma2] if sigma2 in known else self.slope(np.array([sigma2]))[0]
+
+        for at in np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0)):
+            peaks.append(brentq(slope, scan[at], scan[at + 1], xtol=1e-13 * low, rtol=1e-13))
+        return float(peaks[0] if len(peaks) == 1 else peaks[self.height(np.array(peaks)).argmax()])
+
+
+def likelihood(problem: Problem, method: str, y: np.ndarray | None = None) -> Likelihood:
+    keep = problem.sampled
+    y = problem.y if y is None else y
+    return Likelihood(y[keep], problem.psi[keep], np.asfortranarray(problem.x[keep]), method)
+
+
+@dataclass(frozen=True)
+class IndependentModel:
+    """`order` lists the rows as the bootstrap draws them."""
+
+    problem: Problem
+    method: str
+    order: np.ndarray
+
+    def _fit(self, y: np.ndarray) -> tuple[float, Regressions, np.ndarray]:
+        sigma2 = likelihood(self.problem, self.method, y).best()
+        w = 1 / (sigma2 + self.problem.psi)
+        fit = regress(self.problem.x, y, w[None])
+        return sigma2, fit, y - (1 - sigma2 * w) * fit.residual[0]
+
+    def predict(self, y: np.ndarray) -> np.ndarray:
+        return self._fit(y)[2]
+
+    def draw(self, solution: Solution, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Area effects, and standard normals for the sampling errors."""
+        normals = np.empty((2, len(self.problem.y)))
+        normals[:, self.order] = rng.standard_normal(normals.shape)
+        return np.sqrt(solution.components["sigma2"]) * normals[0], normals[1]
+
+    def solve(self) -> Solution:
+        x, psi, sampled = self.problem.x, self.problem.psi, self.problem.sampled
+        sigma2, fit, estimate = self._fit(self.problem.y)
+        w = 1 / (sigma2 + psi)
+        shrink = 1 / (1 + sigma2 / psi)
+        leverage = row_forms(x, fit.covariance[0])
+        m, total, squares = int(sampled.sum()), w.sum(), w @ w
+        spread, bias = 2 / squares, 0.0
+        if self.method == "ml":
+            bias = -(w * w) @ leverage / squares
+        elif self.method == "fh":
+            spread, bias = 2 * m / total**2, 2 * (m * squares - total**2) / total**3
+        elif self.method == "adjusted":
+            bias = 2 / (sigma2 * squares)
+        g1 = sigma2 * shrink
+        rest, correction = shrink**2 * (leverage + 2 * w * spread), bias * shrink**2
+        if self.method == "adjusted":
+            guarded, correction = correction > g1, np.minimum(correction, g1)
+        else:
+            guarded = correction >= g1 + rest
+            correction[guarded] = 0
+        return Solution(
+            components={"sigma2": sigma2},
+            beta=fit.beta[0],
+            covariance=fit.covariance[0],
+            loglik=normal_loglik(fit.residual[0, sampled], sigma2 + psi[sampled]),
+            estimate=estimate,
+            gamma=sigma2 * w,
+            effect_variance=np.full(len(w), sigma2),
+            g1=g1,
+            mse=g1 - correction + rest,
+            guarded=guarded,
+        )

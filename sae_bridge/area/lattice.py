@@ -1,0 +1,83 @@
+"""The precision Q = (I − ρW)ᵀ(I − ρW) of a spatial effect, held as a band and solved by Cholesky factors."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+_FEW_COLUMNS = 16
+_LEAST_BLOCK = 32
+
+
+class Factor:
+    """The Cholesky factor of a band matrix, given in LAPACK's lower form."""
+
+    def __init__(self, band: np.ndarray) -> None:
+        self.band, failed = lapack.dpbtrf(band, lower=1, overwrite_ab=1)
+        if failed:
+            raise np.linalg.LinAlgError("the spatial precision is not positive definite")
+        self.log_determinant = 2 * float(np.log(self.band[0]).sum())
+
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        if len(self.band) == 1:
+            return right / self.band.T**2
+        if right.shape[1] <= _FEW_COLUMNS:
+            return lapack.dpbtrs(self.band, right, lower=1)[0]
+        # LAPACK takes one column at a time. By blocks, the work is matrix products, several times as fast.
+        found = right.copy()
+        for before, rows, link, inverse in self._blocks:
+            found[rows] = inverse @ (found[rows] - link @ found[before])
+        for before, rows, link, inverse in reversed(self._blocks):
+            found[rows] = inverse.T @ found[rows]
+            found[before] -= link.T @ found[rows]
+        return found
+
+    @cached_property
+    def _blocks(self) -> list[tuple[slice, slice, np.ndarray, np.ndarray]]:
+        """For each run of rows: the columns before its diagonal block, their part, and that block's inverse."""
+        width, size = len(self.band) - 1, self.band.shape[1]
+        blocks = []
+        for start in range(0, size, height := max(width // 2, _LEAST_BLOCK)):
+            first, end = max(start - width, 0), min(start + height, size)
+            columns = np.arange(first, end)
+            below = np.arange(start, end)[:, None] - columns
+            part = np.where((below >= 0) & (below <= width), self.band[below.clip(0, width), columns], 0)
+            inverse = lapack.dtrtri(part[:, start - first :], lower=1)[0]
+            blocks.append((slice(first, start), slice(start, end), part[:, : start - first], inverse))
+        return blocks
+
+
+class Lattice:
+    """Areas in an order that keeps Q narrow: `order[k]` is the area in place k."""
+
+    def __init__(self, weights: sparse.csr_array) -> None:
+        both, squared = sparse.csr_array(weights + weights.T), sparse.csr_array(weights.T @ weights)
+        pattern = sparse.csr_array(both + squared)
+        rows, columns = pattern.nonzero()
+
+        def width(order: np.ndarray) -> int:
+            place = np.argsort(order)
+            return int(np.abs(place[rows] - place[columns]).max(initial=0))
+
+        orders = [reverse_cuthill_mckee(graph, symmetric_mode=True) for graph in (both, pattern)]
+        self.order = min(orders, key=width)
+        self.weights, self.both, self.squared = (
+            m[self.order][:, self.order] for m in (weights, both, squared)
+        )
+        self._shape = (width(self.order) + 1, len(self.order))
+        lower = sparse.tril(self.both + self.squared + sparse.eye_array(len(self.order)), format="coo")
+        self._places = (lower.row - lower.col, lower.col)
+        self._parts = [np.asarray(m[lower.row, lower.col]).ravel() for m in (self.both, self.squared)]
+
+    def factor(self, rho: float, added: np.ndarray | float = 0) -> Factor:
+        """Of Q plus a diagonal."""
+        band = np.zeros(self._shape, order="F")
+        band[self._places] = rho * (rho * self._parts[1] - self._parts[0])
+        band[0] += 1 + added
+        return Factor(band)
+
+    def slope(self, rho: float) -> sparse.csr_array:
+        """∂Q/∂ρ."""
+        return 2 * rho * self.squared - self.both

@@ -1,0 +1,189 @@
+"""From a solution in standard units to the tables, flags and notes that the user reads."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from sae_bridge.area.direct import Direct
+from sae_bridge.area.linking import Linking
+from sae_bridge.area.options import Options
+from sae_bridge.area.problem import Problem, Solution, row_forms
+from sae_bridge.area.results import FayHerriotFit
+from sae_bridge.area.rows import Rows
+from sae_bridge.area.search import RHO_LIMIT
+from sae_bridge.area.transforms import TRANSFORMS
+from sae_bridge.formula import Coding
+from sae_bridge.provenance import Call
+
+_FLAG_NOTES = {
+    "unsampled": "With no direct estimate, the model alone predicts {}.",
+    "mse-guarded": "The MSE's bias correction is unreliable near a boundary, and was held back for {}.",
+    "clipped": "The estimate fell outside 0 to 1, and was cut, for {}.",
+}
+
+
+def normal_limits(estimate: np.ndarray, variance: np.ndarray, level: float) -> np.ndarray:
+    return estimate + np.array([[1], [-1]]) * ndtri((1 - level) / 2) * np.sqrt(variance)
+
+
+def variation(se: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """The coefficient of variation, which is missing where the estimate is 0."""
+    return se / np.where(estimate == 0, np.nan, np.abs(estimate))
+
+
+def publish(
+    problem: Problem,
+    solution: Solution,
+    direct: Direct,
+    rows: Rows,
+    linking: Linking | None,
+    options: Options,
+    notes: list[str],
+    data: pd.DataFrame,
+    coding: Coding,
+    call: Call,
+) -> FayHerriotFit:
+    scale, transform = problem.scale, TRANSFORMS[options.transform]
+    eta, eta_mse = problem.offset + scale * solution.estimate, scale**2 * solution.mse
+    if solution.limits is None:
+        limits = normal_limits(eta, eta_mse, options.level)
+    else:
+        limits = problem.offset + scale * solution.limits
+    with np.errstate(over="ignore"):
+        estimate = (
+            transform.mean(eta, scale**2 * solution.g1) if options.bias_correction else transform.inverse(eta)
+        )
+        mse, (lower, upper) = transform.mse(eta, eta_mse), transform.inverse(limits)
+    rows.refuse(
+        ~np.isfinite(estimate + mse + upper), "The estimate or its limit overflows", "Check its covariates."
+    )
+    flags = {
+        "unsampled": ~problem.sampled,
+        "island": linking.island if linking else np.zeros(len(eta), bool),
+        "variance-from-size": direct.from_size,
+        "mse-guarded": solution.guarded,
+        "clipped": ((eta < 0) | (eta > np.pi / 2)) & (options.transform == "arcsine"),
+    }
+    table = rows.columns() | {
+        "direct": direct.estimate,
+        "direct_se": direct.se,
+        "estimate": estimate,
+        "mse": mse,
+        "se": np.sqrt(mse),
+        "lower": lower,
+        "upper": upper,
+        "cv": variation(np.sqrt(mse), estimate),
+        "gamma": solution.gamma,
+        "flag": _joined(flags),
+    }
+    model_scale = {
+        "direct": direct.y,
+        "variance": direct.psi,
+        "synthetic": problem.offset + scale * (problem.x @ solution.beta),
+        "effect_variance": scale**2 * solution.effect_variance,
+        "estimate": eta,
+        "mse": eta_mse,
+    }
+    components = {k: v * scale**2 if k.startswith("sigma") else v for k, v in solution.components.items()}
+    notes = notes + [
+        text.format(rows.named(flags[flag])) for flag, text in _FLAG_NOTES.items() if flags[flag].any()
+    ]
+    notes += _boundary_notes(components, options) + _range_notes(direct, rows, lower, upper, options)
+    m, count = int(problem.sampled.sum()), len(coding.names) + len(components)
+    loglik = float(solution.loglik - m * np.log(scale))
+    return FayHerriotFit(
+        table=pd.DataFrame(table, copy=False),
+        coefficients=_coefficients(problem, solution, coding, options.level),
+        model_scale=pd.DataFrame(model_scale, copy=False),
+        components=components,
+        sigma2=next(iter(components.values())),
+        rho=components.get("rho", components.get("rho1")),
+        loglik=loglik,
+        aic=2 * count - 2 * loglik,
+        bic=count * float(np.log(m)) - 2 * loglik,
+        data=data,
+        options=options,
+        coding=coding,
+        areas=linking.areas if linking else None,
+        neighbours=linking.links.weights if linking else None,
+        steps=linking.steps if linking else None,
+        notes=tuple(notes + _method_notes(options)),
+        call=call,
+    )
+
+
+def _joined(flags: dict[str, np.ndarray]) -> np.ndarray:
+    text = np.full(len(flags["unsampled"]), "", dtype=object)
+    for name, chosen in flags.items():
+        text[chosen] = [f"{before}; {name}" if before else name for before in text[chosen]]
+    return text
+
+
+def _coefficients(problem: Problem, solution: Solution, coding: Coding, level: float) -> pd.DataFrame:
+    estimate = problem.scale * (problem.first_fit + problem.rotation @ solution.beta)
+    variance = row_forms(problem.scale * problem.rotation, solution.covariance)
+    if solution.coefficient_limits is None:
+        (lower, upper), p = (
+            normal_limits(estimate, variance, level),
+            2 * ndtr(-np.abs(estimate) / variance**0.5),
+        )
+    else:
+        (lower, upper), p = problem.scale * solution.coefficient_limits, solution.coefficient_p
+    names = np.array(coding.names, dtype=object)
+    columns = {
+        "term": names,
+        "estimate": estimate,
+        "se": variance**0.5,
+        "lower": lower,
+        "upper": upper,
+        "p": p,
+    }
+    return pd.DataFrame(columns, copy=False)
+
+
+def _boundary_notes(components: dict[str, float], options: Options) -> list[str]:
+    notes = []
+    for variance, rho in (("sigma2", "rho"), ("sigma21", "rho1"), ("sigma22", "rho2")):
+        if components.get(variance) == 0:
+            note = f"{variance} is estimated as 0, its boundary"
+            note += f", so {rho} has no effect and is given as 0." if rho in components else "."
+            if variance == "sigma2":
+                note += (
+                    " Every estimate is then the regression's alone, and its interval may be too narrow"
+                    f"{', the more so by bootstrap' * (options.mse == 'bootstrap')}. method='adjusted' or "
+                    f"'bayes'{', without neighbours,' * (rho in components)} keeps some weight on the direct estimates."
+                )
+            notes.append(note)
+        elif abs(components.get(rho, 0)) == RHO_LIMIT:
+            notes.append(
+                f"{rho} is at its limit, {components[rho]}: the likelihood has no peak inside the range. Don't "
+                "interpret it, and compare the model without it."
+            )
+    return notes
+
+
+def _range_notes(
+    direct: Direct, rows: Rows, lower: np.ndarray, upper: np.ndarray, options: Options
+) -> list[str]:
+    if options.transform is not None or np.nanmin(direct.estimate) < 0:
+        return []
+    proportions = np.nanmax(direct.estimate) <= 1
+    outside = (lower < 0) | ((upper > 1) & proportions)
+    if not outside.any():
+        return []
+    bounds, remedy = ("outside 0 to 1", "logit") if proportions else ("below 0", "log")
+    return [f"The limits go {bounds} for {rows.named(outside)}. If that cannot be, use transform='{remedy}'."]
+
+
+def _method_notes(options: Options) -> list[str]:
+    if options.models_variances:
+        return [
+            "The sampling variances are modelled as estimates on sample size − 1 degrees of freedom (You and "
+            f"Chapman), by {options.draws:,} Gibbs draws with seed {options.seed}."
+        ]
+    if options.mse == "bootstrap" and options.draws:
+        return [
+            f"The MSEs are from {options.draws:,} bootstrap samples with seed {options.seed}. Each has a Monte "
+            f"Carlo error of about {(2 / options.draws) ** 0.5:.0%}."
+        ]
+    return []

@@ -1,0 +1,194 @@
+"""`analyse_survival`: the whole of Thawani's (2012) analysis as one result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from sae_bridge.errors import ConvergenceError, InputError, listing
+from sae_bridge.result import Overview, Result
+from sae_bridge.survival import display
+from sae_bridge.survival.coded import Coded
+from sae_bridge.survival.cohort import build_cohort
+from sae_bridge.survival.comparison import (
+    THAWANI,
+    SurvivalComparison,
+    by_model,
+    call_of_part,
+    chosen_models,
+    compare,
+    shown_comparison,
+)
+from sae_bridge.survival.description import SurvivalDescription, describe
+from sae_bridge.survival.fit import SurvivalFit
+from sae_bridge.survival.model import applicable, call_of, fit_model, keywords
+from sae_bridge.survival.records import PERIOD
+
+_SCREENING_P, _ALARMING_P = 0.25, 0.05
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SurvivalAnalysis(Result):
+    """Which factors matter, whether hazards are proportional, and which model fits.
+
+    table                the comparison's table, with each model's Cox–Snell distance in `cox_snell`
+    coefficients         every model's ratios, each covariate alone beside the joint model
+    ph_test, time_interactions    of `cox`; None where the data cannot give them
+    frailty              Cox's model with a shared frailty, if one was named
+    cox_variants         then the ratios of the plain, the cluster-robust and the frailty model
+    """
+
+    table: pd.DataFrame
+    coefficients: pd.DataFrame
+    description: SurvivalDescription
+    comparison: SurvivalComparison
+    cox: SurvivalFit
+    ph_test: pd.DataFrame | None
+    time_interactions: pd.DataFrame | None
+    frailty: SurvivalFit | None
+    cox_variants: pd.DataFrame | None
+    level: float
+    time_unit: str
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "estimates": self.table,
+            "ratios": self.coefficients,
+            "coefficients": self.comparison.tables()["coefficients"],
+            "groups": self.description.table,
+            "curves": self.description.curves,
+            "log_rank": self.description.tests,
+            "ph_test": self.ph_test,
+            "time_interactions": self.time_interactions,
+            "frailty": self.frailty and self.frailty.frailty,
+            "cox_variants": self.cox_variants,
+        }
+        return {name: table for name, table in tables.items() if table is not None}
+
+    def overview(self) -> Overview:
+        cohort, ratios = self.comparison._cohort, self.coefficients
+        tables = dict(self.description.overview().tables)
+        tables |= shown_comparison(self.table, cohort.has_design)
+        for model in filter(None, ("cox", self.comparison.best)):
+            for caption, table in display.shown_ratios(ratios[ratios["model"] == model], self.level).items():
+                tables[f"{display.TITLES[model]} model: {caption}"] = table
+        if self.ph_test is not None:
+            tables["Proportional hazards: score test"] = display.shown_tests(self.ph_test)
+        if self.time_interactions is not None:
+            tables["Proportional hazards: covariate × log time"] = display.shown_coefficients(
+                self.time_interactions
+            )
+        if self.frailty is not None and (variants := self.cox_variants) is not None:
+            texts = variants.assign(
+                text=display.with_limits(variants["ratio"], variants["lower"], variants["upper"])
+            )
+            wide = texts.pivot_table("text", "term", "model", aggfunc="first", sort=False)
+            tables["Unweighted hazard ratios, without and with the frailty"] = wide.rename_axis(
+                columns=None
+            ).reset_index()
+            tables["Frailty, and the test that it has no variance"] = display.shown_tests(
+                self.frailty.frailty
+            )
+        return Overview(f"Survival analysis: {cohort.formula.text}", cohort.facts(), tables)
+
+
+def analyse_survival(
+    formula: str,
+    data: Any,
+    *,
+    time: str | None = None,
+    event: str | None = None,
+    models: Sequence[str] = THAWANI,
+    ties: str = "efron",
+    entry: str | None = None,
+    weight: str | bool | None = None,
+    cluster: str | bool | None = None,
+    stratum: str | bool | None = None,
+    frailty: str | None = None,
+    resolution: float | None = None,
+    midpoints: bool = False,
+    cuts: Sequence[float] | None = None,
+    period: float | None = PERIOD,
+    max_age: float | str | None = "auto",
+    level: float = 0.95,
+) -> SurvivalAnalysis:
+    """Describe the groups, fit each covariate alone and all together, check Cox's model, and rank the rest.
+
+    No covariate is ever selected for you. The keywords are those of `survival_model` and `compare_survival`.
+    """
+    options = keywords(locals())
+    call, models = (
+        call_of("analyse_survival", data, options),
+        list(dict.fromkeys(["cox", *chosen_models(models)])),
+    )
+    used, notes = applicable(options | {"models": models}, models)
+    with_frailty = build_cohort(formula, data, used)
+    cohort = with_frailty.regrouped(frailty=None)
+    if not cohort.formula.terms:
+        raise InputError(
+            "The analysis needs a covariate. For the shape alone, use compare_survival('1', ...)."
+        )
+    shared = (*cohort.notes, *cohort.design_notes())
+    comparison = compare(cohort, used, call_of_part(call, "compare_survival", models=models, frailty=None))
+    fits = comparison.fits
+    if "cox" not in fits:
+        raise ConvergenceError(next(note for note in comparison.notes if note.startswith("The cox model")))
+    unused = dict.fromkeys(["models", "ties", "frailty", "midpoints", "cuts"])
+    description = describe(cohort, level, call_of_part(call, "describe_survival", **unused))
+    notes += [*description.notes, *comparison.notes]
+
+    def attempt(what: str, compute: Callable[[], Any]) -> Any:
+        try:
+            return compute()
+        except InputError as error:
+            notes.append(f"{what} could not be computed. {error}")
+            return None
+
+    ratios = {name: attempt(f"The {name} model's ratios", fit.alone_and_joint) for name, fit in fits.items()}
+    ph_test = attempt("The test of proportional hazards", fits["cox"].ph_test)
+    interactions = attempt("The covariate × log time terms", fits["cox"].time_interactions)
+    frail = variants = None
+    if frailty is not None:
+        plain, part = with_frailty.without_design(), call_of_part(call, "survival_model", models=None)
+        frail = fit_model(Coded.of(plain, merge=False), "cox", used, part)
+        others = {
+            "plain": plain.regrouped(frailty=None),
+            "cluster-robust": plain.regrouped(cluster="frailty", frailty=None),
+        }
+        variants = by_model(
+            {name: fit_model(Coded.of(own), "cox", used, part).ratios for name, own in others.items()}
+            | {"frailty": frail.ratios}
+        )
+        notes += frail.notes
+    distances = {name: fit.cox_snell().distance for name, fit in fits.items()}
+    return SurvivalAnalysis(
+        table=comparison.table.assign(cox_snell=comparison.table["model"].map(distances)),
+        coefficients=by_model(ratios),
+        description=replace(description, notes=(*shared, *description.notes)),
+        comparison=replace(comparison, notes=(*shared, *comparison.notes)),
+        cox=fits["cox"],
+        ph_test=ph_test,
+        time_interactions=interactions,
+        frailty=frail,
+        cox_variants=variants,
+        level=level,
+        time_unit=cohort.records.time_unit,
+        notes=tuple(dict.fromkeys([*shared, *notes, *_findings(description.tests, ph_test)])),
+        call=call,
+    )
+
+
+def _findings(log_rank: pd.DataFrame, ph_test: pd.DataFrame | None) -> list[str]:
+    notes = []
+    if len(weak := log_rank["term"][log_rank["p"] > _SCREENING_P]):
+        notes.append(
+            f"Thawani's screening, a log-rank p of at most {_SCREENING_P}, would leave out {listing(weak, 20)}. "
+            "The joint models here keep every term."
+        )
+    if ph_test is not None and len(changing := ph_test["term"][ph_test["p"] < _ALARMING_P]):
+        notes.append(
+            f"The test of proportional hazards has p < {_ALARMING_P} for {listing(changing, 20)}. A hazard "
+            "ratio is then an average over the follow-up."
+        )
+    return notes

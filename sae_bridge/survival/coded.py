@@ -1,0 +1,70 @@
+"""A cohort's model matrix: checked, standardised, and with equal rows merged."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.expression import label
+from sae_bridge.formula import Coding
+from sae_bridge.survival.cohort import Cohort
+from sae_bridge.survival.sandwich import Design
+from sae_bridge.survival.spells import Spells, number_patterns
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """A cohort's model matrix. `spells` are its merged rows, with x = (covariates − centre) / scale.
+
+    Person i went to merged row into[i].
+    """
+
+    cohort: Cohort
+    coding: Coding
+    centre: np.ndarray
+    scale: np.ndarray
+    spells: Spells
+    into: np.ndarray
+    design: Design | None
+
+    @classmethod
+    def of(cls, cohort: Cohort, *, merge: bool = True) -> "Coded":
+        covariates = cohort.covariates
+        x, coding = cohort.formula.design(covariates, intercept_column=False)
+        _refuse_groups_without_deaths(coding, covariates, cohort.people.event)
+        spells, into = replace(cohort.people, x=x), np.arange(len(x))
+        if merge:
+            spells, into = spells.merged()
+        centre = np.average(spells.x, axis=0, weights=spells.count) if x.size else np.zeros(0)
+        scale = np.sqrt(spells.count @ (spells.x - centre) ** 2 / len(x))
+        spells = replace(spells, x=(spells.x - centre) / scale)
+        return cls(cohort, coding, centre, scale, spells, into, cohort.design(into))
+
+    @cached_property
+    def without_covariates(self) -> Spells:
+        return replace(self.spells, x=self.spells.x[:, :0]).merged()[0]
+
+
+def _refuse_groups_without_deaths(coding: Coding, covariates: pd.DataFrame, died: np.ndarray) -> None:
+    """A category with no deaths has an infinite coefficient, or gives all the others one."""
+    variables = coding.formula.variables
+    for term in coding.formula.terms:
+        values = [variables[index].values(covariates) for index in term]
+        if all(coding.levels[index] or own.nunique() == 2 for index, own in zip(term, values, strict=True)):
+            cell = number_patterns(values)
+            whole = len(term) == 1 or all(coding.levels[index] for index in term)
+            if whole and len(empty := np.flatnonzero(np.bincount(cell, died) == 0)):
+                first = np.unique(cell, return_index=True)[1][empty]
+                names = [
+                    ":".join(
+                        f"{variables[i].label}[{label(own.iloc[row])}]"
+                        for i, own in zip(term, values, strict=True)
+                    )
+                    for row in first
+                ]
+                raise InputError(
+                    f"There are no deaths in {listing(names)} ({counted(int(np.isin(cell, empty).sum()), 'row')}), "
+                    "so its effect has no finite estimate. Merge it with another category, or leave those rows out."
+                )

@@ -1,0 +1,55 @@
+"""Survival tables as people read them."""
+
+import numpy as np
+import pandas as pd
+
+TITLES = {
+    "cox": "Cox",
+    "exponential": "Exponential",
+    "weibull": "Weibull",
+    "gompertz": "Gompertz",
+    "lognormal": "Log-normal",
+    "loglogistic": "Log-logistic",
+    "piecewise": "Piecewise exponential",
+}
+
+
+def fixed(values: pd.Series, digits: int) -> list[str]:
+    return ["" if pd.isna(value) else f"{value:,.{digits}f}" for value in values]
+
+
+def p_values(values: pd.Series) -> list[str]:
+    return ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in values]
+
+
+def with_limits(values: pd.Series, lower: pd.Series, upper: pd.Series) -> list[str]:
+    def one(value: float) -> str:
+        # A ratio for one day or one gram is close to 1, and needs more digits to show at all.
+        return f"{value:.3g}" if not 0.1 <= value < 1000 else f"{value:.{5 if narrow else 2}f}"
+
+    texts = []
+    for value, low, high in zip(values, lower, upper, strict=True):
+        narrow = high - low < 0.03
+        texts.append("" if np.isnan(value) else f"{one(value)} ({one(low)} to {one(high)})")
+    return texts
+
+
+def shown_coefficients(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(p=p_values(table["p"]))
+
+
+def shown_tests(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(chisq=fixed(table["chisq"], 2), p=p_values(table["p"]))
+
+
+def shown_ratios(table: pd.DataFrame, level: float) -> dict[str, pd.DataFrame]:
+    """A table for each metric, by its caption: of `ratios`, or of `alone_and_joint()`."""
+    shown = {}
+    for metric, rows in table.groupby("metric"):
+        columns = {"term": rows["term"].tolist()}
+        for name, prefix in {"ratio": "", "alone": "alone_", "joint": "joint_"}.items():
+            if name in rows:
+                columns[name] = with_limits(rows[name], rows[f"{prefix}lower"], rows[f"{prefix}upper"])
+                columns[f"p {prefix[:-1]}".strip()] = p_values(rows[f"{prefix}p"])
+        shown[f"{metric} ratios with {100 * level:g}% limits"] = pd.DataFrame(columns)
+    return shown

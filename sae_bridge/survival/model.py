@@ -1,0 +1,249 @@
+"""`survival_model`: from keywords to a checked model, and from its estimates to a result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.errors import ConvergenceError, InputError, check_choice, check_level, counted, listing
+from sae_bridge.formula import refuse_collinear
+from sae_bridge.provenance import Call
+from sae_bridge.survival import inference
+from sae_bridge.survival.coded import Coded
+from sae_bridge.survival.cohort import Cohort, build_cohort
+from sae_bridge.survival.estimate import MODELS, Estimate, Model, estimate
+from sae_bridge.survival.fit import SurvivalFit
+from sae_bridge.survival.inference import METRICS
+from sae_bridge.survival.partial import PartialLikelihood
+from sae_bridge.survival.records import DESIGN, PERIOD, numbered
+from sae_bridge.survival.spells import sum_by
+
+# The options that only one model uses, each with the value that means "not given".
+OWN_OPTIONS: dict[str, dict[str, Any]] = {
+    "cox": {"ties": "efron", "baseline_by": None, "frailty": None},
+    "piecewise": {"cuts": None},
+}
+_FEW_DEATHS = 5
+
+
+def survival_model(
+    formula: str,
+    data: Any,
+    *,
+    time: str | None = None,
+    event: str | None = None,
+    model: str = "cox",
+    ties: str = "efron",
+    metric: str | None = None,
+    entry: str | None = None,
+    weight: str | bool | None = None,
+    cluster: str | bool | None = None,
+    stratum: str | bool | None = None,
+    baseline_by: str | None = None,
+    frailty: str | None = None,
+    resolution: float | None = None,
+    midpoints: bool = False,
+    cuts: Sequence[float] | None = None,
+    period: float | None = PERIOD,
+    max_age: float | str | None = "auto",
+    level: float = 0.95,
+) -> SurvivalFit:
+    """Fit one survival regression, with design-based errors where there are weights, clusters or strata.
+
+    `data` is Births, which bring their times, events and design; or a DataFrame or path, with `time` and
+    `event`. `model` is cox, exponential, weibull, gompertz, lognormal, loglogistic or piecewise (with
+    `cuts`). `metric` is "time" or "hazard". With `resolution=1` a death at k lies in [k, k + 1).
+    `period` keeps the births of that many months before the interview, and `max_age` censors: at 60
+    months for births, and nowhere for a table, unless it is given.
+    """
+    options = keywords(locals())
+    check_choice("model", model, MODELS)
+    used, notes = applicable(options, [model])
+    cohort = build_cohort(formula, data, used)
+    if used["frailty"] is not None and cohort.has_design:
+        design = [name for name in DESIGN if name in cohort.records.columns]
+        notes.append(
+            f"A frailty model is not design-based, so these were ignored: {listing(design)}. Its estimates "
+            "are unweighted. For a weighted fit, use `cluster` in place of `frailty`."
+        )
+        cohort = cohort.without_design()
+    coded = Coded.of(cohort, merge=used["frailty"] is None)
+    fit = fit_model(coded, model, used, call_of("survival_model", data, options))
+    return replace(fit, notes=(*cohort.notes, *notes, *cohort.design_notes(), *fit.notes))
+
+
+def keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """A public function's arguments but its data, as plain values."""
+    plain = np.ndarray | np.generic | pd.Series | pd.Index
+    return {
+        name: value.tolist()
+        if isinstance(value, plain)
+        else list(value)
+        if isinstance(value, tuple | range)
+        else value
+        for name, value in arguments.items()
+        if name != "data"
+    }
+
+
+def call_of(function: str, data: Any, options: Mapping[str, Any]) -> Call:
+    return Call.of(function, {"data": data}, options)
+
+
+def applicable(options: Mapping[str, Any], models: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+    """The options, less those that none of the models uses, and a note of them."""
+    check_level(options["level"])
+    check_choice("ties", options["ties"], ("efron", "breslow"))
+    used, notes = dict(options), []
+    for owner, defaults in OWN_OPTIONS.items():
+        given = [name for name, default in defaults.items() if options.get(name, default) != default]
+        if given and owner not in models:
+            notes.append(f"Only the {owner} model uses {listing(given)}, so that was ignored.")
+            used |= defaults
+    if used["midpoints"] and list(models) == ["cox"]:
+        notes.append("Cox's model uses completed units, so midpoints was ignored.")
+        used["midpoints"] = False
+    return used, notes
+
+
+def fit_model(coded: Coded, name: str, options: Mapping[str, Any], call: Call) -> SurvivalFit:
+    """One model, with only the notes that are its own."""
+    model, notes = _specify(coded, name, options)
+    fit, fitter = estimate(coded, model), None
+    if fit.suits_lifelines:
+        try:
+            fit, fitter, remarks = fit.through_lifelines()
+            notes += remarks
+        except ConvergenceError as error:
+            notes.append(f"{error} The estimates are those of Newton's method, whose maximum is verified.")
+    return _result(fit, fitter, (*notes, *_cautions(fit)), call)
+
+
+def _specify(coded: Coded, name: str, options: Mapping[str, Any]) -> tuple[Model, list[str]]:
+    cohort, level, notes = coded.cohort, float(options["level"]), []
+    metric = METRICS[name][0] if options.get("metric") is None else options["metric"]
+    check_choice("metric", metric, ("time", "hazard"))
+    if metric not in METRICS[name]:
+        others = [model for model, metrics in METRICS.items() if metric in metrics]
+        raise InputError(
+            f"The {name} model has no {metric} ratios. Leave out `metric`, or choose one of: {', '.join(others)}."
+        )
+    if name == "cox":
+        _check_cox(coded)
+        return Model(name, metric, level, options["ties"], frailty="frailty" in cohort.records.columns), notes
+    people = cohort.people
+    if (instant := people.upper == 0).any():
+        raise InputError(
+            f"A parametric model cannot take a death at exactly time 0, as in {numbered(cohort.used[instant])}. If the "
+            "times are completed units, give resolution=1: a death at 0 then lies in [0, 1)."
+        )
+    if not cohort.records.unit and not (people.time[people.event] % 1).any():
+        notes.append(
+            "The times are whole numbers, taken as exact. If they are completed units, give resolution=1."
+        )
+    cuts: tuple[float, ...] = ()
+    if name == "piecewise":
+        cuts = cohort.cuts if options["cuts"] is None else _checked_cuts(cohort, options["cuts"])
+        notes.append(
+            f"The hazard is constant between the cuts at {listing((f'{c:g}' for c in (0, *cuts)), 20)}."
+        )
+    return Model(name, metric, level, cuts=cuts), notes
+
+
+def _check_cox(coded: Coded) -> None:
+    spells, cohort = coded.spells, coded.cohort
+    if not (spells.event & ((spells.entry < spells.time) | (spells.entry == 0))).any():
+        raise InputError("Every death is at its own time of entry, so nobody was at risk. Check `entry`.")
+    if spells.baseline.any():
+        sizes = np.bincount(spells.baseline)[:, None]
+        within = spells.x - (sum_by(spells.baseline, spells.x, len(sizes)) / sizes)[spells.baseline]
+        where = f" within each {cohort.records.columns['baseline_by']}"
+        refuse_collinear(np.where(abs(within) < 1e-10, 0, within), coded.coding.names, where=where)
+    if "frailty" in cohort.records.columns and len(cohort.groups("frailty").categories) < 2:
+        raise InputError(
+            f"frailty={cohort.records.columns['frailty']!r} has one group. Name the mother or cluster."
+        )
+
+
+def _checked_cuts(cohort: Cohort, given: Any) -> tuple[float, ...]:
+    try:
+        cuts = np.asarray(given, dtype=float).ravel()
+    except (TypeError, ValueError):
+        cuts = np.array([np.nan])
+    cuts = cuts[1:] if len(cuts) and cuts[0] == 0 else cuts
+    if not (np.isfinite(cuts) & (np.diff(np.r_[0, cuts]) > 0)).all():
+        raise InputError(f"cuts={given!r:.60} must be rising times above 0, such as [1, 12, 24].")
+    people, edges = cohort.people, np.r_[0, cuts, np.inf]
+    deaths = np.bincount(np.searchsorted(cuts, people.lower[people.event], "right"), minlength=len(cuts) + 1)
+    if not deaths.all():
+        empty = [f"[{edges[k]:g}, {edges[k + 1]:g})" for k in np.flatnonzero(deaths == 0)]
+        raise InputError(
+            f"There are no deaths in the band {listing(empty)}, so it has no hazard. Use fewer cuts."
+        )
+    return tuple(cuts.tolist())
+
+
+def _cautions(fit: Estimate) -> list[str]:
+    spells, deaths, notes = fit.coded.spells, fit.coded.cohort.deaths, []
+    if deaths < _FEW_DEATHS * fit.df:
+        notes.append(
+            f"There are only {counted(deaths, 'death')} for {counted(fit.df, 'parameter')}, so the limits "
+            "and p-values are rough."
+        )
+    if (uncounted := deaths - _deaths_counted(fit)) > 0:
+        notes.append(f"Cox's model leaves out {counted(uncounted, 'death')} in the very unit of entry.")
+    if fit.frailty is not None and not fit.frailty.variance:
+        notes.append("The frailty variance is estimated as 0, so the fit is that of the plain Cox model.")
+    if spells.entry.all():
+        notes.append(
+            f"Nobody is followed before time {spells.entry.min():g}, so predicted survival "
+            + ("is conditional on reaching it." if fit.model.name == "cox" else "extrapolates back to 0.")
+        )
+    return notes
+
+
+def _deaths_counted(fit: Estimate) -> int:
+    if isinstance(fit.kernel, PartialLikelihood):
+        return int(fit.coded.spells.count[fit.kernel.sets.dead].sum())
+    return fit.coded.cohort.deaths
+
+
+def _result(fit: Estimate, fitter: Any, notes: tuple[str, ...], call: Call) -> SurvivalFit:
+    cohort, model, loglik = fit.coded.cohort, fit.model, fit.point.loglik
+    parameters, deaths = inference.parameter_table(fit, model.metric), _deaths_counted(fit)
+    frailty = frailties = None
+    if fit.frailty is not None:
+        frailty = pd.DataFrame([{k: v for k, v in vars(fit.frailty).items() if k != "effects"}])
+        groups = cohort.groups("frailty").categories
+        frailties = pd.DataFrame({"group": groups, "frailty": np.exp(fit.frailty.effects)})
+    # As in R, the size of a Cox fit is its number of deaths.
+    size = deaths if model.name == "cox" else len(cohort.used)
+    return SurvivalFit(
+        model=model.name,
+        metric=model.metric,
+        level=model.level,
+        time_unit=cohort.records.time_unit,
+        n=len(cohort.used),
+        deaths=deaths,
+        coefficients=parameters.iloc[: fit.slopes.stop].copy(),
+        ancillary=parameters.iloc[fit.slopes.stop :].reset_index(drop=True),
+        covariance=pd.DataFrame(
+            fit.reported(model.metric)[1], parameters["term"], parameters["term"].tolist()
+        ),
+        ratios=inference.ratio_table(fit),
+        term_tests=inference.term_tests(fit),
+        loglik=loglik,
+        loglik_null=fit.loglik_null,
+        df=fit.df,
+        df_effective=fit.df_effective,
+        aic=-2 * loglik + 2 * fit.df_effective,
+        bic=float(-2 * loglik + np.log(size) * fit.df_effective),
+        frailty=frailty,
+        frailties=frailties,
+        _estimate=fit,
+        _fitter=fitter,
+        notes=notes,
+        call=call,
+    )

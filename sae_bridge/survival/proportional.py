@@ -1,0 +1,121 @@
+"""The three checks of proportional hazards. Each takes a Cox fit."""
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from sae_bridge.errors import ConvergenceError, InputError
+from sae_bridge.survival.estimate import Estimate, covariance_at
+from sae_bridge.survival.inference import tabulate_tests, wald_table
+from sae_bridge.survival.kaplan_meier import ProductLimit
+from sae_bridge.survival.newton import invert, maximise
+from sae_bridge.survival.partial import PartialLikelihood
+from sae_bridge.survival.sandwich import chi_square_test
+
+TRANSFORMS = ("km", "rank", "identity", "log")
+
+
+def _kernel(fit: Estimate) -> PartialLikelihood:
+    assert isinstance(fit.kernel, PartialLikelihood)
+    if not len(fit.point.parameters):
+        raise InputError("A model without covariates has no proportional hazards to check. Add a term.")
+    if len(np.unique(fit.kernel.sets.time)) < 2:
+        raise ConvergenceError("All the deaths are at one time, so proportional hazards cannot be checked.")
+    return fit.kernel
+
+
+def _transformed(fit: Estimate, transform: str) -> np.ndarray:
+    """g at each slot's time."""
+    spells, times = fit.coded.spells, _kernel(fit).sets.time
+    if transform == "km":
+        curve = ProductLimit(spells)
+        return 1 - np.r_[1, curve.survival][np.searchsorted(curve.sets.time, times)]
+    if transform == "rank":
+        ranks = stats.rankdata(fit.coded.cohort.people.time)
+        distinct, first = np.unique(fit.coded.cohort.people.time, return_index=True)
+        return ranks[first][np.searchsorted(distinct, times)]
+    if transform == "identity":
+        return times
+    shifted = times + fit.coded.cohort.records.unit / 2
+    if not shifted.all():
+        raise InputError(
+            "There are deaths at time 0, which has no logarithm. If the times are completed units, give "
+            "resolution=1: half a unit is then added."
+        )
+    return np.log(shifted)
+
+
+def _standardised(g: np.ndarray, kernel: PartialLikelihood) -> tuple[np.ndarray, float]:
+    g = g - np.average(g, weights=kernel.deaths)
+    scale = float(np.sqrt(np.average(g**2, weights=kernel.deaths)))
+    return g / scale, scale
+
+
+def score_test(fit: Estimate, terms: bool, transform: str) -> pd.DataFrame:
+    """The score test for adding x·g(t) (Grambsch and Therneau 1994), as R's `cox.zph` since survival 3."""
+    kernel, coding, design, beta = _kernel(fit), fit.coded.coding, fit.coded.design, fit.point.parameters
+    g, p = _standardised(_transformed(fit, transform), kernel)[0], len(beta)
+    point = kernel.evaluate_changing(np.r_[beta, np.zeros(p)], g)
+    # The efficient score: that for x·g, less what estimating β explains.
+    projection = np.c_[-point.information[p:, :p] @ invert(point.information[:p, :p]), np.eye(p)]
+    score, covariance = projection @ point.score, projection @ point.information @ projection.T
+    if design is not None:
+        state = fit.cox_state()
+        covariance = design.covariance(np.c_[state.scores(), state.scores(g)] @ projection.T)
+    blocks = list(coding.terms.items()) if terms else [(name, (j,)) for j, name in enumerate(coding.names)]
+    return tabulate_tests(
+        (name, *chi_square_test(score[list(at)], covariance[np.ix_(at, at)], design))
+        for name, at in [*blocks, ("GLOBAL", tuple(range(p)))]
+    )
+
+
+def time_interactions(fit: Estimate) -> pd.DataFrame:
+    """The coefficients of x·log(t + ½ unit), all added to the model at once."""
+    kernel, coded, beta = _kernel(fit), fit.coded, fit.point.parameters
+    (g, spread), p = _standardised(_transformed(fit, "log"), kernel), len(beta)
+    names = [f"{name}:log(t)" for name in coded.coding.names]
+    point = maximise(
+        lambda parameters: kernel.evaluate_changing(parameters, g),
+        np.r_[beta, np.zeros(p)],
+        [*coded.coding.names, *names],
+    )
+
+    def scores() -> np.ndarray:
+        state = kernel.at_changing(point.parameters, g)
+        return np.c_[state.scores(), state.scores(g)]
+
+    scale, covariance = coded.scale * spread, covariance_at(point, scores, coded.design)[p:, p:]
+    return wald_table(
+        names, point.parameters[p:] / scale, covariance / np.outer(scale, scale), fit.model.level
+    )
+
+
+def schoenfeld_table(fit: Estimate) -> pd.DataFrame:
+    """β + d·I⁻¹·(x − x̄) for each death and coefficient, whose mean at a time estimates β there."""
+    kernel, coded, state = _kernel(fit), fit.coded, fit.cox_state()
+    beta = fit.point.parameters
+    scaled = (beta + kernel.deaths.sum() * state.schoenfeld() @ invert(state.information())) / coded.scale
+    position = np.full(len(coded.spells), -1)
+    position[kernel.sets.dead] = np.arange(len(scaled))
+    people = np.flatnonzero(position[coded.into] >= 0)
+    people = people[np.argsort(coded.cohort.people.time[people], kind="stable")]
+    time, weight = coded.cohort.people.time[people], coded.cohort.people.weight[people]
+    band = np.unique(np.searchsorted(coded.cohort.cuts, time, side="right"), return_inverse=True)[1]
+    return pd.concat(
+        (
+            pd.DataFrame(
+                {
+                    "term": name,
+                    "row": coded.cohort.used[people] + 1,
+                    "time": time,
+                    "residual": residual,
+                    "smooth": (np.bincount(band, weight * residual) / np.bincount(band, weight))[band],
+                    "estimate": estimate,
+                }
+            )
+            for name, residual, estimate in zip(
+                coded.coding.names, scaled[position[coded.into[people]]].T, beta / coded.scale, strict=True
+            )
+        ),
+        ignore_index=True,
+    )

@@ -1,0 +1,91 @@
+"""Who is at risk at each death. Every sum over the risk sets costs one pass through the rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from sae_bridge.survival.spells import Spells, running_total, sum_by
+
+_CELLS = 2_000_000
+
+
+class RiskSets:
+    """A slot is a baseline group and a time of death. Row i is at risk in slots first[i] to last[i] − 1.
+
+    As in R, that is over (entry, time]; an entry of 0 also covers the deaths at 0.
+    A row that died did so in its last slot.
+    """
+
+    def __init__(self, spells: Spells) -> None:
+        times = np.unique(spells.time[spells.event])
+        offset = spells.baseline * (len(times) + 1)
+        entered = offset + np.where(spells.entry > 0, np.searchsorted(times, spells.entry, "right"), 0)
+        left = offset + np.searchsorted(times, spells.time, "right")
+        self.dead = np.flatnonzero(spells.event & (left > entered))
+        keys = np.unique(left[self.dead])
+        self.baseline, position = np.divmod(keys, len(times) + 1)
+        self.time = times[position - 1]
+        self.first, self.last = np.searchsorted(keys, entered, "right"), np.searchsorted(keys, left, "right")
+        self.slot = self.last[self.dead] - 1
+        self.size = len(keys)
+
+    def at_risk(self, values: np.ndarray) -> np.ndarray:
+        """For each slot, the total of the values of the rows at risk."""
+        change = sum_by(self.last, values, self.size + 1)
+        if self.first.any():
+            change -= sum_by(self.first, values, self.size + 1)
+        # From the end, so that the small last risk sets are not differences of large totals.
+        return np.cumsum(change[:0:-1], axis=0)[::-1]
+
+    def dying(self, values: np.ndarray) -> np.ndarray:
+        """For each slot, the total of the values (one row for each of `dead`) of those who died."""
+        return sum_by(self.slot, values, self.size)
+
+    def while_at_risk(self, values: np.ndarray) -> np.ndarray:
+        """For each row, the total of the values of the slots in which it is at risk."""
+        total = running_total(values)
+        return total[self.last] - total[self.first] if self.first.any() else total[self.last]
+
+
+class FixedRisk:
+    """Sums weighted by each row's relative risk exp(η)."""
+
+    def __init__(self, sets: RiskSets, eta: np.ndarray) -> None:
+        self.sets, self.risk = sets, np.exp(eta)[:, None]
+        self.eta_at_death = eta[sets.dead]
+
+    def at_risk(self, values: np.ndarray) -> np.ndarray:
+        return self.sets.at_risk(self.risk * values)
+
+    def while_at_risk(self, values: np.ndarray) -> np.ndarray:
+        return self.risk * self.sets.while_at_risk(values)
+
+
+class ChangingRisk:
+    """The same sums, where the relative risk is exp(η + slope·g) and g differs between slots."""
+
+    def __init__(self, sets: RiskSets, eta: np.ndarray, slope: np.ndarray, g: np.ndarray) -> None:
+        self.sets, self.g = sets, g
+        self.eta_at_death = eta[sets.dead] + slope[sets.dead] * g[sets.slot]
+        self.risk = np.exp(eta)[:, None]
+        self.slopes, self.pattern = np.unique(slope, return_inverse=True)
+
+    def _blocks(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Some slots, the rows at risk in any of them, and exp(slope·g) where they are at risk."""
+        sets, step = self.sets, max(1, _CELLS // len(self.risk))
+        for start in range(0, sets.size, step):
+            slots = np.arange(start, min(start + step, sets.size))[:, None]
+            rows = np.flatnonzero((sets.first <= slots[-1]) & (sets.last > start))
+            factor = np.exp(self.g[slots] * self.slopes)[:, self.pattern[rows]]
+            factor *= (sets.first[rows] <= slots) & (slots < sets.last[rows])
+            yield slice(start, start + step), rows, factor
+
+    def at_risk(self, values: np.ndarray) -> np.ndarray:
+        values = self.risk * values
+        return np.vstack([factor @ values[rows] for _, rows, factor in self._blocks()])
+
+    def while_at_risk(self, values: np.ndarray) -> np.ndarray:
+        total = np.zeros((len(self.risk), values.shape[1]))
+        for slots, rows, factor in self._blocks():
+            total[rows] += factor.T @ values[slots]
+        return self.risk * total

@@ -3,6 +3,7 @@
 import io
 import sys
 import traceback
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.util import find_spec
@@ -11,7 +12,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from sae_bridge import __version__
-from sae_bridge.cli.output import say, with_map_names
+from sae_bridge.cli.output import say, with_companion_flags
 from sae_bridge.errors import InputError, SetupError
 
 _BAD_INPUT = 2
@@ -22,7 +23,7 @@ app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions
 
 for _name in ("demo", "mortality", "fh", "survival", "study", "rerun", "validate"):
     if find_spec(f"sae_bridge.cli.{_name}"):
-        app.command()(with_map_names(getattr(import_module(f"sae_bridge.cli.{_name}"), _name)))
+        app.command()(with_companion_flags(getattr(import_module(f"sae_bridge.cli.{_name}"), _name)))
 
 
 @app.callback(invoke_without_command=True)
@@ -45,7 +46,9 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # a console that lacks a letter must not end the run
     try:
-        status = app(args=arguments, prog_name="sae-bridge", standalone_mode=False)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}", error=True)
+            status = app(args=arguments, prog_name="sae-bridge", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = _INTERRUPTED
     except Exception as error:

@@ -28,9 +28,9 @@ def _writable(folder: Path | None) -> Path | None:
     folder = folder.expanduser()
     nearest = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
     if not nearest.is_dir():
-        raise InputError(f"--out needs a folder, and {nearest} is a file. Give another name.")
+        raise InputError(f"The output needs a folder, and {nearest} is a file. Give another name.")
     if not os.access(nearest, os.W_OK | os.X_OK):
-        raise SetupError(f"You may not write to {nearest}. Give another folder with --out.")
+        raise SetupError(f"You may not write to {nearest}. Give another folder.")
     return folder
 
 
@@ -74,28 +74,39 @@ _MapNames = Annotated[
         help="Corrections for names that differ on the map. Two columns: the data's name, the map's name.",
     ),
 ]
+_ExportR = Annotated[
+    Path | None,
+    typer.Option(
+        "--export-r",
+        metavar="DIR",
+        callback=_writable,
+        help="Write the records, an R script and the result to this folder, to repeat the check in R alone.",
+    ),
+]
 
-#: The value of --map-names in the running command.
+# The values of --map-names and --export-r in the running command.
 map_names: ContextVar[Path | None] = ContextVar("map_names", default=None)
+_export_r: ContextVar[Path | None] = ContextVar("export_r", default=None)
+# The flag that each of them follows.
+_COMPANIONS = {"map_key": (map_names, _MapNames), "check_r": (_export_r, _ExportR)}
 
 
-def with_map_names(command: Callable[..., None]) -> Callable[..., None]:
-    """Give --map-names to a command that has --map. `deliver` finds its value."""
+def with_companion_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --map-names after a command's --map-key, and --export-r after its --check-r, for `deliver`."""
     signature = inspect.signature(command, eval_str=True)
-    if "map_key" not in signature.parameters:
-        return command
+    flags = []
+    for flag in signature.parameters.values():
+        flags.append(flag)
+        if flag.name in _COMPANIONS:
+            variable, annotation = _COMPANIONS[flag.name]
+            flags.append(flag.replace(name=variable.name, annotation=annotation, default=None))
 
     @functools.wraps(command)
-    def run(**flags: Any) -> None:
-        token = map_names.set(flags.pop("map_names"))
-        try:
-            command(**flags)
-        finally:
-            map_names.reset(token)
+    def run(**values: Any) -> None:
+        for variable, _ in _COMPANIONS.values():
+            variable.set(values.pop(variable.name, None))
+        command(**values)
 
-    flags = list(signature.parameters.values())
-    place = list(signature.parameters).index("map_key")
-    flags.insert(place + 1, flags[place].replace(name="map_names", annotation=_MapNames, default=None))
     run.__signature__ = signature.replace(parameters=flags)  # type: ignore[attr-defined]
     run.__annotations__ = {flag.name: flag.annotation for flag in flags}
     return run
@@ -117,11 +128,12 @@ def deliver(
     map: Any = None,
     map_key: str | None = None,
     check_r: bool = False,
+    summary: str | None = None,
 ) -> None:
-    """Print a result, check it in R if asked, and save it. The files are written even if R fails."""
+    """Print a result or its `summary`, check it in R if asked, and save it, even if R fails."""
     from sae_bridge.result import as_text
 
-    say(as_text(result))
+    say(summary or as_text(result))
     check: Any = None
     if check_r:
         from sae_bridge.rcheck import cross_check
@@ -138,6 +150,11 @@ def deliver(
         say("\n".join(["", *saved.notes, f"Open {out / 'report.html'}. The tables are beside it."]))
     elif map is not None:
         say("\nTo see the map, add --out DIR and open report.html there.")
+    if (folder := _export_r.get()) is not None:
+        from sae_bridge.rcheck import export_to_r
+
+        export_to_r(result, folder)
+        say(f"The check for R is in {folder}.")
     if isinstance(check, Exception):
         raise SetupError(f"The result above stands, but it was not checked in R. {check}")
     if check is not None and not check.agrees:

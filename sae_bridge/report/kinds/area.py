@@ -1,0 +1,189 @@
+"""The Fay–Herriot family, shown."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from sae_bridge.area.options import METHODS
+from sae_bridge.area.results import AreaTable, FayHerriotComparison, FayHerriotFit
+from sae_bridge.errors import counted
+from sae_bridge.rates.flags import LARGEST_CV
+from sae_bridge.report import style
+from sae_bridge.report.area_figures import name_points, scatter
+from sae_bridge.report.layers import Layer, by_area, findings
+from sae_bridge.report.story import Block, Picture, Story, Table
+
+AreaResult = FayHerriotFit | AreaTable | FayHerriotComparison
+
+_MSE_SOURCES = {
+    "reml": "Prasad and Rao 1990; Datta and Lahiri 2000",
+    "ml": "Datta and Lahiri 2000",
+    "fh": "Datta, Rao and Smith 2005",
+    "adjusted": "see Rao and Molina 2015",
+}
+
+
+def _fit(result: AreaResult) -> FayHerriotFit:
+    if isinstance(result, FayHerriotComparison):
+        return result.best
+    return result.fit if isinstance(result, AreaTable) else result
+
+
+def layers(result: AreaResult) -> list[Layer]:
+    """With occasions, the latest leads. A comparison shows its best model."""
+    fit = _fit(result)
+    table = result.table if isinstance(result, AreaTable) else fit.table
+    topic, variant = fit.options.formula.partition("~")[0].strip().strip("`"), "Fay–Herriot"
+    counts = isinstance(result, AreaTable) and result.kind == "counts"
+    if isinstance(result, AreaTable):
+        topic, variant = ("Number of people", variant) if counts else (topic, "benchmarked")
+    steps = fit.steps
+    parts = (
+        [(None, table)] if steps is None else [(o, table[table["occasion"] == o]) for o in reversed(steps)]
+    )
+    # A CV says nothing about a quantity that can be zero or of either sign.
+    has_cv = bool((table["estimate"] >= 0).all())
+    return [
+        Layer(
+            topic=topic,
+            variant=variant if occasion is None else f"{fit.options.occasion} {occasion}",
+            table=by_area(
+                rows if has_cv else rows.assign(cv=np.nan),
+                rows["flag"].str.contains("unsampled"),
+                ((rows["cv"] > LARGEST_CV) & has_cv) | rows["flag"].str.contains("clipped"),
+            ),
+            rows=rows,
+            level=fit.options.level,
+            reference=np.nan if counts else rows["estimate"].median(),
+            reference_name="" if counts else "the median area",
+            keys={} if occasion is None else {"occasion": occasion},
+            extras={"population": "Population"} if "population" in rows else {},
+        )
+        for occasion, rows in parts
+        if len(rows)
+    ]
+
+
+def plots(result: AreaResult) -> dict[str, Callable[..., Figure]]:
+    fit = _fit(result)
+    of_fit = {"residuals": partial(_residuals, fit), "gain": partial(_gain, fit)}
+    return (
+        {"aic": partial(_aic, result), **of_fit} if isinstance(result, FayHerriotComparison) else {**of_fit}
+    )
+
+
+def _sampled(fit: FayHerriotFit) -> pd.DataFrame:
+    return fit.diagnostics().dropna(subset="residual").set_index("area")
+
+
+def _residuals(fit: FayHerriotFit) -> Figure:
+    rows = _sampled(fit).sort_values("residual")
+    figure, (left, right) = style.grid(2, height=3.1, sharey=True)
+    scatter(left, rows["synthetic"], rows["residual"])
+    left.axhline(0, color=style.GREY, lw=0.8)
+    name_points(left, rows["synthetic"], rows["residual"], (rows["residual"].abs() - 2).clip(lower=0))
+    left.set(xlabel="Prediction from the covariates", ylabel="Standardised residual")
+    scatter(right, pd.Series(ndtri((np.arange(len(rows)) + 0.5) / len(rows))), rows["residual"])
+    right.axline((0, 0), slope=1, color=style.GREY, lw=0.8)
+    right.set(xlabel="Quantile of the normal distribution")
+    return figure
+
+
+def _gain(fit: FayHerriotFit) -> Figure:
+    rows = _sampled(fit)
+    figure, axes = style.single(3.8)
+    scatter(axes, rows["direct_se"], rows["se"])
+    axes.axline((0, 0), slope=1, color=style.PALE, label="No gain", zorder=0)
+    axes.legend(loc="upper left")
+    axes.set(xlabel="Standard error of the direct estimate", ylabel="Standard error under the model")
+    axes.set(xlim=(0, None), ylim=(0, None))
+    return figure
+
+
+def _aic(comparison: FayHerriotComparison) -> Figure:
+    table = comparison.table.sort_values("aic")
+    names = table["formula"].str.partition("~")[2].str.strip() + np.where(table["spatial"], ", spatial", "")
+    return style.behind_the_best(names, table["delta_aic"])
+
+
+def story(result: AreaResult) -> Story:
+    fit, lead = _fit(result), layers(result)[0]
+    said = findings(lead)
+    said[0] = f"{lead.title}. {said[0]}"
+    if lead.modelled:
+        ratio = _sampled(fit).pipe(lambda rows: rows["se"] / rows["direct_se"]).median()
+        change = f"{1 - ratio:.0%} smaller" if ratio <= 1 else f"{ratio - 1:.0%} larger"
+        said.append(f"In the typical area, the model's standard error is {change} than the direct one.")
+    results: list[Block] = []
+    if isinstance(result, FayHerriotComparison):
+        close = int((result.table["delta_aic"] < 2).sum()) - 1
+        rivals = (
+            f"{counted(close, 'other')} within 2 points, so the lead is slight" if close else "no close rival"
+        )
+        spatial = " with neighbours" * (fit.neighbours is not None)
+        said.insert(0, f"The model with the lowest AIC is {fit.options.formula}{spatial}. It has {rivals}.")
+        results = [Picture("The models compared", "A lower AIC is better.", partial(_aic, result))]
+        results += [Table(title, rows) for title, rows in result.overview().tables.items()]
+    scale = f"On the {fit.options.transform} scale." if fit.options.transform else ""
+    diagnostics: list[Block] = [
+        Picture("Gain in precision", "Areas below the line gained from the model.", partial(_gain, fit)),
+        Picture(
+            "Residuals",
+            "If the model suits the data, the left shows no pattern and the right follows the line.",
+            partial(_residuals, fit),
+        ),
+    ]
+    if fit.neighbours is not None:
+        diagnostics.append(Table("Moran's I", fit.moran(), "Above its expected value, neighbours are alike."))
+    return Story(
+        findings=said,
+        results=[*results, Table("Coefficients", fit.coefficients, scale)],
+        diagnostics=diagnostics,
+        methods=_methods(result),
+    )
+
+
+def _methods(result: AreaResult) -> str:
+    fit = _fit(result)
+    options, spatial = fit.options, fit.neighbours is not None
+    scale = f", on the {options.transform} scale," if options.transform else ""
+    said = [
+        f"We fitted the area-level model of Fay and Herriot (1979), {options.formula}{scale} to "
+        f"{counted(int(fit.table['direct'].count()), 'direct estimate')} by {METHODS[options.method]}."
+    ]
+    if spatial:
+        said.append("Area effects followed a simultaneous autoregression on the row-standardised neighbours.")
+    if fit.steps is not None:
+        kind = "autoregressive" if "rho2" in fit.components else "independent"
+        said.append(f"Each area also had {kind} effects over time (Marhuenda, Molina and Morales 2013).")
+    if options.smooth_variance:
+        said.append("The sampling variances were first smoothed by a function of the sample size.")
+    if options.models_variances:
+        said.append("The sampling variances were modelled too, by Gibbs sampling (You and Chapman 2006).")
+    if options.method == "bayes":
+        said.append("The variance between areas was integrated out (Rao and Molina 2015).")
+    elif options.mse == "bootstrap":
+        said.append(f"Mean squared errors came from {options.draws:,} parametric bootstrap samples.")
+    else:
+        source = "Singh, Shukla and Kundu 2005" if spatial else _MSE_SOURCES[options.method]
+        source = "see Rao and Molina 2015" if fit.steps is not None else source
+        said.append(f"Mean squared errors are second-order approximations ({source}).")
+    if options.transform:
+        corrected = ", the estimates with a correction for bias" * options.bias_correction
+        said.append(f"Estimates and {options.level * 100:g}% limits were transformed back{corrected}.")
+    if isinstance(result, FayHerriotComparison):
+        said.append(f"This model had the lowest AIC of {len(result.fits)}; its errors ignore that choice.")
+    elif isinstance(result, AreaTable) and result.kind == "counts":
+        said.append("Numbers of people are the estimates times the populations, which were taken as exact.")
+    elif isinstance(result, AreaTable):
+        said.append(
+            "The estimates were then benchmarked to a target, and the squared change added to each MSE."
+        )
+    said.append(
+        f"A positive estimate with a coefficient of variation above {LARGEST_CV:.0%} is marked unreliable."
+    )
+    return " ".join(said)

@@ -1,0 +1,214 @@
+"""Survival analyses, shown. An analysis is told through its parts."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.report import survival_figures as figures
+from sae_bridge.report.layers import Layer
+from sae_bridge.report.story import Block, Picture, Story, Table, in_words, p_value
+from sae_bridge.survival import SurvivalAnalysis, SurvivalComparison, SurvivalDescription, SurvivalFit
+from sae_bridge.survival.cohort import Cohort
+from sae_bridge.survival.display import TITLES, shown_tests, with_limits
+
+SurvivalResult = SurvivalAnalysis | SurvivalComparison | SurvivalDescription | SurvivalFit
+
+_CAPTIONS = {
+    "curves": (
+        "Survival by group",
+        "Kaplan–Meier curves, each covariate by itself. The axis may not reach 0.",
+    ),
+    "ratios": (
+        "The covariates together",
+        "A hazard ratio above 1, or a time ratio below 1, means earlier death than in the reference group, "
+        "or with each further unit. A grey interval includes 1.",
+    ),
+    "cox-snell": ("Cox–Snell residuals", "A model that fits follows the diagonal. The far end rests on few."),
+    "hazards": ("The hazard over time", "Deaths over time at risk in each band, and each parametric model."),
+    "schoenfeld": (
+        "Are hazards proportional?",
+        "If they are, the mean in each band of time (solid) stays near the Cox coefficient (dashed).",
+    ),
+}
+_RESULTS = ("ratios", "curves")
+
+
+class _Parts(NamedTuple):
+    """`lead` is the fit whose ratios are told: Cox's, which assumes least, or else the best."""
+
+    cohort: Cohort
+    lead: SurvivalFit | None
+    comparison: SurvivalComparison | None
+    description: SurvivalDescription | None
+
+
+def _parts(result: SurvivalResult) -> _Parts:
+    if isinstance(result, SurvivalFit):
+        return _Parts(result._estimate.coded.cohort, result, None, None)
+    if isinstance(result, SurvivalDescription):
+        return _Parts(result._cohort, None, None, result)
+    if isinstance(result, SurvivalComparison):
+        return _Parts(result._cohort, result.fits.get("cox") or result.fits[str(result.best)], result, None)
+    return _Parts(result.comparison._cohort, result.cox, result.comparison, result.description)
+
+
+def layers(result: SurvivalResult) -> list[Layer]:
+    return []
+
+
+def plots(result: SurvivalResult) -> dict[str, Callable[..., Figure]]:
+    _, lead, comparison, description = _parts(result)
+    found: dict[str, Callable[..., Figure]] = {}
+    if lead is not None:
+        found["cox-snell"] = partial(figures.cox_snell, comparison.fits if comparison else {lead.model: lead})
+        found["hazards"] = partial(figures.hazards, comparison or lead)
+        if len(lead.ratios):
+            ratios = {"ratios": partial(figures.ratios, lead)}
+            found = found | ratios if result is comparison else ratios | found
+            found["schoenfeld"] = partial(figures.schoenfeld, lead)
+    if comparison is not None and comparison.best:
+        found["aic"] = partial(figures.aic, comparison)
+    if description is not None:
+        found["curves"] = partial(figures.curves, description)
+    return found
+
+
+def story(result: SurvivalResult) -> Story:
+    parts, drawings = _parts(result), plots(result)
+    ph_test = None
+    if parts.lead is not None and len(parts.lead.ratios):
+        with suppress(InputError):  # too few deaths or clusters for the test
+            ph_test = parts.lead.ph_test()
+    pictures = {
+        kind: Picture(*words, drawings[kind]) for kind, words in _CAPTIONS.items() if kind in drawings
+    }
+    if ph_test is None:
+        pictures.pop("schoenfeld", None)
+    tables = [Table(title, rows) for title, rows in result.overview().tables.items()]
+    checks: list[Block] = [table for table in tables if table.title.startswith("Proportional hazards")]
+    if ph_test is not None and not checks:
+        checks = [Table("Proportional hazards: score test", shown_tests(ph_test))]
+    return Story(
+        findings=_findings(parts, ph_test),
+        results=[*(pictures[k] for k in _RESULTS if k in pictures), *(t for t in tables if t not in checks)],
+        diagnostics=[*(picture for kind, picture in pictures.items() if kind not in _RESULTS), *checks],
+        methods=_methods(parts, result, ph_test is not None),
+    )
+
+
+def _findings(parts: _Parts, ph_test: pd.DataFrame | None) -> list[str]:
+    cohort, lead, comparison, description = parts
+    alpha = 1 - (lead or description).level  # type: ignore[union-attr]
+    sample = f"Among {cohort.facts()[0]}"
+    if lead is not None and len(lead.ratios):
+        said = [
+            f"{sample}, {_linked(lead.term_tests, alpha, 'allowing for the other terms')}",
+            _clearest(lead),
+        ]
+    elif description is not None and len(description.tests):
+        said = [f"{sample}, {_linked(description.tests, alpha, 'each taken by itself')}"]
+    else:
+        said = [f"There were {cohort.facts()[0]}."]
+    if description is not None:
+        risk = description.table.iloc[0]
+        limits = (
+            "" if pd.isna(risk["lower"]) else f" ({1000 * risk['lower']:.0f} to {1000 * risk['upper']:.0f})"
+        )
+        said.append(
+            f"The Kaplan–Meier risk of dying during follow-up was {1000 * risk['risk']:.0f} per 1,000{limits}."
+        )
+    if ph_test is not None and pd.notna(overall := ph_test["p"].iloc[-1]):
+        changing = ph_test["term"].iloc[:-1][ph_test["p"].iloc[:-1] < alpha]
+        verdict = "evidence" if overall < alpha else "no clear evidence"
+        said.append(
+            f"Overall there is {verdict} that the hazard ratios change over time ({p_value(overall)})."
+        )
+        if len(changing):
+            said[-1] += (
+                f" Term by term there is for {listing(changing)}: such a ratio is an average over time."
+            )
+    if comparison is not None and len(ranked := comparison.table.dropna(subset="rank")) > 1:
+        first, second = (TITLES[model] for model in ranked["model"].iloc[:2])
+        gap = ranked["delta_aic"].iloc[1]
+        slight = " The lead is slight." * any("AIC is slight" in note for note in comparison.notes)
+        said.append(
+            f"Of the parametric models, {first} has the lowest AIC, {gap:,.1f} below {second}.{slight}"
+        )
+    return [sentence for sentence in said if sentence]
+
+
+def _linked(tests: pd.DataFrame, alpha: float, how: str) -> str:
+    tested = tests.dropna(subset="p").sort_values("p")
+    named = {
+        clear: [f"{row.term} ({p_value(row.p)})" for row in rows.itertuples()]
+        for clear, rows in tested.groupby(tested["p"] < alpha)
+    }
+    how = f", {how}" * (len(tests) > 1)
+    if not named:
+        return "the data are too few to test any covariate."
+    if True not in named:
+        return f"survival was not clearly linked to {listing(named[False], 8)}{how}."
+    rest = f" It was not clearly linked to {listing(named[False], 8)}." if False in named else ""
+    return f"survival was linked to {listing(named[True], 8)}{how}.{rest}"
+
+
+def _clearest(fit: SurvivalFit) -> str:
+    rows = fit.ratios.loc[lambda r: (r["metric"] == fit.metric) & ((r["lower"] > 1) | (r["upper"] < 1))]
+    if rows.empty:
+        return ""
+    rows = rows.sort_values("p")
+    texts = zip(rows["term"], with_limits(rows["ratio"], rows["lower"], rows["upper"]), strict=True)
+    meaning = "a higher risk of dying" if fit.metric == "hazard" else "a longer life"
+    return (
+        f"In the {TITLES[fit.model]} model, the {fit.level * 100:g}% interval excludes 1 for "
+        f"{counted(len(rows), f'{fit.metric} ratio')} of {(fit.ratios['metric'] == fit.metric).sum()}: "
+        f"{listing(f'{term} {text}' for term, text in texts)}. A ratio above 1 means {meaning}. "
+        "These are associations, and need not be causes."
+    )
+
+
+def _methods(parts: _Parts, result: SurvivalResult, ph_tested: bool) -> str:
+    cohort, lead, comparison, description = parts
+    facts = cohort.facts()
+    window = "".join(f" ({fact.removeprefix('Period: ')})" for fact in facts if fact.startswith("Period: "))
+    said = [f"We analysed {facts[0]}{window}."]
+    if description is not None:
+        tests = f"{'design-based ' * cohort.has_design}log-rank tests"
+        said.append(
+            f"Groups were described by the method of Kaplan and Meier (1958), and compared by {tests}."
+        )
+    fits = comparison.fits if comparison else {lead.model: lead} if lead else {}
+    if "cox" in fits:
+        ties = fits["cox"]._estimate.model.ties.title()
+        said.append(
+            f"We fitted the model of Cox (1972) on {cohort.formula.text}, with {ties}'s method for ties."
+        )
+        if "baseline_by" in (columns := cohort.records.columns):
+            said.append(f"Each value of {columns['baseline_by']} had its own baseline hazard.")
+    if parametric := [TITLES[model] for model in fits if model != "cox"]:
+        times = "in an interval of time" if cohort.people.in_interval.any() else "at its recorded time"
+        said.append(
+            f"The {in_words(parametric)} model{'s were' if len(parametric) > 1 else ' was'} fitted on "
+            f"{cohort.formula.text} by maximum likelihood, with each death "
+            f"{'at the midpoint of its interval' if cohort.midpoints else times}."
+        )
+    if getattr(result, "frailty", None) is not None:
+        said.append("A Cox model was fitted with a gamma frailty shared within groups.")
+    if cohort.has_design:
+        design = facts[-1].partition(": ")[2]
+        said.append(f"Standard errors allow for the design by linearisation (Binder 1992): {design}.")
+    if len(parametric) > 1:
+        adjusted = ", adjusted for the design (Lumley and Scott 2015)" * cohort.has_design
+        said.append(
+            f"Parametric models were ranked by AIC{adjusted}, following the comparison of Thawani (2012)."
+        )
+    if ph_tested:
+        said.append("Proportional hazards were checked by a score test (Grambsch and Therneau 1994).")
+    if any(fit._fitter is not None for fit in fits.values()):
+        said.append("Models were fitted with lifelines (Davidson-Pilon 2019).")
+    return " ".join(said)

@@ -1,0 +1,48 @@
+"""What a report says about a result, apart from how the page looks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    title: str
+    rows: pd.DataFrame
+    caption: str = ""
+
+
+Block = Picture | Table
+
+
+@dataclass(frozen=True, kw_only=True)
+class Story:
+    """A result by area gets its maps, intervals and tables from its layers, ahead of `results`.
+
+    `methods` cites works by their keys in `references.WORKS`, and the page lists those that it finds.
+    """
+
+    findings: Sequence[str]
+    results: Sequence[Block] = ()
+    diagnostics: Sequence[Block] = ()
+    methods: str
+    title: str | None = None
+
+
+def in_words(items: Sequence[object]) -> str:
+    """'a, b and c'."""
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def p_value(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"

@@ -1,0 +1,134 @@
+"""The look that all figures share."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+INK, GREY, PALE = "#1d2733", "#6b7682", "#b9c0c7"
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+BLUE, RED = "#0072b2", "#d55e00"
+COLOURS = (BLUE, RED, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", INK)
+DASHES = ("-", "--", "-.", ":")
+WIDTH = 8.0
+#: With more points than this, a layer is drawn as pixels, which keeps a page small.
+MANY_POINTS = 1500
+
+_SETTINGS: dict[Any, Any] = {
+    # A name such as $x$ is text, not mathematics.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "text.color": INK,
+    "axes.labelcolor": INK,
+    "axes.edgecolor": PALE,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "axes.titleweight": "bold",
+    "axes.titlelocation": "left",
+    "axes.axisbelow": True,
+    "figure.titlesize": 11,
+    "figure.titleweight": "bold",
+    "figure.labelsize": 9,
+    "grid.color": "#e7eaed",
+    "hatch.linewidth": 0.5,
+    "legend.frameon": False,
+    "xtick.color": PALE,
+    "ytick.color": PALE,
+    "xtick.labelcolor": INK,
+    "ytick.labelcolor": INK,
+    # The browser sets the text, so names appear in any script.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sae-bridge",
+}
+
+
+class Plot(Figure):
+    """A figure that shows in a notebook, with no window and no state in pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return rendered(self, "png", dpi=110)
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    with mpl.rc_context(_SETTINGS):
+        yield
+
+
+def rendered(figure: Figure, form: str, dpi: int = 150) -> bytes:
+    content = io.BytesIO()
+    with house_style(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(content, format=form, dpi=dpi, metadata={"Date": None} if form == "svg" else None)
+    return content.getvalue()
+
+
+def single(height: float = 4.2, width: float = WIDTH) -> tuple[Figure, Axes]:
+    figure = Plot(figsize=(width, height), layout="constrained")
+    return figure, figure.subplots()
+
+
+def grid(count: int, columns: int = 3, height: float = 2.5, **sharing: Any) -> tuple[Figure, list[Axes]]:
+    """`count` panels, each `height` inches high."""
+    columns = 2 if count == 4 and columns == 3 else max(min(count, columns), 1)
+    rows = max(math.ceil(count / columns), 1)
+    figure = Plot(figsize=(WIDTH, max(rows * height + 0.5, 3.8)), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False, **sharing).flat)
+    for place in range(count, len(axes)):
+        axes[place].remove()
+        axes[place - columns].tick_params(labelbottom=True)
+    return figure, axes[:count]
+
+
+def line_style(number: int) -> dict[str, Any]:
+    """Lines differ in their dashes too, for a page printed in grey."""
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def named_rows(axes: Axes, names: Any) -> None:
+    """Label the rows 0, 1, 2, … from the top down."""
+    axes.set_yticks(range(len(names)), [shortened(name, 44) for name in names], parse_math=False)
+    axes.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    axes.tick_params(axis="y", length=0)
+    axes.spines["left"].set_visible(False)
+    axes.grid(axis="x")
+
+
+def plain_log(axis: Axis) -> None:
+    """Plain numbers on a log axis, once its limits are set."""
+    low, high = sorted(axis.get_view_interval())
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else (1, 1.2, 1.5, 2, 3, 4, 5, 6, 8)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=8))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def shortened(name: object, most: int = 30) -> str:
+    """On one line, without the control characters that an SVG file can't hold."""
+    text = " ".join("".join(c if c >= " " else " " for c in str(name)).split())
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def behind_the_best(names: Any, gaps: Any) -> Figure:
+    """How far each model's AIC is above the lowest."""
+    figure, axes = single(1.2 + 0.3 * max(len(names), 3))
+    bars = axes.barh(range(len(names)), gaps, height=0.55, color=BLUE)
+    axes.bar_label(bars, [f"{gap:,.1f}" if gap else "lowest" for gap in gaps], padding=4)
+    named_rows(axes, names)
+    axes.set(
+        xlabel="AIC above the lowest. Under 2 is a slight difference", xlim=(0, max(1.12 * max(gaps), 4))
+    )
+    return figure

@@ -1,0 +1,1 @@
+"""Repeated sampling, to compare estimators."""

@@ -1,0 +1,106 @@
+"""`sae-bridge demo`."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from sae_bridge.cli.output import CheckR, Out, deliver
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_FOLDER = Path("sae-bridge-demo")
+_THRESHOLD = 0.08
+_METHODS = {
+    "direct": "the newer survey alone",
+    "s2-direct": "both surveys, design-based",
+    "smoothed": "both surveys, regions and covariates",
+}
+
+
+def demo(
+    out: Out = _FOLDER,
+    seed: Annotated[int, typer.Option(help="Another number gives another country.")] = 1,
+    check_r: CheckR = False,
+) -> None:
+    """The whole job on a simulated country: two surveys in, a map of infant mortality out."""
+    from sae_bridge.data import read_births
+    from sae_bridge.data.country import simulate_country
+    from sae_bridge.rates import mortality
+
+    out = out or _FOLDER
+    country = simulate_country(seed)
+    files = country.save(out / "country")
+    # From the files, as a user would, so that run.json can be repeated.
+    surveys = [read_births(files[name], area="sdist", region="v024") for name in ("older", "newer")]
+    result = mortality(
+        surveys,
+        "imr",
+        method="smoothed",
+        areas=files["areas"],
+        covariates=files["covariates"],
+        threshold=_THRESHOLD,
+    )
+    design_based = mortality(surveys, "imr", method=["direct", "s2-direct"], areas=files["areas"])
+    truth = country.truth("imr")
+    tables = {
+        method: rows.set_index("area").assign(truth=truth)
+        for table in (design_based.table, result.table)
+        for method, rows in table.groupby("method")
+    }
+    sections = [
+        [_introduction(tables["direct"])],
+        _highest(tables["smoothed"]),
+        _closeness(tables),
+        _command(files, out),
+    ]
+    summary = "\n\n".join("\n".join(lines) for lines in sections)
+    deliver(result, out=out, map=files["map"], check_r=check_r, summary=summary)
+
+
+def _introduction(direct: "pd.DataFrame") -> str:
+    return (
+        f"Infant mortality in a simulated country of {len(direct)} districts, from two surveys.\n"
+        f"The newer one missed {(direct['n'] == 0).sum()} of the districts, and found no infant death in "
+        f"{((direct['n'] > 0) & (direct['deaths'] == 0)).sum()} others."
+    )
+
+
+def _highest(smoothed: "pd.DataFrame") -> list[str]:
+    lines = [
+        "The five highest smoothed rates, per 1,000",
+        f"  {'district':<13}{'smoothed':>8}{'95% interval':>14}{'direct':>8}{'truth':>7}",
+    ]
+    rates = 1000 * smoothed[["estimate", "lower", "upper", "direct", "truth"]].nlargest(5, "estimate")
+    for area, estimate, lower, upper, direct, truth in rates.map("{:.0f}".format).itertuples():
+        interval = f"{lower} to {upper}"
+        lines.append(f"  {area:<13}{estimate:>8}{interval:>14}{direct.replace('nan', '-'):>8}{truth:>7}")
+    return lines
+
+
+def _closeness(tables: dict[str, "pd.DataFrame"]) -> list[str]:
+    sampled = tables["direct"]["estimate"].dropna().index
+    lines = [
+        f"Against the truth, per 1,000, in the {len(sampled)} districts that every method estimates",
+        f"  {'method':<11}{'RMS error':>9}{'interval width':>16}{'covers':>8}  uses",
+    ]
+    for method, uses in _METHODS.items():
+        rows = tables[method].loc[sampled]
+        error = 1000 * ((rows["estimate"] - rows["truth"]) ** 2).mean() ** 0.5
+        width = 1000 * (rows["upper"] - rows["lower"]).mean()
+        covered = rows["truth"].between(rows["lower"], rows["upper"]).mean()
+        lines.append(f"  {method:<11}{error:>9.1f}{width:>16.0f}{covered:>8.0%}  {uses}")
+    return lines
+
+
+def _command(files: dict[str, Path], out: Path) -> list[str]:
+    path = {name: shlex.quote(file.as_posix()) for name, file in (files | {"out": out}).items()}
+    parts = [
+        f"sae-bridge mortality {path['older']} {path['newer']}",
+        f"--area sdist --region v024 --indicator imr --method smoothed --threshold {_THRESHOLD}",
+        f"--areas {path['areas']} --covariates {path['covariates']}",
+        f"--map {path['map']} --out {path['out']}",
+    ]
+    return ["This command does the same. Put your own files in it:", "  " + " \\\n    ".join(parts)]

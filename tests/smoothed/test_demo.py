@@ -1,0 +1,48 @@
+import re
+import shlex
+
+import pandas as pd
+import pytest
+
+import sae_bridge as sb
+from sae_bridge.cli import main
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(arguments)
+    return stop.value.code
+
+
+def test_the_demo_can_be_run_twice_and_repeated(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    assert run("demo", "--seed", "2") == 0
+    assert len(capsys.readouterr().out.splitlines()) < 40
+    assert run("demo") == 0
+    printed = capsys.readouterr().out
+    folder = tmp_path / "sae-bridge-demo"
+    assert not list(folder.glob("*.kept-*"))
+
+    table = pd.read_csv(folder / "estimates.csv", index_col="area")
+    error = (table["estimate"] - sb.simulate_country().truth())[table["direct"].notna()]
+    assert len(table) == 140
+    assert re.search(rf"smoothed +{1000 * (error**2).mean() ** 0.5:.1f} ", printed)
+
+    assert run("rerun", "sae-bridge-demo/run.json", "--out", "again") == 0
+    assert (tmp_path / "again/estimates.csv").read_bytes() == (folder / "estimates.csv").read_bytes()
+
+
+def test_the_printed_command_gives_the_same_estimates(tmp_path, capsys):
+    estimates = tmp_path / "my folder" / "estimates.csv"
+    assert run("demo", "--out", str(estimates.parent)) == 0
+    command = re.search(r"sae-bridge (mortality .*?[^\\])\n", capsys.readouterr().out, re.DOTALL)[1]
+    expected = estimates.read_bytes()
+    estimates.unlink()
+    assert run(*shlex.split(command.replace("\\\n", ""))) == 0
+    assert estimates.read_bytes() == expected
+
+
+def test_a_bad_seed_writes_nothing(tmp_path, capsys):
+    assert run("demo", "--seed", "-1", "--out", str(tmp_path / "out")) == 2
+    assert "seed=-1" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()

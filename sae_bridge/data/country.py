@@ -1,7 +1,8 @@
 """A simulated country with two surveys and known true rates, for the demo, the docs and the tests."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
 from numbers import Integral, Real
@@ -16,6 +17,7 @@ from sae_bridge.data.births import Births
 from sae_bridge.data.country_geography import Geography, draw_geography
 from sae_bridge.data.country_population import Population, draw_clusters, draw_survey
 from sae_bridge.errors import InputError, SetupError, check_choice, counted
+from sae_bridge.provenance import Call
 from sae_bridge.result import Immutable
 
 if TYPE_CHECKING:
@@ -42,6 +44,7 @@ class Country(Immutable):
     older: pd.DataFrame
     newer: pd.DataFrame
     areas: pd.DataFrame
+    call: Call
     _population: Population
 
     @cached_property
@@ -103,6 +106,13 @@ class Country(Immutable):
         before, by_end = (self._population.risk(age, _OCCASIONS.index(occasion)) for age in span)
         rate = (by_end - before) / (1 - before) if indicator == "cmr" else by_end - before
         return pd.Series(rate, index=pd.Index(self.areas["area"]), name="truth")
+
+    def resurvey(
+        self, streams: Sequence[np.random.Generator], births: Sequence[int], clusters: Sequence[int]
+    ) -> "Country":
+        """The same country with two new surveys. Each argument has an entry for each, the older first."""
+        older, newer = _surveys(self._population, streams, births, clusters, self.call.options["revisited"])
+        return replace(self, older=older, newer=newer)
 
     def save(self, folder: str | os.PathLike[str]) -> dict[str, Path]:
         """Write the surveys for Stata, the tables as CSV and the map as GeoJSON. Returns the paths."""
@@ -167,11 +177,10 @@ def simulate_country(
     covariate_strength  share of the district effects' variance that the two covariates explain
     preterm_ratio       hazard ratio of a birth before nine months, the auxiliary variable
     """
+    call = Call.of("simulate_country", {}, locals())
     _check_number("seed", seed, 0, np.inf, whole=True)
     _check_number("districts", districts, 2, 10_000, whole=True)
     _check_number("regions", regions, 1, districts, whole=True)
-    _check_number("births", births, 10, np.inf, whole=True)
-    _check_number("clusters", clusters, 2 * regions, np.inf, whole=True)
     _check_number("imr", imr, 0.0001, 0.5)
     _check_number("region_spread", region_spread, 0, 2)
     _check_number("district_spread", district_spread, 0, 2)
@@ -200,11 +209,7 @@ def simulate_country(
         frailty=frailty,
         preterm_ratio=preterm_ratio,
     )
-    samples = [draw_clusters(rng, population, clusters) for rng in fieldwork]
-    older, newer = (
-        draw_survey(rng, population, samples[1 if revisited else occasion], occasion, births)
-        for occasion, rng in enumerate(fieldwork)
-    )
+    older, newer = _surveys(population, fieldwork, [births] * 2, [clusters] * 2, revisited)
     areas = pd.DataFrame(
         {
             "area": geography.district_names,
@@ -216,7 +221,25 @@ def simulate_country(
             "preterm": population.preterm,
         }
     )
-    return Country(older=older, newer=newer, areas=areas, _population=population)
+    return Country(older=older, newer=newer, areas=areas, call=call, _population=population)
+
+
+def _surveys(
+    population: Population,
+    streams: Sequence[np.random.Generator],
+    births: Sequence[int],
+    clusters: Sequence[int],
+    revisited: bool,
+) -> list[pd.DataFrame]:
+    samples = []
+    for rng, size, count in zip(streams, births, clusters, strict=True):
+        _check_number("births", size, 10, np.inf, whole=True)
+        _check_number("clusters", count, 2 * len(population.geography.region_names), np.inf, whole=True)
+        samples.append(draw_clusters(rng, population, count))
+    return [
+        draw_survey(rng, population, samples[1 if revisited else occasion], occasion, births[occasion])
+        for occasion, rng in enumerate(streams)
+    ]
 
 
 def _check_number(keyword: str, value: object, low: float, high: float, *, whole: bool = False) -> None:

@@ -92,6 +92,20 @@ def test_a_seed_fixes_the_country_whatever_the_sample(country):
     assert not sb.simulate_country(2).truth().equals(country.truth())
 
 
+def test_its_call_repeats_it():
+    country = sb.simulate_country(3, districts=20, fall=0.1, revisited=True)
+    assert sb.simulate_country(**country.call.options).older.equals(country.older)
+
+
+def test_new_surveys_keep_the_truth(country):
+    before = len(country.births[0])
+    again = country.resurvey(np.random.default_rng(0).spawn(2), (1000, 3000), (40, 80))
+    assert again.true_rates.equals(country.true_rates)
+    assert [len(births) for births in again.births] == pytest.approx([2000, 6000], rel=0.06)
+    assert [survey["v021"].max() for survey in (again.older, again.newer)] == [40, 80]
+    assert len(country.births[0]) == before
+
+
 @pytest.mark.parametrize(("districts", "regions"), [(2, 1), (2, 2), (9, 9), (30, 3), (140, 8), (700, 36)])
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_map_is_valid_and_agrees_with_the_neighbours(seed, districts, regions):

@@ -146,7 +146,8 @@ def mortality_curve(
     result = mortality(births, months, **options)
     settings = {"ages": months} | {key: v for key, v in result.call.options.items() if key != "indicator"}
     parts = {field.name: getattr(result, field.name) for field in fields(result)}
-    return MortalityCurve(**parts | {"call": Call("mortality_curve", result.call.inputs, settings)})
+    parts["call"] = Call("mortality_curve", result.call.inputs, settings)
+    return MortalityCurve(**parts)
 
 
 def _plain(value: Any) -> Any:
@@ -160,8 +161,8 @@ def _change_notes(rows: list[dict[str, Any]], options: Options) -> list[str]:
         return []
     older, newer = rows
     return [
-        f"Risk is not the same on both occasions: overall {newer['indicator']} is {older['estimate'] * 1000:.1f} per "
-        f"1,000 in the older survey and {newer['estimate'] * 1000:.1f} in the newer (p = {newer['p_change']:.2g}). "
-        "Pooling assumes that it is, so the two-occasion estimates are biased for the newer period. "
-        f"method={SMOOTHED!r} allows for a change."
+        f"Risk is not the same on both occasions: overall {newer['indicator']} is "
+        f"{older['estimate'] * 1000:.1f} per 1,000 in the older survey and {newer['estimate'] * 1000:.1f} "
+        f"in the newer (p = {newer['p_change']:.2g}). Pooling assumes that it is, so the two-occasion "
+        f"estimates are biased for the newer period. method={SMOOTHED!r} allows for a change."
     ]

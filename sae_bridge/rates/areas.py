@@ -74,8 +74,8 @@ def area_table(
     names = pd.Index(tables.labels(table, key).astype(object))
     if names.has_duplicates:
         raise InputError(
-            f"Column {key!r} of {table.name} repeats {listing(map(repr, names[names.duplicated()].unique()))}. "
-            "Give each name one row."
+            f"Column {key!r} of {table.name} repeats "
+            f"{listing(map(repr, names[names.duplicated()].unique()))}. Give each name one row."
         )
     return AreaTable(table, list(names), [column for column in columns if column != key])
 
@@ -102,7 +102,8 @@ def values_by_name(
     if column is None:
         raise InputError(
             f"{source.table.name} must have a column of names and one of numbers, or a column called "
-            f"{' or '.join(repr(title) for title in titles if title)}. It has: {listing(source.table.frame.columns, 10)}."
+            f"{' or '.join(repr(title) for title in titles if title)}. It has: "
+            f"{listing(source.table.frame.columns, 10)}."
         )
     values = np.append(tables.numbers(source.table, column), np.nan)[source.rows_of(names, needed, notes)]
     if blank := [name for name in needed if np.isnan(values[names.index(name)])]:
@@ -130,8 +131,9 @@ def align(
         match = match_names(*map(_labels, surveys), sides=("the older survey", "the newer survey"))
         if not match.pairs:
             raise InputError(
-                f"No area of {surveys[0].name} has the label of one in {surveys[1].name}. {match.leftovers()} "
-                "Check that both use the same areas, and give rename= for labels that changed."
+                f"No area of {surveys[0].name} has the label of one in {surveys[1].name}. "
+                f"{match.leftovers()} Check that both use the same areas, and give rename= for labels that "
+                "changed."
             )
         notes += match.notes
         if match.left_only or match.right_only:

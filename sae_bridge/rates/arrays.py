@@ -1,10 +1,13 @@
 """Array types, and the two operations that all of this folder leans on."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+# NumPy's own annotations call a weighted bincount integer, so the element type is left open.
+Floats = NDArray[Any]
 Ints = NDArray[np.intp]
 Bools = NDArray[np.bool_]
 Rows = Ints | slice

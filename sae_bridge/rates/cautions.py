@@ -31,8 +31,8 @@ def check_ages(children: Children, surveys: Sequence[Births], options: Options) 
             continue
         if not recent.all():
             notes.append(
-                f"{counted(int((~recent).sum()), 'birth')} of {survey.name} from before the period are left out; "
-                f"{int(recent.sum()):,} remain."
+                f"{counted(int((~recent).sum()), 'birth')} of {survey.name} from before the period are left "
+                f"out; {int(recent.sum()):,} remain."
             )
         time, event = children.time[rows][recent], children.event[rows][recent]
         if options.risk == "ecdf":
@@ -41,8 +41,8 @@ def check_ages(children: Children, surveys: Sequence[Births], options: Options) 
             late = time[event & (time > _LAST_MONTHLY_AGE)]
             if survey.dated or (len(late) and np.mean(late % 12 == 0) > 0.5):
                 notes.append(
-                    "Kaplan–Meier is biased downward past 24 months where ages at death are in whole years, as in "
-                    "DHS files. The life table (risk='life-table') is not."
+                    "Kaplan–Meier is biased downward past 24 months where ages at death are in whole "
+                    "years, as in DHS files. The life table (risk='life-table') is not."
                 )
     if options.risk == "life-table":
         notes += [note for indicator in options.indicators for note in _band_notes(indicator)]
@@ -88,8 +88,9 @@ def check_sample(
         whole = occasion.whole.direct
         if np.isnan(whole.value).all():
             raise InputError(
-                f"{indicator.name} cannot be estimated from {survey.name}: at some age below {indicator.end:g} "
-                "months no child was observed in the period. Choose a younger age, or a file with all births."
+                f"{indicator.name} cannot be estimated from {survey.name}: at some age below "
+                f"{indicator.end:g} months no child was observed in the period. Choose a younger age, or a "
+                "file with all births."
             )
         if occasions.geography.population is not None:
             _check_population(occasion, occasions.geography.population[place], survey.name, areas)
@@ -97,8 +98,9 @@ def check_sample(
             lacking = int(whole.births.sum() - occasion.auxiliary.births.sum())
             if lacking:
                 notes.append(
-                    f"The auxiliary is missing for {counted(lacking, 'child', 'children')} of {survey.name} who count "
-                    f"in {indicator.name}. They are in the rate, but not in the auxiliary's mean or slope."
+                    f"The auxiliary is missing for {counted(lacking, 'child', 'children')} of {survey.name} "
+                    f"who count in {indicator.name}. They are in the rate, but not in the auxiliary's mean "
+                    "or slope."
                 )
     return notes
 

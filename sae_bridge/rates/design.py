@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sae_bridge.rates.arrays import Floats, Ints, divide, pairs
+from sae_bridge.rates.arrays import Floats, Ints, Rows, divide, pairs
 from sae_bridge.rates.risk import Risk
 from sae_bridge.rates.sample import Children
 
@@ -159,7 +159,7 @@ def jackknife(
     for start in range(0, count, block):
         span = slice(start, min(start + block, count))
         owner = cells.group[span]
-        own = slice(None)
+        own: Rows = slice(None)
         if order is not None:
             own = order[slice(*np.searchsorted(cell, [span.start, span.stop], sorter=order))]
         replicate = np.zeros((len(owner), risk.width))

@@ -101,7 +101,7 @@ class Direct:
 
     @cached_property
     def weighting_variance(self) -> Floats:
-        """The variance of a mean of independent unit variances: 1/kish, after any finite-population factor."""
+        """The unit variance that the weights alone give: 1/kish, times any finite-population factor."""
         return divide(self.sum((self.sample.weight * self.sample.root_fpc) ** 2), self.weight**2)
 
     @cached_property

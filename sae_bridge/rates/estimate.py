@@ -1,4 +1,4 @@
-"""Every method's estimates, errors and limits, as arrays [draw, area]. `mortality` and `study` both run this."""
+"""Every method's estimates, errors and limits, as arrays [draw, area], for `mortality` and `study` alike."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -46,7 +46,9 @@ def estimate(moments: Moments, name: str) -> Estimates:
 
     # At the overall level, so that an area with no death gets the same derivatives as any other.
     gradient = combine(method, _at_overall_level(moments, direct), alpha, psi, known, slope).estimate.gradient
-    unit, bias = moments.unit_variance(gradient, own=True), moments.squared_bias(gradient)
+    # No estimate is less precise than one birth, though a ratio's linearisation says so when x is near 0.
+    unit = np.minimum(moments.unit_variance(gradient, own=True), 1)
+    bias = moments.squared_bias(gradient)
     shrunk = away_from_zero(value, unit)
     se = np.sqrt(shrunk * (1 - shrunk) * unit + bias)
     se_design = np.where(

@@ -66,7 +66,7 @@ def _life_table(
     deaths = (passed == band) * np.where(entered_in_period, 1.0, exposed)
     part = (np.minimum(high, end) - low) / (high - low)
     table = LifeTable(np.hstack([deaths, exposed]), part, pattern)
-    return Exposure(table, exposed.any(axis=1)[pattern], deaths.any(axis=1)[pattern])
+    return Exposure(table, (exposed.sum(axis=1) > 0)[pattern], (deaths.sum(axis=1) > 0)[pattern])
 
 
 def _kaplan_meier(start: float, end: float, time: Floats, event: Bools, in_period: Bools) -> Exposure:

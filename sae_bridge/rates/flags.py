@@ -1,5 +1,7 @@
 """What is wrong with an area's estimate, in words."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -33,7 +35,7 @@ def flags(
     missing = np.isnan(estimates.estimate[0])
     synthetic = method != SMOOTHED and METHODS[method].adjustment == "synthetic"
 
-    found: dict[str, Bools] = {"not sampled": ~sampled}
+    found: dict[str, Any] = {"not sampled": ~sampled}
     if synthetic:
         found["region not sampled"] = missing & ~sampled
     found["no exposure in an age band"] = np.any(

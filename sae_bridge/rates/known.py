@@ -93,12 +93,13 @@ def populations(
 def post_strata(
     column: str | None, given: Any, surveys: Sequence[Births], in_period: np.ndarray, notes: list[str]
 ) -> tuple[Ints, Floats, tuple[Mapping[str, float], ...]]:
-    """Each child's post-stratum, numbered apart in each survey; their totals; and those by survey and label."""
+    """Each child's post-stratum, numbered apart in each survey; the totals; and those by label."""
     if column is None or given is None:
         raise InputError(
             "Post-stratification needs both post_strata, a column, and post_totals, its known totals."
         )
-    labels, totals, start = [], [], 0
+    labels, start = [], 0
+    totals: list[float] = []
     by_label: list[Mapping[str, float]] = []
     for survey, known in zip(surveys, _for_each(given, "post_totals", surveys), strict=True):
         kept = tables.Table(survey.covariates, survey.name)
@@ -115,8 +116,9 @@ def post_strata(
         sampled = np.bincount(codes, in_period[start : start + len(codes)], len(names)) > 0
         if len(listed.names) > len(names) or not sampled.all():
             raise InputError(
-                f"post_totals lists {listing(listed.names, 10)}, but the births of the period in {survey.name} are "
-                f"only in {listing(np.array(names)[sampled], 10)}. Merge each empty post-stratum with another."
+                f"post_totals lists {listing(listed.names, 10)}, but the births of the period in "
+                f"{survey.name} are only in {listing(np.array(names)[sampled], 10)}. Merge each empty "
+                "post-stratum with another."
             )
         if (sizes <= 0).any():
             raise InputError(
@@ -146,8 +148,8 @@ def covariates(
     for column in columns:
         if (blank := frame[column].isna().to_numpy()).any():
             raise InputError(
-                f"Covariate {column!r} of {listed.table.name} is blank for {listing(np.array(areas)[blank])}. "
-                "Fill it in, or leave the column out."
+                f"Covariate {column!r} of {listed.table.name} is blank for "
+                f"{listing(np.array(areas)[blank])}. Fill it in, or leave the column out."
             )
     frame.columns = pd.Index([column.replace("`", "'") for column in columns])
     formula = parse_formula(" + ".join(f"`{column}`" for column in frame.columns))

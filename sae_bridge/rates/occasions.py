@@ -116,10 +116,8 @@ class Occasions:
 
     @cached_property
     def pooled(self) -> "Occasion":
-        births, weight = (
-            np.bincount(self.survey, values, 2 * self.draws)
-            for values in (self.in_period, self.weight * self.in_period)
-        )
+        births = np.bincount(self.survey, self.in_period, 2 * self.draws)
+        weight = np.bincount(self.survey, self.weight * self.in_period, 2 * self.draws)
         scaled = self.weight * divide(births, weight)[self.survey]
         return self._occasion(slice(None), scaled, self.contributes & ~self.repeated)
 

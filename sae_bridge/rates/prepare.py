@@ -58,7 +58,8 @@ def prepare(
     )
 
     found: dict[str, Any] = {}
-    design, totals = None, ()
+    design = None
+    totals: tuple[Any, ...] = ()
     if auxiliary:
         found["auxiliary_mean"] = known.auxiliary_means(auxiliary_means, surveys, names, children, notes)
         table["auxiliary_mean"] = found["auxiliary_mean"]
@@ -102,7 +103,7 @@ def _region_notes(areas: pd.DataFrame, options: Options) -> list[str]:
         ]
     if (unknown := areas["region"].isna()).any():
         return [
-            f"The region of {listing(areas['area'][unknown])} is unknown, so each is taken as a region of its own. "
-            "Give their regions in areas."
+            f"The region of {listing(areas['area'][unknown])} is unknown, so each is taken as a region of "
+            "its own. Give their regions in areas."
         ]
     return []

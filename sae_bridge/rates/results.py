@@ -29,9 +29,9 @@ class MortalityResult(Result):
     `model` has the smoothed model's terms: `indicator`, `term`, `estimate`, `se`. Otherwise it is empty.
 
     The inputs are kept, with every area under the label that it has in `table`: `surveys` (those in use),
-    `areas` (`area`, and `region` and `auxiliary_mean` where known), `covariates` (the model's columns, a row to
-    each area), `neighbours` (a sparse matrix in the same order), `options` and, with an entry for each survey,
-    `population` (a number, or an array by area) and `post_totals`.
+    `areas` (`area`, and `region` and `auxiliary_mean` where known), `covariates` (the model's columns, a row
+    to each area), `neighbours` (a sparse matrix in the same order), `options` and, with an entry for each
+    survey, `population` (a number, or an array by area) and `post_totals`.
     """
 
     table: pd.DataFrame

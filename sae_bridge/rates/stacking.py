@@ -70,7 +70,8 @@ def _own_units(frame: pd.DataFrame) -> tuple[Ints, Ints, Ints]:
 def _design_notes(survey: Births, frame: pd.DataFrame) -> list[str]:
     if not _has_design(survey):
         return [
-            f"There are no weights, clusters or strata in {survey.name}: it is taken as a simple random sample."
+            f"There are no weights, clusters or strata in {survey.name}: it is taken as a simple random "
+            "sample."
         ]
     notes = []
     _, stratum, label = _own_units(frame)
@@ -90,7 +91,8 @@ def _design_notes(survey: Births, frame: pd.DataFrame) -> list[str]:
         names = listing(frame["stratum"].cat.categories[lonely], 10)
         notes.append(
             f"In {survey.name}, {counted(len(lonely), 'stratum has', 'strata have')} one cluster ({names}). "
-            "Taylor variances centre such a cluster on the grand mean, as R's survey.lonely.psu = 'adjust' does."
+            "Taylor variances centre such a cluster on the grand mean, as R's survey.lonely.psu = 'adjust' "
+            "does."
         )
     return notes
 
@@ -133,7 +135,8 @@ def _units(
             first, second = _revisits(surveys, frames, own, notes)
             links.append((first, second + older))
         if child is not None:
-            _, first, second = np.intersect1d(*np.split(child, [len(frames[0])]), return_indices=True)
+            before, after = np.split(child, [len(frames[0])])
+            _, first, second = np.intersect1d(before, after, return_indices=True)
             links.append((cluster[first], cluster[second + len(frames[0])]))
         if links:
             first, second = (np.concatenate(ends) for ends in zip(*links, strict=True))

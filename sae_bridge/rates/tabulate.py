@@ -60,7 +60,7 @@ def overall_rows(
 ) -> list[dict[str, Any]]:
     """The whole sample's direct rate in each survey, and the test of a change between them."""
     rates = [occasions.older.whole, occasions.newer.whole] if occasions.two else [occasions.newer.whole]
-    rows = []
+    rows: list[dict[str, Any]] = []
     for occasion, (survey, rate) in enumerate(zip(surveys, rates, strict=True), 1):
         direct = rate.direct
         shrunk = away_from_zero(direct.value, rate.unit)

@@ -1,0 +1,48 @@
+"""The DHS model survey against its own report."""
+
+import pandas as pd
+import pytest
+
+import sae_bridge as sb
+
+INDICATORS = ["nmr", "pnmr", "imr", "cmr", "u5mr"]
+
+
+@pytest.mark.parametrize("file", ["births.dta", "BIRTHS.SAV", "births.rda"])
+def test_all_fifteen_rates_and_errors(shared, file):
+    published = pd.read_csv(shared / "reference/dhs_model_published.csv")
+    path = shared / "data/dhs_model" / file
+    total = sb.mortality(sb.read_births(path), INDICATORS, variance_method="jackknife").table
+    by_residence = sb.mortality(
+        sb.read_births(path, area="v025"), INDICATORS, period=120, variance_method="jackknife"
+    ).table
+    ours = pd.concat([total, *(by_residence.query("area == @area") for area in ("urban", "rural"))])
+    assert list((ours["estimate"] * 1000).round(3)) == list(published["R"])
+    assert list((ours["se_design"] * 1000).round(3)) == list(published["SE"])
+
+
+@pytest.fixture(scope="module")
+def model_survey(shared):
+    return sb.read_births(shared / "data/dhs_model/births.dta")
+
+
+def test_ecdf_is_biased_upward_and_says_so(model_survey):
+    km, ecdf = (sb.mortality(model_survey, "imr", risk=risk) for risk in ("km", "ecdf"))
+    assert km.table["n"].item() == 5968
+    assert [round(result.table["estimate"].item() * 1000) for result in (km, ecdf)] == [87, 103]
+    left_out = 5968 - ecdf.table["n"].item()
+    assert any(f"{left_out:,} living children" in note and "biased upward" in note for note in ecdf.notes)
+
+
+def test_ecdf_refuses_an_age_that_no_living_child_reached(model_survey):
+    with pytest.raises(sb.InputError, match=r"no living child.*60 months"):
+        sb.mortality(model_survey, "u5mr", risk="ecdf")
+
+
+def test_kaplan_meier_names_the_life_table_past_two_years(model_survey):
+    assert any("life table" in note for note in sb.mortality(model_survey, "u5mr", risk="km").notes)
+    assert not any("life table" in note for note in sb.mortality(model_survey, "imr", risk="km").notes)
+
+
+def test_a_stratum_with_one_cluster_is_named(model_survey):
+    assert any("one cluster (25)" in note for note in sb.mortality(model_survey).notes)

@@ -120,14 +120,17 @@ def read_births(
     if "region" in columns:
         records["region"] = regions_of(table, columns["region"], areas, coordinates is not None, notes)
 
-    placed = ~areas.isna()
-    carried, lost = covariates(table._replace(frame=table.frame[placed]), kept)
-    frame = pd.DataFrame({"area": areas, **records}, copy=False)[placed].reset_index(drop=True)
-    for title in frame.columns[frame.dtypes == "category"]:
-        frame[title] = frame[title].cat.remove_unused_categories()
+    if (placed := ~areas.isna()).all():
+        records = {"area": areas, **records}
+    else:
+        table = table._replace(frame=table.frame[placed])
+        records = {title: values[placed] for title, values in {"area": areas, **records}.items()}
+    for title in records.keys() & {"region", "cluster", "stratum"}:
+        records[title] = records[title].remove_unused_categories()
+    carried, lost = covariates(table, kept)
     inputs = {"source": loaded.frame if isinstance(source, pd.DataFrame) else source, "rename": rename}
     return Births(
-        records=frame,
+        records=pd.DataFrame(records, copy=False),
         covariates=carried.reset_index(drop=True),
         columns={role: title for role, title in columns.items() if role in options},
         name=table.name,
@@ -170,7 +173,7 @@ def _usable(table: Table, roles: Mapping[str, list[str]], given: Mapping[str, An
     """One column a role. DHS leaves a design column that does not apply blank, or 0 throughout."""
     columns = {}
     for role, titles in roles.items():
-        if role in layouts.DESIGN and given[role] is None:
+        if role in ("cluster", "stratum") and given[role] is None:
             titles = [t for t in titles if not {label(v) for v in table.frame[t].unique()[:3]} <= {"", "0"}]
         if titles:
             columns[role] = titles[0]

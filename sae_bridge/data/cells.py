@@ -16,6 +16,9 @@ _GAPS = (
     *("null", "none", "\\n", "#null!", "#div/0!", "#value!", "#num!", "#ref!"),
 )
 
+# Arabic, Persian, Devanagari, Bengali and full-width digits, and their signs.
+_ASCII = {zero + digit: str(digit) for zero in (0x660, 0x6F0, 0x966, 0x9E6, 0xFF10) for digit in range(10)}
+_ASCII |= dict(zip(map(ord, "−–－．٫"), "---..", strict=True))
 _SPACERS = "[ \u00a0\u202f\u2009'’]"
 _PATTERNS = {
     mark: rf"[+-]?((\d+[{mark}]?\d*|[{mark}]\d+)([eE][+-]?\d+)?|[iI]nf"
@@ -39,7 +42,9 @@ def gaps(texts: pd.Series) -> np.ndarray:
 
 
 def _bare(texts: pd.Series) -> pd.Series:
-    return texts.str.replace("−", "-").str.removesuffix("%").str.strip()
+    if texts.str.contains("[^ -~]").any():
+        texts = texts.str.translate(_ASCII)
+    return texts.str.removesuffix("%").str.strip()
 
 
 def is_number(texts: pd.Series, mark: str) -> np.ndarray:
@@ -104,14 +109,20 @@ def parse_dates(texts: pd.Series, where: str) -> np.ndarray:
     if not whole:
         # A column in several spellings: each cell must be plain by itself.
         whole = [np.fmin.reduce(readings), np.fmax.reduce(readings)]
+        if np.isnat(whole[0]).any():
+            return _with_gaps(whole[0], present)
     for other in whole[1:]:
-        if (differs := np.flatnonzero((other != whole[0]) & ~np.isnat(other))).size:
+        if (differs := np.flatnonzero(other != whole[0])).size:
             raise InputError(
                 f"{where} holds dates such as {cells[differs[0]]}, in which either the day or the month may "
                 "come first. Write them as year-month-day (2020-01-31)."
             )
-    days = np.full(len(texts), np.datetime64("NaT"), "datetime64[D]")
-    days[present] = whole[0]
+    return _with_gaps(whole[0], present)
+
+
+def _with_gaps(found: np.ndarray, present: np.ndarray) -> np.ndarray:
+    days = np.full(len(present), np.datetime64("NaT"), "datetime64[D]")
+    days[present] = found
     return days
 
 

@@ -15,7 +15,8 @@ from sae_bridge.errors import InputError, counted, listing
 
 HEAD_ROWS = 200
 _BLOCK_ROWS = 20_000
-_FOOTNOTE = re.compile(r"(sources?|notes?|n\.?b\.?) ?:|[*#†]", re.IGNORECASE)
+_FOOTNOTE = re.compile(r"(sources?|notes?|n\.?b\.?) ?:|[*#†]|```", re.IGNORECASE)
+_UNIT = re.compile(r"[(\[]\D*[)\]]|[-%]")
 _TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 
@@ -35,6 +36,10 @@ class Grid:
         if titles := [cell for row in head[:start] for cell in _filled(row)[:1]]:
             self.notes.append(f"{name}: the text above the header was skipped ({titles[0][:40]!r}).")
         self._header = [" ".join(cell.split()) for cell in head[start]]
+        below = _filled(head[start + 1]) if start + 1 < len(head) else []
+        if below and all(_UNIT.fullmatch(cell) for cell in below):
+            self.notes.append(f"{name}: the row of units below the header was skipped ({listing(below)}).")
+            start += 1
         body = [row for row in head[start + 1 :] if len(_filled(row)) > 1]
         longer = all(len(row) == len(self._header) + 1 and row[-1].strip() for row in body)
         if body and longer and len({row[0] for row in body}) == len(body):
@@ -75,6 +80,7 @@ class Grid:
         width, needed = len(self._header), self._places[-1] + 1
         held: list[tuple[int, list[str]]] = []
         after_gap, repeats = False, 0
+        subtotals = False
         for line, row in self._rows:
             first = row[0].strip() if row else ""
             if len(row) == width and first[:1].isdigit() and not (after_gap or held):
@@ -85,7 +91,7 @@ class Grid:
                 after_gap = True
             elif first == self._header[0] and [cell.strip() for cell in row] == self._header:
                 repeats += 1
-            elif _TOTAL.fullmatch(filled[0]) or (
+            elif (not subtotals and _TOTAL.fullmatch(filled[0])) or (
                 len(filled) == 1 < len(self.names) and (after_gap or _FOOTNOTE.match(filled[0]))
             ):
                 held.append((line, row))
@@ -98,6 +104,8 @@ class Grid:
                             "in it may lack quotes. Mend that line, or save the file again."
                         )
                     yield record
+                # A "total" among the rows is a category, and then so is the last one.
+                subtotals |= any(_TOTAL.fullmatch(_filled(record)[0]) for _, record in held)
                 held, after_gap = [], False
         if repeats:
             self.notes.append(f"{self.name}: {counted(repeats, 'repeat')} of the header row left out.")

@@ -64,12 +64,9 @@ def _dates(table: Table, columns: Mapping[str, str], notes: list[str]) -> dict[s
             f"The dates in {' and '.join(real)} were turned into century-month codes; days are not used."
         )
     late = birth > interview
-    if (
-        birth_day is not None
-        and interview_day is not None
-        and len(np.unique(interview_day)) > len(set(interview))
-    ):
-        late |= birth_day > interview_day
+    if birth_day is not None and interview_day is not None:
+        # Interviews that all fall on the first stand for whole months.
+        late |= (birth_day > interview_day) & (interview_day > interview_day.astype("datetime64[M]")).any()
     remedy = "Correct those dates, or check that the two columns are not swapped and share a calendar."
     refuse_rows(table, born, late, f"puts the birth after the interview ({asked})", remedy)
     remedy = "Both must be dates, or month codes of one calendar, not counts of days."
@@ -87,7 +84,9 @@ def _months(table: Table, title: str) -> tuple[np.ndarray, np.ndarray | None]:
     is_date = texts.str.fullmatch(r"\d{8}").to_numpy(bool) | ~(
         cells.is_number(texts, ".") | cells.gaps(texts)
     )
-    remedy = "Give dates such as 2015-03-17, or month codes such as DHS's b3."
+    remedy = (
+        "Give dates such as 2015-03-17, or month codes such as DHS's b3, not a spreadsheet's serial numbers."
+    )
     if is_date.mean() <= 0.5:
         months = numbers(table, title)
         odd = ~((months == np.round(months)) & (np.abs(months) < 30_000))

@@ -16,10 +16,15 @@ _MISSING = re.compile(
     r"|not (a )?de ?jure resident|flagged cases|niu\b.*|manquante?|non r[ée]ponse|nsp|ne sait pas|no sabe"
     r"|n[ãa]o sabe|(dk|don't know) ?/ ?missing|missing ?/ ?(dk|don't know))( \(\S+\))?"
 )
+_INVISIBLE = dict.fromkeys(map(ord, "\x00\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 
 
 class Codes(dict[str, dict[str, Any]]):
-    """The code behind each label, by column. It rides in `frame.attrs["codes"]`."""
+    """The code behind each label, by column. It rides in `frame.attrs`.
+
+    Categoricals' are under "codes" and other columns' under "labels", so that a column which the user has
+    since turned into numbers is not given the old labels.
+    """
 
     def __deepcopy__(self, memo: object) -> "Codes":
         # pandas copies attrs at every step, which is slow with a thousand labelled columns.
@@ -31,7 +36,7 @@ def label(value: object) -> str:
     if isinstance(value, bytes):
         value = decode(value)
     if isinstance(value, str):
-        text = unicodedata.normalize("NFC", " ".join(value.split()))
+        text = unicodedata.normalize("NFC", " ".join(value.translate(_INVISIBLE).split()))
         return text.partition(".")[0] if re.fullmatch(r"-?(0|[1-9]\d*)\.0+", text) else text
     if pd.isna(value) is True:
         return ""
@@ -71,7 +76,7 @@ def distinct_labels(labels: Mapping[Any, str]) -> dict[str, Any]:
 
 def labelled_frame(columns: Mapping[str, Any], labels: Mapping[str, Mapping[Any, str]]) -> pd.DataFrame:
     """A table whose fully labelled columns are categoricals. Partly labelled ones keep their codes."""
-    built, codes = {}, Codes()
+    built, codes, partial = {}, Codes(), Codes()
     for name, given in columns.items():
         values = built[name] = pd.Series(given)
         numeric = values.dtype.kind in "iuf"
@@ -79,12 +84,14 @@ def labelled_frame(columns: Mapping[str, Any], labels: Mapping[str, Mapping[Any,
         own = {c: t for c, t in labels.get(name, {}).items() if isinstance(c, str) != numeric and c == c}
         if not own or values.dtype.kind == "M":
             continue
-        codes[name] = distinct_labels(own)
-        position = pd.Index(list(codes[name].values())).get_indexer(values)
+        known = distinct_labels(own)
+        position = pd.Index(list(known.values())).get_indexer(values)
         only_gaps = all(means_missing(text) for text in own.values())
         if not only_gaps and ((position >= 0) | values.isna()).all():
-            built[name] = pd.Series(pd.Categorical.from_codes(position, list(codes[name])))
+            built[name] = pd.Series(pd.Categorical.from_codes(position, list(known)))
+            codes[name] = known
+        else:
+            partial[name] = known
     frame = pd.DataFrame(built, copy=False)
-    if codes:
-        frame.attrs["codes"] = codes
+    frame.attrs = {key: found for key, found in (("codes", codes), ("labels", partial)) if found}
     return frame

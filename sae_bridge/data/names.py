@@ -17,6 +17,7 @@ from sae_bridge.errors import InputError, counted, listing
 Corrections: TypeAlias = Mapping[Any, Any] | Source
 # Letters that Unicode does not split into a base and an accent.
 _PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe", "ʻ": "", "ʼ": ""})
+_HEADERS = (("data", "map"), ("old", "new"), ("from", "to"))
 _SHOWN = 15
 
 
@@ -151,8 +152,10 @@ def corrections_for(names: Iterable[str], given: Corrections, side: str) -> tupl
             raise InputError(
                 f"{name} must have two columns: the name in the data, and the name it should have."
             )
-        rows = list(frame.iloc[:, :2].itertuples(index=False, name=None))
-        if fold(frame.columns[0]) in map(fold, names):
+        titles = {fold(title): title for title in frame.columns}
+        named = [[titles[old], titles[new]] for old, new in _HEADERS if old in titles and new in titles]
+        rows = list((frame[named[0]] if named else frame.iloc[:, :2]).itertuples(index=False, name=None))
+        if not named and (fold(frame.columns[0]) in map(fold, names) or not rows):
             rows.insert(0, tuple(frame.columns[:2]))  # The file has no header.
     else:
         raise InputError("Give corrections to names as a dict of old name to new, or as a two-column file.")

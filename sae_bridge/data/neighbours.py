@@ -189,7 +189,7 @@ def _from_table(source: Any, areas: list[str]) -> _Graph:
     known = {fold(area) for area in areas}
 
     def pick(columns: list[str], name: str) -> list[str]:
-        if len(columns) < 2 or (len(columns) > 3 and not known & set(map(fold, columns))):
+        if len(columns) < 2 or (len(columns) > 4 and not known & set(map(fold, columns))):
             raise InputError(
                 f"The columns of {name} ({listing(columns)}) are not the areas ({listing(areas)}). "
                 "Neighbours are matched by name: give a square table labelled by area, or two columns of "
@@ -197,59 +197,71 @@ def _from_table(source: Any, areas: list[str]) -> _Graph:
             )
         return columns
 
-    if isinstance(source, pd.DataFrame) and not source.index.equals(pd.RangeIndex(len(source))):
-        labelled = source.shape[0] == source.shape[1] and known & {fold(label(c)) for c in source.columns}
-        source = source.rename_axis("\0rows") if labelled and source.index.nlevels == 1 else source
+    if isinstance(source, pd.DataFrame) and len(source) == source.shape[1] and source.index.nlevels == 1:
+        titles = {fold(label(title)) for title in source.columns}
+        numbered = source.index.equals(pd.RangeIndex(len(source))) and titles != set(map(str, source.index))
+        if known & titles and not numbered:
+            source = source.rename_axis("the index")
     table = as_table(source, _NAME, text=True, pick=pick)
-    frame = table.frame
-    header = [fold(title) in known for title in frame.columns]
-    headless = all(header[:2]) and frame.shape[1] <= 3
-    if frame.shape[1] > 3 or (
-        sum(header[1:]) and len(frame) in (sum(header), frame.shape[1] - 1) and _zeros(frame)
-    ):
-        graph = _from_matrix(table)
-    else:
-        ends = [as_labels(values, codes(table, values)) for _, values in list(frame.items())[:2]]
-        weights = [numbers(table, title) for title in frame.columns[2:]]
-        graph = _from_pairs([*[tuple(frame.columns)] * headless, *zip(*ends, *weights, strict=True)])
+    rows, width = table.frame.shape
+    heading = [title for title in table.frame if fold(title) in known]
+    # Pairs without a header also begin with two names, but a matrix has a zero in each column.
+    zeros = all({"", "0", "False"} & set(map(label, table.frame[title].head(4))) for title in heading)
+    is_matrix = width > 4 or len(heading) > 3 or (1 < len(heading) <= rows <= width and zeros)
+    graph = _from_matrix(table) if is_matrix else _from_pair_table(table, known)
     graph.source, graph.notes = table.name, [*table.notes, *graph.notes]
     return graph
 
 
-def _zeros(frame: pd.DataFrame) -> bool:
-    """Tells the smallest matrices from pairs: their last cell is on the diagonal."""
-    return label(frame.iloc[-1, -1]) in ("0", "", "False")
+def _from_pair_table(table: Table, known: set[str]) -> _Graph:
+    """Two columns of names, then perhaps one of weights."""
+    frame = table.frame.drop(columns=["column 1", "Unnamed: 0"], errors="ignore")  # Saved row numbers.
+    frame = frame if frame.shape[1] > 1 else table.frame
+    ends = [as_labels(values, codes(table, values)) for _, values in list(frame.items())[:2]]
+    rest = [
+        t for t in frame.columns[2:] if any(label(value).lstrip("-+.,")[:1].isdigit() for value in frame[t])
+    ]
+    if len(rest) > 1:
+        raise InputError(
+            f"{table.name} is neither a square table labelled by area, nor pairs with at most one column of "
+            f"weights. Its columns are: {listing(frame.columns)}."
+        )
+    first = [(*frame.columns[:2], *rest)] * all(fold(title) in known for title in frame.columns[:2])
+    graph = _from_pairs([*first, *zip(*ends, *(numbers(table, title) for title in rest), strict=True)])
+    graph.notes += [f"Column {title!r} of {table.name} was taken as the links' weights." for title in rest]
+    return graph
 
 
 def _from_matrix(table: Table) -> _Graph:
     frame, name, notes = table.frame, table.name, []
-    extra = frame.shape[1] - len(frame)
-    heads = {fold(title) for title in frame.columns[max(extra, 0) :]}
-    # A sheet may name each area in several ways before the weights begin.
-    shared = {
-        title: len(heads & {fold(label(v)) for v in frame[title]}) for title in frame.columns[: max(extra, 0)]
-    }
-    if extra == 1 or any(count == len(frame) for count in shared.values()):
-        rows, frame = list(labels(table, max(shared, key=shared.__getitem__))), frame.iloc[:, extra:]
-    elif extra == 0:
-        rows = [label(title) for title in frame.columns]
-        if sorted(rows) == sorted(map(str, frame.index)):
-            rows = [str(row) for row in frame.index]
-        else:
-            notes.append(f"The rows of {name} have no names, and were taken in the order of its columns.")
-    else:
+    if frame.shape[1] < len(frame):
         raise InputError(
-            f"A matrix of neighbours must be square, after its column of names, but {name} has "
-            f"{counted(len(frame), 'row')} and {counted(frame.shape[1], 'column')}."
+            f"A matrix of neighbours must be square, but {name} has {counted(len(frame), 'row')} and "
+            f"{counted(frame.shape[1], 'column')}."
         )
+    # The rows' names are in the column that repeats the header. Weights vary too little to be taken for it.
+    heads = set(map(fold, frame.columns))
+    shared = {
+        title: len(heads & {fold(label(v)) for v in values.unique()}) for title, values in frame.items()
+    }
+    title = max(shared, key=shared.__getitem__)
+    if frame.shape[1] > len(frame) or shared[title] > max(2, len(frame) / 2):
+        rows, frame = list(labels(table, title)), frame.drop(columns=title)
+    else:
+        rows = [label(title) for title in frame.columns]
+        notes.append(f"The rows of {name} have no names, and were taken in the order of its columns.")
     across = match_names(frame.columns, rows, sides=("its columns", "its rows"))
-    if len(across.pairs) < len(rows):
+    unmatched = [title for title in frame.columns if label(title) not in across.pairs]
+    if len(across.pairs) < len(rows) or any("0" in set(map(label, frame[title])) for title in unmatched):
         raise InputError(
             f"Each area must head one row and one column of {name}. {across.leftovers()}".strip()
         )
-    cells = frame.to_numpy().ravel()
+    if unmatched:
+        notes.append(f"Columns of {name} that name no area were not used: {listing(unmatched)}.")
+        frame = frame.drop(columns=unmatched)
     try:
-        weights = numbers(Table(pd.DataFrame({"weights": cells}), name), "weights").reshape(frame.shape)
+        weights = numbers(Table(pd.DataFrame({"weights": frame.to_numpy().ravel()}), name), "weights")
+        weights = weights.reshape(frame.shape)
     except InputError:
         # Column by column is slower, but says where the fault is.
         weights = np.column_stack([numbers(table, title) for title in frame.columns])

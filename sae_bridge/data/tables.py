@@ -141,7 +141,7 @@ def column(table: Table, wanted: str, keyword: str | None = None) -> pd.Series:
 
 def codes(table: Table, values: pd.Series) -> dict[str, Any]:
     """The code behind each label of a column, where the file gave them."""
-    return table.frame.attrs.get("codes", {}).get(values.name, {})
+    return table.frame.attrs.get("codes" if values.dtype == "category" else "labels", {}).get(values.name, {})
 
 
 def first_rows(values: pd.Series, bad: Any) -> str:
@@ -170,7 +170,10 @@ def numbers(table: Table, wanted: str, keyword: str | None = None) -> np.ndarray
         found[np.isin(found, [code for text, code in known.items() if means_missing(text)])] = np.nan
     else:
         position, distinct = pd.factorize(values)
-        texts = pd.Series([_number_text(value, known) for value in distinct], dtype=cells.TEXT)
+        texts = pd.Series([_number_text(value) for value in distinct], dtype=cells.TEXT)
+        # Labels that are themselves numbers, as Stata's `encode` leaves them, are the values. Else codes are.
+        if known and not (cells.gaps(texts) | cells.is_number(texts, ".")).all():
+            texts = pd.Series([label(known.get(text, text)) for text in texts], dtype=cells.TEXT)
         parsed = cells.parse_numbers(texts, where, None if texts.str.contains(",").any() else ".")
         if parsed is None:
             words = ~(cells.gaps(texts) | cells.is_number(texts, ".") | cells.is_number(texts, ","))
@@ -187,10 +190,10 @@ def numbers(table: Table, wanted: str, keyword: str | None = None) -> np.ndarray
     return found
 
 
-def _number_text(value: object, known: Mapping[str, Any]) -> str:
+def _number_text(value: object) -> str:
     if isinstance(value, bool | np.bool_):
         return str(int(value))
-    return "" if means_missing(value) else label(known.get(str(value), value))
+    return "" if means_missing(value) else label(value)
 
 
 def _natural(text: str) -> tuple[list[Any], str]:

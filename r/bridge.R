@@ -72,8 +72,8 @@ bridge$versions <- function(packages) {
 }
 
 # An independent package did the work: from_package("survey", "svyby").
-from_package <- function(package, functions) {
-  list(text = sprintf("%s (%s)", bridge$versions(package), paste(functions, collapse = ", ")), own = FALSE)
+from_package <- function(packages, functions) {
+  list(text = sprintf("%s (%s)", bridge$versions(packages), paste(functions, collapse = ", ")), own = FALSE)
 }
 
 # A script of ours did, perhaps with the help of packages: from_script("survey").

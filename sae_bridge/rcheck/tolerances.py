@@ -38,3 +38,40 @@ MONTE_CARLO = Tolerance(
     "The two sides draw different random numbers. The scale is the standard error of their difference, and "
     "five of those are passed by chance about once in a million values.",
 )
+VARIANCE = Tolerance(
+    "variance",
+    1e-7,
+    1e-8,
+    "A closed formula under a square root. Where the variance is 0, rounding error of 1e-16 becomes 1e-8.",
+)
+GRID = Tolerance(
+    "grid",
+    1e-2,
+    0,
+    "The smoothed method sums over a small grid of variances, and R over a large one. The scale is the "
+    "posterior SD; for a limit, that plus its distance from the estimate.",
+)
+NEAR_TIES = Tolerance(
+    "near ties", 1, 0, "The scale is the number of areas too close to this one for the two grids to order."
+)
+SURVIVAL_ESTIMATE = Tolerance(
+    "survival estimate",
+    1e-4,
+    0,
+    "A survival coefficient is measured in standard errors, and a log-likelihood in its own units. R's "
+    "optimisers use numerical derivatives for some models, and stop within this.",
+)
+SURVIVAL_ERROR = Tolerance(
+    "survival error",
+    1e-3,
+    0,
+    "A standard error, and what is built on it, rests on second derivatives, which R takes numerically for "
+    "some survival models.",
+)
+FRAILTY = Tolerance(
+    "frailty",
+    1e-2,
+    0,
+    "The likelihood of a frailty's variance is flat, and for many groups coxph keeps only the diagonal of "
+    "their information.",
+)

@@ -1,0 +1,102 @@
+# From the input rows and the options to a fitted Fay-Herriot model and the numbers that it publishes.
+include("terms.R")
+include("area_independent.R")
+include("area_correlated.R")
+include("area_bayes.R")
+include("area_bootstrap.R")
+include("area_packages.R")
+
+quarter_turn <- function(eta) pmin(pmax(eta, 0), pi / 2)
+
+# `slope` is the derivative of `back` at the direct estimate; `mean` is that of `back` over N(eta, v).
+transforms <- list(
+  none = list(to = identity, back = identity, slope = function(d) 1, mse = function(eta, M) M),
+  log = list(to = log, back = exp, slope = identity, mse = function(eta, M) exp(2 * eta) * M,
+             mean = function(eta, v) exp(eta + v / 2)),
+  logit = list(to = qlogis, back = plogis, slope = function(d) d * (1 - d), mse = function(eta, M) dlogis(eta)^2 * M,
+               mean = Vectorize(function(eta, v) {
+                 integrate(function(z) plogis(eta + sqrt(v) * z) * dnorm(z), -12, 12, rel.tol = 1e-10, abs.tol = 0)$value
+               })),
+  arcsine = list(to = function(d) asin(sqrt(d)), back = function(eta) sin(quarter_turn(eta))^2,
+                 slope = function(d) 2 * sqrt(d * (1 - d)),
+                 mse = function(eta, M) sin(2 * quarter_turn(eta))^2 * M + 2 * cos(2 * quarter_turn(eta))^2 * M^2,
+                 mean = function(eta, v) (1 - cos(2 * quarter_turn(eta)) * exp(-2 * v)) / 2)
+)
+transform <- transforms[[option$transform]]
+z <- qnorm((1 + option$level) / 2)
+
+# On the original scale. A variance that is only rounding error is 0.
+direct_variances <- function(direct, rows) {
+  if (is.null(rows$se) && is.null(rows$variance)) return(direct * (1 - direct) / rows$sample_size)
+  given <- ifelse(is.na(direct), NA, if (is.null(rows$se)) rows$variance else rows$se^2)
+  replace(given, which(given < 1e-12 * median(given[which(given > 0)]) | given < (1e-12 * direct)^2), 0)
+}
+
+model_variances <- function(direct, rows) {
+  psi <- direct_variances(direct, rows) / transform$slope(direct)^2
+  psi[!is.na(direct) & !is.finite(psi)] <- 0
+  n <- rows$sample_size
+  if (option$smooth_variance && any(c("se", "variance") %in% names(rows))) {
+    usable <- which(psi > 0)
+    smooth <- exp(predict(lm(log(psi) ~ log(n), subset = usable), list(n = n)))
+    psi <- unname(smooth * sum(psi[usable]) / sum(smooth[usable]))
+  } else if (option$transform == "arcsine" && !is.null(n)) {
+    psi <- ifelse(psi == 0, 1 / (4 * n), psi)
+  }
+  replace(psi, is.na(direct), NA)
+}
+
+read_model <- function(formula = "formula", spatial = option$spatial) {
+  rows <- input$rows
+  terms <- read_formula(formula)
+  model <- list(direct = terms$y, y = transform$to(terms$y), X = terms$X, psi = model_variances(terms$y, rows),
+                area = as.integer(rows$area), step = rows$step, autoregressive = identical(option$time_effect, "ar1"),
+                independent = !spatial && is.null(rows$step))
+  W <- NULL
+  if (spatial) {
+    W <- matrix(0, nlevels(rows$area), nlevels(rows$area))
+    W[cbind(input$links$from, input$links$to)] <- input$links$weight
+    W <- W / pmax(rowSums(W), .Machine$double.xmin)
+  }
+  c(model, list(W = W))
+}
+
+fit_model <- function(model) {
+  method <- option$method
+  if (option$models_variances) {
+    return(fit_you_chapman(model$y, model$X, model$psi, input$rows$sample_size, option$draws, option$level))
+  }
+  if (method == "bayes") return(fit_bayes(model$y, model$X, model$psi, option$level))
+  fit <- if (model$independent) fit_independent(model$y, model$X, model$psi, method) else fit_correlated(model, method)
+  fit <- prefer_package(fit, model, method)
+  if (!is.null(input$normals)) {
+    fit$mse <- bootstrap_mse(model, fit, method, input$normals$z, option$draws, option$area_ranks)
+    fit$source$mse <- NULL
+  } else if (any(fit$guarded) && method != "adjusted" && option$mse == "analytic") {
+    note(sprintf(paste("Known departure: in %d rows the MSE's bias correction is left out, where sae gives a value",
+                       "that is negative or wild. Those rows are compared with our own script."), sum(fit$guarded)))
+  }
+  fit
+}
+
+# The table by area, on the original scale.
+area_table <- function(fit, model) {
+  estimate <- if (option$bias_correction) transform$mean(fit$estimate, fit$g1) else transform$back(fit$estimate)
+  mse <- transform$mse(fit$estimate, fit$mse)
+  limit <- function(given, sign) transform$back(if (is.null(given)) fit$estimate + sign * z * sqrt(fit$mse) else given)
+  list(direct = model$direct, direct_se = sqrt(direct_variances(model$direct, input$rows)),
+       estimate = estimate, mse = mse, se = sqrt(mse), lower = limit(fit[["lower"]], -1),
+       upper = limit(fit[["upper"]], 1), cv = ifelse(estimate == 0, NA, sqrt(mse) / abs(estimate)), gamma = fit$gamma)
+}
+
+criteria <- function(fit, model) {
+  df <- ncol(model$X) + length(fit$components)
+  list(loglik = fit$loglik, aic = 2 * df - 2 * fit$loglik, bic = df * log(sum(!is.na(model$y))) - 2 * fit$loglik)
+}
+
+source_of <- function(fit, part) if (is.null(fit$source[[part]])) from_script() else fit$source[[part]]
+
+# A variance near 0 is measured against the smallest sampling variance, and a correlation against 1.
+component_scale <- function(fit, model) {
+  ifelse(startsWith(names(fit$components), "rho"), 1, fit$components + min(model$psi, na.rm = TRUE) / 100)
+}

@@ -75,3 +75,10 @@ FRAILTY = Tolerance(
     "The likelihood of a frailty's variance is flat, and for many groups coxph keeps only the diagonal of "
     "their information.",
 )
+FLAT_OPTIMUM = Tolerance(
+    "flat optimum",
+    1e-4,
+    0,
+    "A variance trades off against its correlation, so the top is a ridge: fits whose log-likelihoods are "
+    "equal to 1e-11 can differ in the fifth digit.",
+)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -97,13 +98,10 @@ def groupings(cohort: Cohort) -> Iterator[tuple[str, np.ndarray, tuple[str, ...]
         values = variable.values(covariates)
         if values.nunique() > _MOST_VALUES and variable.levels(covariates) is None:
             numbers = variable.numbers(covariates)
-            cuts = np.unique(np.quantile(numbers, [0.25, 0.5, 0.75], method="inverted_cdf"))
-            cuts = (
-                cuts[cuts < numbers.max()]
-                if cuts[0] < numbers.max()
-                else numbers[numbers < cuts[0]].max(keepdims=True)
-            )
-            names = (*(f"up to {cut:.6g}" for cut in cuts), f"above {cuts[-1]:.6g}")
+            quartiles = np.quantile(numbers, [0.25, 0.5, 0.75], method="inverted_cdf")
+            cuts = np.unique(np.minimum(quartiles, numbers[numbers < numbers.max()].max()))
+            middle = (f"over {low:.8g} to {high:.8g}" for low, high in pairwise(cuts))
+            names = (f"up to {cuts[0]:.8g}", *middle, f"over {cuts[-1]:.8g}")
             yield variable.label, np.searchsorted(cuts, numbers), names, True
             continue
         group, names = expression.categories(values)

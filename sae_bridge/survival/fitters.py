@@ -140,7 +140,7 @@ def run_lifelines(
 def _as_note(message: str) -> str:
     text = " ".join(message.split())
     if "weights are not integers" in text or "Non-integer weights" in text:
-        return "The standard errors inside fit.fitter ignore the design. Use those of this result."
+        return "lifelines' own standard errors (in `.fitter`) ignore the weights' design; those shown do not."
     return f"lifelines remarked, of a fit whose maximum was then verified: {text.split('. ')[0].rstrip('.')}."
 
 

@@ -1,0 +1,71 @@
+"""Survival models against live R, over model × weights × clusters × ties × late entry.
+
+python benchmarks/survival_agreement.py
+"""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import sae_bridge as sb
+from sae_bridge.rcheck.bridge import cross_check_each
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+MODELS = ("cox", "exponential", "weibull", "gompertz", "lognormal", "loglogistic", "piecewise")
+
+
+def model_survey():
+    """The last five years, with deaths in intervals. A third of those seen at 3 months enter late."""
+    table = sb.read_table(DATA / "dhs_model" / "births.dta").query("v008 - b3 < 60")
+    seen = np.where(table["b5"] == "no", table["b7"], table["v008"] - table["b3"])
+    table["entered"] = np.where((seen >= 3) & (table["v002"] % 3 == 0), 2, 0)
+    births = sb.read_births(table, keep=["v190", "bord", "entered"])
+    designs = [{"weight": False}, {}], [{"cluster": False, "stratum": False}, {}]
+    return "v190 + bord", births, {}, *designs
+
+
+def skelleftea(every=1):
+    """Exact times. Weights and late entry are made up from the ids; the clusters are the real mothers."""
+    table = sb.read_table(DATA / "skelleftea" / "child.rda")
+    table = table[table["m.id"] % every == 0].copy()
+    table["weight"] = 0.5 + table["id"] % 7 / 3
+    table["entered"] = np.where((table["exit"] > 1) & (table["id"] % 3 == 0), 0.5, 0)
+    designs = [{}, {"weight": "weight"}], [{}, {"cluster": "m.id"}]
+    return "sex + socBranch + m.age", table, {"time": "exit", "event": "event"}, *designs
+
+
+def grid(formula, data, common, weights, clusters):
+    """Every model under Efron's ties, and Cox's under Breslow's too, for each design and entry."""
+    for weight, cluster, entry in product(weights, clusters, [{}, {"entry": "entered"}]):
+        options = common | weight | cluster | entry
+        yield sb.compare_survival(formula, data, models=MODELS, **options)
+        yield sb.survival_model(formula, data, ties="breslow", **options)
+
+
+def worst(checks):
+    """The largest differences, in the units of their tolerances: standard errors, and relative."""
+    rows = pd.concat([check.table for check in checks])
+    share = rows["difference"].abs() / rows["tolerance"]
+    kinds = {" estimate": 1e-4, " se": 1e-3, " variance": 1e-2}
+    return {
+        end.strip(): unit * share[rows["quantity"].str.endswith(end)].max() for end, unit in kinds.items()
+    }
+
+
+if __name__ == "__main__":
+    for name, case, group in [("model survey", model_survey(), "v021"), ("Skellefteå", skelleftea(), "m.id")]:
+        frailties = [
+            sb.survival_model(*case[:2], frailty=group, ties=ties, entry=entry, **case[2])
+            for ties, entry in product(["efron", "breslow"], [None, "entered"])
+        ]
+        for kind, results in [("grid", list(grid(*case))), ("frailty", frailties)]:
+            checks = cross_check_each(results, timeout=None)
+            print(
+                name,
+                kind,
+                f"{sum(c.agrees for c in checks)} of {len(checks)} agree",
+                worst(checks),
+                flush=True,
+            )

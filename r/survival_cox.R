@@ -1,0 +1,109 @@
+# Cox's model, its frailty and its checks of proportional hazards, by survival and survey.
+here <- dirname(sub("^--file=", "", c(grep("^--file=", commandArgs(), value = TRUE), ".")[1]))
+source(file.path(gsub("~+~", " ", here, fixed = TRUE), "bridge.R"))
+need("survival")
+include("survival_rows.R")
+
+control <- coxph.control(eps = 1e-11, toler.chol = 1e-13, iter.max = 200, timefix = FALSE)
+d$base <- if (is.null(d$baseline_by)) 1 else d$baseline_by
+# A death in the very unit of entry has no time at risk, and no score.
+at_risk <- d$start < d$time
+outcome <- if (late) "Surv(start, time, died)" else "Surv(time, died)"
+
+# Each term is a matrix under a stand-in name, so that cox.zph() knows its columns.
+cox <- function(terms, extra = NULL) {
+  stand_ins <- sprintf("term%d", seq_along(terms))
+  d[stand_ins] <- lapply(terms, function(columns) unname(X[, columns, drop = FALSE]))
+  formula <- reformulate(c("1", stand_ins, if (!is.null(d$baseline_by)) "strata(base)", extra), str2lang(outcome))
+  coxph(formula, d[at_risk, ], weights = w, ties = option$ties, robust = FALSE, control = control, model = TRUE, x = TRUE)
+}
+
+# What svycoxph() does: the design's variance of the total of the dfbeta residuals.
+plain_fit <- function(terms) {
+  fit <- cox(terms)
+  p <- length(coef(fit))
+  V <- naive <- if (p) fit$var else matrix(0, 0, 0)
+  reference <- from_package("survival", "coxph")
+  if (!is.null(design) && p) {
+    dfbeta <- matrix(0, nrow(d), p)
+    dfbeta[at_risk, ] <- residuals(fit, "dfbeta", weighted = FALSE)
+    V <- total_covariance(dfbeta)
+    reference <- from_package(c("survival", "survey"), c("coxph", "svytotal"))
+  }
+  list(coxph = fit, b = as.numeric(coef(fit)), V = V, naive = naive, df = p, null = fit$loglik[1],
+       loglik = rev(fit$loglik)[1], reference = reference)
+}
+
+# coxph()'s own search for the variance stops early, so its marginal likelihood is maximised here.
+frailty_fit <- function(terms) {
+  at <- function(theta, sparse = TRUE) {
+    cox(terms, sprintf("frailty(as.integer(frailty), theta = %.17g, sparse = %s)", theta, sparse))
+  }
+  plain <- plain_fit(terms)
+  best <- optimize(function(root) at(root^2, option$groups > 20)$history[[1]]$c.loglik, c(0.003, 10), maximum = TRUE, tol = 1e-7)
+  if (best$objective <= plain$loglik) return(modifyList(plain, list(theta = 0, df = plain$df + 1)))
+  fit <- at(best$maximum^2, option$sparse)
+  slopes <- seq_len(plain$df)
+  modifyList(plain, list(b = as.numeric(coef(fit))[slopes], V = as.matrix(fit$var)[slopes, slopes, drop = FALSE],
+                         loglik = best$objective, df = plain$df + 1, theta = best$maximum^2))
+}
+
+fit_terms <- if (is.null(d$frailty)) plain_fit else frailty_fit
+fit <- fit_terms(model$terms)
+se <- sqrt(diag(fit$V))
+report_estimates("cox ", fit$b, se, fit$reference, colnames(X))
+report_ratios("cox hazard ", fit$b, se, fit$reference, colnames(X))
+report_tests("cox Wald ", fit$b, fit$V, model$terms, fit$reference)
+report_criteria("cox ", fit, sum(d$died[at_risk]))
+report("cox frailty variance", fit$theta, fit$reference, scale = max(fit$theta, 0.01))
+report("n", nrow(d), from_script())
+for (columns in alone_terms) {
+  alone <- fit_terms(list(columns))
+  report_ratios("cox hazard alone ", alone$b, sqrt(diag(alone$V)), alone$reference, colnames(X)[columns])
+}
+
+# ---- Proportional hazards
+
+blocks <- c(model$terms, list(GLOBAL = seq_len(ncol(X))))
+if (option$ph_test && is.null(design)) {
+  zph <- cox.zph(fit$coxph)$table
+  report("ph_test chisq", zph[, "chisq"], from_package("survival", "cox.zph"), names(blocks), pmax(zph[, "chisq"], 1))
+  report("ph_test p", zph[, "p"], from_package("survival", "cox.zph"), names(blocks), 1)
+}
+
+# The model with x * g(t) added, on a row for each person and each time of death at which they are at risk.
+times <- sort(unique(d$time[d$died & at_risk]))
+with_time <- function(g, iterations) {
+  members <- lapply(times, function(t) which(d$start < t & d$time >= t))
+  row <- unlist(members)
+  slot <- rep(seq_along(times), lengths(members))
+  centred <- scale(X, scale = FALSE)[row, , drop = FALSE]
+  Z <- cbind(centred, centred * (g - mean(g))[slot])
+  dies <- d$died[row] & d$time[row] == times[slot]
+  control$iter.max <- iterations
+  long <- coxph(Surv(0 * row + 1, dies) ~ Z + strata(slot, d$base[row]), weights = d$w[row], ties = option$ties,
+                robust = FALSE, init = c(fit$b, 0 * fit$b), control = control, x = TRUE)
+  dfbeta <- matrix(0, nrow(d), ncol(Z))
+  dfbeta[sort(unique(row)), ] <- rowsum(residuals(long, "dfbeta", weighted = FALSE), row)
+  added <- ncol(X) + seq_len(ncol(X))
+  list(b = coef(long)[added], naive = long$var[added, added, drop = FALSE], dfbeta = dfbeta[, added, drop = FALSE])
+}
+
+if (as.numeric(length(times)) * nrow(d) * ncol(X) > 1e7) {
+  not_checked(c(paste("log time", c("estimate", "se", "lower", "upper", "p")), if (!is.null(design)) c("ph_test chisq", "ph_test p")),
+              "R needs a row for each person at each time of death, and these are too many.")
+} else {
+  if (option$ph_test && !is.null(design)) {
+    km <- survfit(Surv(start, time, died) ~ 1, d[at_risk, ], weights = w, se.fit = FALSE, timefix = FALSE)
+    null <- with_time(1 - c(1, km$surv)[findInterval(times, km$time, left.open = TRUE) + 1], 0)
+    # The efficient scores: those for x * g(t), less what estimating the coefficients explains.
+    scores <- null$dfbeta %*% solve(null$naive)
+    report_tests("ph_test ", colSums(d$w * scores), total_covariance(scores), blocks, from_script("survival", "survey"))
+  }
+  if (option$log_time) {
+    added <- with_time(log(times + option$unit / 2), 50)
+    V <- if (is.null(design)) added$naive else total_covariance(added$dfbeta)
+    report_estimates("log time ", added$b, sqrt(diag(V)), fit$reference, paste0(colnames(X), ":log(t)"))
+  }
+}
+finish()

@@ -1,0 +1,105 @@
+# Parametric survival models, by survreg() or flexsurvreg() where they can fit the rows, and otherwise by
+# maximising the likelihood on R's distributions.
+here <- dirname(sub("^--file=", "", c(grep("^--file=", commandArgs(), value = TRUE), ".")[1]))
+source(file.path(gsub("~+~", " ", here, fixed = TRUE), "bridge.R"))
+need("survival")
+include("survival_rows.R")
+include("survival_likelihood.R")
+if (late || any(c("gompertz", "loglogistic") %in% option$models)) need("flexsurv")
+
+exact <- d$l == d$u
+# One who is censored at 0 adds nothing to the likelihood, and both packages refuse the row.
+informative <- d$u < Inf | d$l > d$entry
+outcome <- with(d[informative, ], {
+  if (late && all(exact | d$u == Inf)) Surv(entry, l, died)
+  else if (all(exact | d$u == Inf)) Surv(l, died)
+  else if (!late) Surv(ifelse(l > 0, l, NA), ifelse(died, u, NA), type = "interval2")
+})
+flexsurv_names <- c(exponential = "exp", weibull = "weibull", gompertz = "gompertz", lognormal = "lnorm", loglogistic = "llogis")
+
+# A package's estimates and covariance, as (intercept, slopes, ancillary); NULL where no package applies.
+package_fit <- function(name, Z, own) {
+  if (is.null(outcome) || name == "piecewise") return(NULL)
+  Z <- Z[informative, , drop = FALSE]
+  w <- d$w[informative]
+  formula <- if (ncol(Z)) outcome ~ Z else outcome ~ 1
+  if (!late && name != "gompertz") {
+    fit <- survreg(formula, weights = w, dist = name, init = own, control = survreg.control(200, 1e-12))
+    theta <- c(coef(fit), if (name != "exponential") log(fit$scale))
+    return(list(theta = theta, naive = fit$var, loglik = fit$loglik[2], reference = from_package("survival", "survreg")))
+  }
+  # flexsurv puts the distribution's own parameters first, and gives some of them the other sign.
+  last <- length(own)
+  slopes <- 1 + seq_len(ncol(Z))
+  at <- switch(name, exponential = c(1, slopes), lognormal = c(1, last, slopes), c(last, 1, slopes))
+  sign <- switch(name, exponential = rep(-1, last), lognormal = , gompertz = rep(1, last), c(-1, rep(1, last - 1)))
+  inits <- sign * own[at]
+  logged <- switch(name, exponential = 1, lognormal = , gompertz = 2, 1:2)
+  inits[logged] <- exp(inits[logged])
+  fit <- flexsurvreg(formula, weights = w, dist = flexsurv_names[[name]], inits = inits, hessian = FALSE,
+                     control = list(reltol = 1e-14, ndeps = rep(1e-4, last), parscale = parameter_scale(name, last)[at]))
+  list(theta = (sign * fit$res.t[, "est"])[order(at)], loglik = fit$loglik, reference = from_package("flexsurv", "flexsurvreg"))
+}
+
+fit_model <- function(name, columns) {
+  Z <- scale(X[, columns, drop = FALSE])
+  own <- maximise(name, Z)
+  fit <- package_fit(name, Z, own)
+  if (is.null(fit)) fit <- list(theta = own, reference = from_script(if (name %in% c("gompertz", "loglogistic")) "flexsurv" else "stats"))
+  derivatives <- differentiate(name, Z, fit$theta)
+  if (is.null(fit$loglik)) fit$loglik <- derivatives$loglik
+  fit$se_reference <- if (is.null(fit$naive)) from_script("stats") else fit$reference
+  if (is.null(fit$naive)) fit$naive <- solve(derivatives$information, tol = 0)
+  fit$V <- fit$naive
+  if (!is.null(design)) {
+    # survreg()'s own score residuals are wrong for a death in an interval.
+    fit$V <- total_covariance(derivatives$scores %*% fit$naive)
+    fit$se_reference <- from_script("survey")
+  }
+  slopes <- 1 + seq_along(columns)
+  fit$unscale <- diag(length(own))
+  fit$unscale[1, slopes] <- -attr(Z, "scaled:center") / attr(Z, "scaled:scale")
+  diag(fit$unscale)[slopes] <- 1 / attr(Z, "scaled:scale")
+  c(fit, list(slopes = slopes, df = length(own)))
+}
+
+# In the covariates' own units. As hazards, a Weibull's coefficients are -b / scale.
+in_metric <- function(name, fit, metric) {
+  convert <- function(theta) {
+    b <- drop(fit$unscale %*% theta)
+    if (metric == "time" || name %in% c("gompertz", "piecewise")) return(b)
+    if (name == "exponential") -b else c(-head(b, -1) / exp(tail(b, 1)), -tail(b, 1))
+  }
+  steps <- diag(1e-6, fit$df)
+  jacobian <- apply(steps, 2, function(h) (convert(fit$theta + h) - convert(fit$theta - h)) / 2e-6)
+  V <- jacobian %*% fit$V %*% t(jacobian)
+  list(b = unname(convert(fit$theta)), V = V, se = sqrt(diag(V)))
+}
+
+metrics <- function(name) {
+  switch(name, exponential = , weibull = c("time", "hazard"), gompertz = , piecewise = "hazard", "time")
+}
+
+report_model_ratios <- function(name, fit, columns, suffix = "") {
+  for (metric in metrics(name)) {
+    with(in_metric(name, fit, metric), report_ratios(sprintf("%s %s %s", name, metric, suffix), b[fit$slopes],
+                                                     se[fit$slopes], fit$se_reference, colnames(X)[columns]))
+  }
+}
+
+aic <- vapply(option$models, function(name) {
+  fit <- fit_model(name, seq_len(ncol(X)))
+  fit$null <- differentiate(name, X[, 0], maximise(name, X[, 0]))$loglik
+  shown <- in_metric(name, fit, c(option$metric, metrics(name))[1])
+  main <- c(1, fit$slopes)
+  prefix <- paste0(name, " ")
+  report_estimates(prefix, shown$b[main], shown$se[main], fit$reference, c("Intercept", colnames(X)), fit$se_reference)
+  report_estimates(paste0(prefix, "ancillary "), shown$b[-main], shown$se[-main], fit$reference, NULL, fit$se_reference)
+  report_tests(paste0(prefix, "Wald "), shown$b, shown$V, lapply(model$terms, `+`, 1), fit$se_reference)
+  report_model_ratios(name, fit, seq_len(ncol(X)))
+  for (columns in alone_terms) report_model_ratios(name, fit_model(name, columns), columns, "alone ")
+  report_criteria(prefix, fit, nrow(d))
+}, 0)
+report("rank", rank(aic, ties.method = "first"), from_script())
+report("n", nrow(d), from_script())
+finish()

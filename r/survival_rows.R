@@ -1,0 +1,100 @@
+# The rows of a survival analysis, from the input records and the options. It leaves:
+#   d        the rows used: time, died, start (of the time at risk), l and u (the death's interval), w
+#   X        their model matrix without an intercept; `model$terms` gives each term's columns
+#   design   their survey design, or NULL
+
+include("terms.R")
+options(survey.lonely.psu = "adjust")
+
+all_rows <- input$rows
+limit <- c(option$max_age, Inf)[1]
+if (is.null(all_rows$entry)) all_rows$entry <- 0
+eligible <- with(all_rows, {
+  in_interval <- !is.na(death_to) & death_to > death_from
+  weight > 0 & !is.na(time) & !is.na(event) & entry < limit & (entry == 0 | entry < time | in_interval)
+})
+if (!is.null(option$period)) eligible <- eligible & all_rows$since_birth < option$period
+model <- read_formula(rows = eligible, intercept_column = FALSE)
+used <- eligible & model$complete
+
+all_rows <- within(all_rows, {
+  died <- event == 1 & time < limit
+  l <- ifelse(died, pmax(death_from, entry), pmin(time, limit))
+  u <- ifelse(died, death_to, Inf)
+  if (isTRUE(option$midpoints)) l[which(died)] <- u[which(died)] <- (l + u)[which(died)] / 2
+  time <- signif(pmin(time, limit), 12)
+  # Those followed from birth are at risk of a death at time 0 too.
+  start <- ifelse(entry > 0, signif(entry, 12), -1)
+  w <- weight / mean(weight[used])
+})
+d <- all_rows[used, ]
+X <- model$X[used, , drop = FALSE]
+late <- any(d$entry > 0)
+
+design <- if (option$designed) {
+  need("survey")
+  sampled <- all_rows$weight > 0
+  whole <- svydesign(ids = if (is.null(d$cluster)) ~1 else ~cluster, strata = if (!is.null(d$stratum)) ~stratum,
+                     weights = ~w, data = all_rows[sampled, ], nest = TRUE)
+  # A subset of a design keeps its count of clusters.
+  whole[used[sampled], ]
+}
+
+# The design's covariance of the weighted totals of some columns.
+total_covariance <- function(values) unname(vcov(svytotal(as.matrix(values), design)))
+
+z <- qnorm((1 + option$level) / 2)
+
+# Estimates, limits and p. Differences are measured in standard errors.
+report_estimates <- function(prefix, b, se, reference, labels, se_reference = reference) {
+  report(paste0(prefix, "estimate"), b, reference, labels, se)
+  report(paste0(prefix, "se"), se, se_reference, labels)
+  report(paste0(prefix, "lower"), b - z * se, se_reference, labels, se)
+  report(paste0(prefix, "upper"), b + z * se, se_reference, labels, se)
+  report(paste0(prefix, "p"), 2 * pnorm(-abs(b / se)), se_reference, labels, 1)
+}
+
+report_ratios <- function(prefix, b, se, reference, labels) {
+  limits <- list(ratio = b, lower = b - z * se, upper = b + z * se)
+  for (name in names(limits)) {
+    report(paste0(prefix, name), exp(limits[[name]]), reference, labels, exp(limits[[name]]) * se)
+  }
+}
+
+# Under a design the number of parameters is the trace of the design effects (Lumley and Scott 2015).
+report_criteria <- function(prefix, fit, size) {
+  adjusted <- if (is.null(design)) fit$reference else from_script("survey")
+  k <- if (is.null(design)) fit$df else if (fit$df) sum(diag(solve(fit$naive, fit$V))) else 0
+  report(paste0(prefix, "loglik"), fit$loglik, fit$reference, NULL, 1)
+  report(paste0(prefix, "loglik_null"), fit$null, fit$reference, NULL, 1)
+  report(paste0(prefix, "df"), fit$df, fit$reference)
+  # The penalty is the less exact part, so it sets the scale.
+  aic <- -2 * fit$loglik + 2 * k
+  report(paste0(prefix, "aic"), aic, adjusted, NULL, if (is.null(design)) 1 else 1 + 2 * k)
+  report(paste0(prefix, "bic"), aic + (log(size) - 2) * k, adjusted, NULL, if (is.null(design)) 1 else 1 + log(size) * k)
+  aic
+}
+
+# The terms that are single covariates, which are also fitted alone.
+alone_terms <- if (isTRUE(option$alone)) model$terms[tabulate(input$formula_terms$term, length(model$terms)) == 1]
+
+# A chi-square statistic's p: under a design, from Hotelling's F on the design's degrees of freedom.
+chi_square_p <- function(chisq, q) {
+  if (is.null(design)) return(pchisq(chisq, q, lower.tail = FALSE))
+  strata <- design$strata[[1]]
+  df <- length(unique(design$cluster[[1]])) - max(1, length(unique(strata[design$fpc$sampsize[, 1] > 1])))
+  pf(chisq * (df - q + 1) / (df * q), q, df - q + 1, lower.tail = FALSE)
+}
+
+# NA where V is singular, as it is with fewer clusters than coefficients.
+quadratic_form <- function(b, V) {
+  b <- b / sqrt(diag(V))
+  if (anyNA(b) || rcond(cov2cor(V)) < 1e-11) NA_real_ else sum(b * solve(cov2cor(V), b))
+}
+
+# A test that each block of b is 0.
+report_tests <- function(prefix, b, V, blocks, reference) {
+  chisq <- vapply(blocks, function(at) quadratic_form(b[at], V[at, at, drop = FALSE]), 0)
+  report(paste0(prefix, "chisq"), chisq, reference, scale = pmax(chisq, 1))
+  report(paste0(prefix, "p"), chi_square_p(chisq, lengths(blocks)), reference, names(blocks), 1)
+}

@@ -84,7 +84,7 @@ def _from_grid(grid: Grid, request: Request, notes: list[str]) -> Loaded:
 
 
 def _text(path: Path, name: str, request: Request) -> Loaded:
-    encoding = text_files.encoding_of(path)
+    encoding = text_files.encoding_of(path, name)
     notes = [f"{name} is not in UTF-8, and was read as Windows-1252."] if encoding == "cp1252" else []
     with path.open(encoding=encoding, newline="") as stream:
         return _from_grid(text_files.text_grid(stream, name), request, notes)

@@ -61,9 +61,10 @@ def decode(raw: bytes) -> str:
 
 
 def undo_mojibake(text: str) -> str:
-    """Old Stata files name no encoding, so UTF-8 in them arrives as Windows-1252."""
-    with suppress(UnicodeError):
-        return text.encode("cp1252").decode()
+    """Old Stata files and shapefiles name no encoding, so UTF-8 in them arrives garbled."""
+    for encoding in ("cp1252", "latin-1"):
+        with suppress(UnicodeError):
+            return text.encode(encoding).decode()
     return text
 
 

@@ -129,7 +129,7 @@ def _from_gal(path: Path) -> _Graph:
         count = int(header.split()[min(len(header.split()) - 1, 1)])
         for name in words:
             lists[name] = [next(words) for _ in range(int(next(words)))]
-        if len(lists) != count:
+        if not 0 < len(lists) == count:
             raise ValueError
     except (ValueError, IndexError, StopIteration):
         raise InputError(
@@ -197,7 +197,8 @@ def _from_table(source: Any, areas: list[str]) -> _Graph:
             )
         return columns
 
-    if isinstance(source, pd.DataFrame) and len(source) == source.shape[1] and source.index.nlevels == 1:
+    in_memory = isinstance(source, pd.DataFrame)
+    if in_memory and len(source) == source.shape[1] and source.index.nlevels == 1:
         titles = {fold(label(title)) for title in source.columns}
         numbered = source.index.equals(pd.RangeIndex(len(source))) and titles != set(map(str, source.index))
         if known & titles and not numbered:
@@ -208,13 +209,13 @@ def _from_table(source: Any, areas: list[str]) -> _Graph:
     # Pairs without a header also begin with two names, but a matrix has a zero in each column.
     zeros = all({"", "0", "False"} & set(map(label, table.frame[title].head(4))) for title in heading)
     is_matrix = width > 4 or len(heading) > 3 or (1 < len(heading) <= rows <= width and zeros)
-    graph = _from_matrix(table) if is_matrix else _from_pair_table(table, known)
+    graph = _from_matrix(table) if is_matrix else _from_pair_table(table, set() if in_memory else known)
     graph.source, graph.notes = table.name, [*table.notes, *graph.notes]
     return graph
 
 
 def _from_pair_table(table: Table, known: set[str]) -> _Graph:
-    """Two columns of names, then perhaps one of weights."""
+    """Two columns of names, then perhaps one of weights. A header with a `known` name is itself a pair."""
     frame = table.frame.drop(columns=["column 1", "Unnamed: 0"], errors="ignore")  # Saved row numbers.
     frame = frame if frame.shape[1] > 1 else table.frame
     ends = [as_labels(values, codes(table, values)) for _, values in list(frame.items())[:2]]
@@ -226,8 +227,12 @@ def _from_pair_table(table: Table, known: set[str]) -> _Graph:
             f"{table.name} is neither a square table labelled by area, nor pairs with at most one column of "
             f"weights. Its columns are: {listing(frame.columns)}."
         )
-    first = [(*frame.columns[:2], *rest)] * all(fold(title) in known for title in frame.columns[:2])
+    named = [fold(title) in known for title in frame.columns[:2]]
+    # pandas heads unnamed columns 0 and 1.
+    headless = all(named) if list(frame.columns[:2]) == ["0", "1"] else any(named)
+    first = [(*frame.columns[:2], *rest)] * headless
     graph = _from_pairs([*first, *zip(*ends, *(numbers(table, title) for title in rest), strict=True)])
+    graph.notes += [f"{table.name} has no header: its first line is a pair."] * headless
     graph.notes += [f"Column {title!r} of {table.name} was taken as the links' weights." for title in rest]
     return graph
 

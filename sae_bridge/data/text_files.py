@@ -10,6 +10,7 @@ from itertools import chain, islice
 from pathlib import Path
 
 from sae_bridge.data.grid import HEAD_ROWS, Grid
+from sae_bridge.data.limits import check_limit
 from sae_bridge.errors import InputError
 
 _MARKS = (
@@ -33,20 +34,20 @@ def wide_encoding(start: bytes) -> str | None:
     return "utf-16-be" if len(start) >= 4 and all(odd) and not any(even) else None
 
 
-def encoding_of(path: Path) -> str:
-    """UTF-8 if the whole file is valid in it, else Windows-1252."""
-    decoder = codecs.getincrementaldecoder("utf-8")()
+def encoding_of(path: Path, name: str) -> str:
+    """UTF-8 if the whole file is valid in it, else Windows-1252. Too many rows are refused on the way."""
+    decoder, encoding, lines = codecs.getincrementaldecoder("utf-8")(), "utf-8-sig", 0
     with path.open("rb") as stream:
-        if wide := wide_encoding(stream.read(16)):
-            return wide
+        wide = wide_encoding(stream.read(16))
         stream.seek(0)
-        try:
-            while block := stream.read(1 << 20):
-                decoder.decode(block)
-            decoder.decode(b"", final=True)
-        except UnicodeDecodeError:
-            return "cp1252"
-    return "utf-8-sig"
+        for block in chain(iter(lambda: stream.read(1 << 20), b""), [b""]):
+            lines += block.count(b"\n")
+            check_limit(name, lines - 1, "rows")
+            try:
+                decoder.decode(block, final=not block)
+            except UnicodeDecodeError:
+                encoding = "cp1252"
+    return wide or encoding
 
 
 def text_grid(stream: io.TextIOBase, name: str) -> Grid:

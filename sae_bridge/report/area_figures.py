@@ -71,15 +71,19 @@ def _name_the_ends(axes: Axes, layer: Layer, ranked: pd.Series) -> None:
 
 
 def shrinkage(layer: Layer) -> Figure:
-    """Each area's estimate against its direct one. The three that moved most are named."""
-    table = layer.table.dropna(subset=["direct", "estimate"])
+    """Each area's estimate against its baseline. The three that differ most are named."""
+    table = layer.table.dropna(subset=[layer.baseline, "estimate"])
+    baseline, estimate = table[layer.baseline], table["estimate"]
     figure, axes = single(4.4)
-    scatter(axes, table["direct"], table["estimate"])
+    scatter(axes, baseline, estimate)
     if len(table):
-        axes.axline((table["estimate"].median(),) * 2, slope=1, color=PALE, label="No change", zorder=0)
+        axes.axline((estimate.median(),) * 2, slope=1, color=PALE, label="Equal", zorder=0)
         axes.legend(loc="upper left")
-    name_points(axes, table["direct"], table["estimate"], (table["direct"] - table["estimate"]).abs())
-    axes.set(xlabel=f"Direct estimate {layer.unit}", ylabel=f"Estimate {layer.unit} ({layer.variant})")
+    name_points(axes, baseline, estimate, (baseline - estimate).abs())
+    axes.set(
+        xlabel=f"{layer.baseline.capitalize()} {layer.unit}",
+        ylabel=f"Estimate {layer.unit} ({layer.variant})",
+    )
     return figure
 
 

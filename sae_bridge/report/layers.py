@@ -27,6 +27,9 @@ class Layer:
     rows: pd.DataFrame
     level: float
     unit: str = ""
+    limits: str = "interval"
+    #: The column of `table`, if it has it, that the estimates are set against.
+    baseline: str = "direct"
     #: What an area is clearly above or below, and its name.
     reference: float = math.nan
     reference_name: str = ""
@@ -58,7 +61,7 @@ class Layer:
 
     @property
     def interval(self) -> str:
-        return f"{self.level * 100:g}% interval"
+        return f"{self.level * 100:g}% {self.limits}"
 
     @property
     def side(self) -> pd.Series:
@@ -68,9 +71,11 @@ class Layer:
 
     @property
     def modelled(self) -> bool:
-        """Whether there are direct estimates that differ from these."""
+        """Whether there is a baseline that differs from the estimates."""
         table = self.table
-        return "direct" in table and not np.allclose(table["direct"], table["estimate"], 1e-12, 0, True)
+        return self.baseline in table and not np.allclose(
+            table[self.baseline], table["estimate"], 1e-12, 0, True
+        )
 
     def show(self, value: float) -> str:
         return "" if pd.isna(value) else f"{value:z,.{self.decimals}f}"
@@ -82,6 +87,17 @@ class Layer:
             "no estimate" if np.isnan(r[0]) else "{} ({} to {})".format(*map(self.show, r)) for r in rows
         ]
         return pd.Series(texts, self.table.index)
+
+
+def chance(probability: float) -> str:
+    """Never 0% or 100%: no model is that sure."""
+    return "<1%" if probability < 0.005 else ">99%" if probability > 0.995 else f"{probability:.0%}"
+
+
+def wants_baseline(layers: Sequence[Layer]) -> bool:
+    """Whether to show the baseline beside the layers of a topic: not if it is one of them."""
+    lead = layers[0]
+    return lead.modelled and "occasion" not in lead.keys and all(x.variant != lead.baseline for x in layers)
 
 
 def by_area(rows: pd.DataFrame, unsampled: pd.Series, unreliable: pd.Series) -> pd.DataFrame:
@@ -106,8 +122,8 @@ def chosen(layers: Sequence[Layer], wanted: Mapping[str, object]) -> list[Layer]
     return topics(layers)[0]
 
 
-def findings(layer: Layer) -> list[str]:
-    """The range, the areas that stand out, and how far to trust them."""
+def findings(layer: Layer, subject: str) -> list[str]:
+    """The range, the areas that stand out, and how far to trust them. `subject` names the estimates."""
     table, spans = layer.table, layer.spans()
     known = table["estimate"].dropna().sort_values(ascending=False)
     if known.empty:
@@ -116,13 +132,13 @@ def findings(layer: Layer) -> list[str]:
         return [f"The estimate for {known.index[0]} is {spans[known.index[0]]}.", *_cautions(table)]
     lowest, highest = (_extreme(known, spans, end) for end in (-1, 0))
     said = [
-        f"In {counted(len(known), 'area')}, the estimates run from {lowest} to {highest}. "
-        f"The brackets hold {layer.interval}s."
+        f"Across {counted(len(known), 'area')}, the {subject} run from {lowest} "
+        f"to {highest.removesuffix(',')}. The brackets hold {layer.interval}s."
     ]
     if not math.isnan(layer.reference):
         said.append(_standing_out(layer, layer.side[known.index]))
     if "exceedance" in table:
-        likely = table["exceedance"].sort_values(ascending=False).loc[lambda chance: chance >= 0.9]
+        likely = table["exceedance"].sort_values(ascending=False).loc[lambda p: p >= 0.9]
         said.append(
             f"The chance of being above {layer.threshold:g} {layer.unit} is at least 90% in "
             f"{counted(len(likely), 'area')}{f': {listing(likely.index)}' if len(likely) else ''}."

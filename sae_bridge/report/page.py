@@ -57,8 +57,9 @@ def page(
     files = {value for _, value in leaves(result.call) if isinstance(value, InputFile)}
     return _TEMPLATES.get_template("report.html").render(
         title=story.title or overview.title,
-        facts=[fact for fact in overview.facts if fact not in story.findings],
+        facts=[overview.title] * bool(story.title) + [f for f in overview.facts if f not in story.findings],
         findings=story.findings,
+        opening=[_ready(block) for block in story.opening],
         atlas=atlas,
         off_the_map=_off_the_map(atlas),
         maps=[row for topic in grouped for row in map_rows(atlas, topic)] if atlas else [],
@@ -86,8 +87,8 @@ def _ranked(layer: Layer) -> Picture:
 
 
 def _shrinkage(layer: Layer) -> Picture:
-    caption = "Each dot is an area. The further it lies from the line, the more the method changed it."
-    return Picture(f"{layer.title} against direct", caption, partial(area_figures.shrinkage, layer))
+    caption = "Each dot is an area. The further it lies from the line, the more the two differ."
+    return Picture(f"{layer.title} against {layer.baseline}", caption, partial(area_figures.shrinkage, layer))
 
 
 def _off_the_map(atlas: "Atlas | None") -> str:

@@ -48,7 +48,7 @@ def map_rows(atlas: "Atlas", layers: Sequence[Layer]) -> list[MapRow]:
     rows = [row(lead.title, caption, pair, named=True, letters=() if atlas.names_fit else letters)]
     if len(beside := panels.side_by_side(layers)) > 1:
         caption = "A colour means the same in every panel."
-        if beside[0].title == "Direct":
+        if beside[0].title == "direct":
             caption += " A direct estimate uses its area's own sample alone, so chance moves it more."
         rows.append(row(f"{lead.topic}, side by side", caption, beside))
     if "exceedance" in lead.table:

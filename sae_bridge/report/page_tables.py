@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae_bridge.report.layers import Layer
+from sae_bridge.report.layers import Layer, wants_baseline
 from sae_bridge.report.story import Table
 
 MOST_ROWS = 3000
-_NUMBER = re.compile(r"[<>]?\s*([-+]?\d[\d,]*\.?\d*(e[-+]?\d+)?)(%| \(.*\))?$")
+_MOST_LAYERS = 5
+_NUMBER = re.compile(r"[<>]?\s*([-+]?\d[\d,]*\.?\d*(e[-+]?\d+)?)(%| \(.*\)| ±.*)?$")
 
 
 class Column(NamedTuple):
@@ -58,9 +59,12 @@ def area_sheet(layers: Sequence[Layer]) -> Sheet:
     columns.append(
         Column("CV", [f"{v:.0%}" if np.isfinite(v) else "" for v in table["cv"]], list(table["cv"]))
     )
-    if len(layers) == 1 and lead.modelled:
-        columns.append(rounded("Direct", table["direct"]))
-    columns += [rounded(other.variant, other.table["estimate"].reindex(table.index)) for other in layers[1:]]
+    if wants_baseline(layers):
+        columns.append(rounded(lead.baseline.capitalize(), table[lead.baseline]))
+    columns += [
+        rounded(other.variant, other.table["estimate"].reindex(table.index))
+        for other in layers[1:_MOST_LAYERS]
+    ]
     columns += [_column(heading, table[name]) for name, heading in lead.extras.items()]
     if table["flag"].any():
         columns.append(Column("Flag", list(table["flag"])))
@@ -74,6 +78,7 @@ def area_sheet(layers: Sequence[Layer]) -> Sheet:
     caption = (
         f"Lower and upper bound the {lead.interval}. CV is the standard error as a share of the estimate."
     )
+    caption += f" The CSV file has all {len(layers)} sets of estimates." * (len(layers) > _MOST_LAYERS)
     title = f"{lead.label} ({lead.variant})"
     return Sheet(title, caption + _cut_short(len(lead.table)), columns, bars, reference)
 

@@ -9,7 +9,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.ticker import MaxNLocator
 
-from sae_bridge.report.layers import Layer
+from sae_bridge.report.layers import Layer, chance, wants_baseline
 
 NO_ESTIMATE = "#d4d7da"
 MARKS = {"unreliable": "Unreliable estimate", "unsampled": "Not sampled: predicted", "missing": "No estimate"}
@@ -77,7 +77,7 @@ class Panel:
 def estimate_and_uncertainty(layer: Layer) -> list[Panel]:
     table, marks, tips = layer.table, _marks(layer), _tips(layer)
     scale = Scale.of(layer.label, table["estimate"], "YlOrBr")
-    margins = Scale.of(f"Half the width of the {layer.interval}", layer.margin, "Purples")
+    margins = Scale.of(f"Half the width of the {layer.interval}", layer.margin, "GnBu")
     margin_tips = "Margin of error: " + layer.margin.map(layer.show).astype(str) + "\n" + tips
     return [
         Panel("Estimate", scale, table["estimate"], marks, tips),
@@ -86,23 +86,25 @@ def estimate_and_uncertainty(layer: Layer) -> list[Panel]:
 
 
 def side_by_side(layers: Sequence[Layer]) -> list[Panel]:
-    """The methods or occasions of one topic on one scale, with the direct estimates beside a lone model."""
+    """The methods or occasions of one topic on one scale, after their baseline."""
     lead = layers[0]
     shown = [(layer.variant, layer.table["estimate"], _marks(layer), _tips(layer)) for layer in layers]
     if "occasion" in lead.keys:
         shown.reverse()
-    if len(layers) == 1 and lead.modelled:
-        direct = lead.table["direct"]
-        tips = direct.map(lambda value: f"Direct: {lead.show(value) or 'no estimate'}")
-        shown.insert(0, ("direct", direct, pd.Series("", direct.index), tips))
+    if wants_baseline(layers):
+        direct = lead.table[lead.baseline]
+        tips = direct.map(lambda value: f"{lead.baseline.capitalize()}: {lead.show(value) or 'no estimate'}")
+        shown.insert(0, (lead.baseline, direct, pd.Series("", direct.index), tips))
     scale = Scale.of(lead.label, pd.concat([values for _, values, _, _ in shown]), "YlOrBr")
-    return [Panel(title[:1].upper() + title[1:], scale, *rest) for title, *rest in shown]
+    return [Panel(title, scale, *rest) for title, *rest in shown]
 
 
 def exceedance(layer: Layer) -> list[Panel]:
-    chance, title = layer.table["exceedance"] * 100, f"Chance of being above {layer.threshold:g} {layer.unit}"
-    tips = chance.map(lambda value: f"{title}: {value:.0f}%\n") + _tips(layer)
-    return [Panel(title, Scale.at("Per cent", (10, 25, 50, 75, 90), "PuBu"), chance, _marks(layer), tips)]
+    above, title = layer.table["exceedance"], f"Chance of being above {layer.threshold:g} {layer.unit}"
+    tips = above.map(lambda value: f"{title}: {chance(value)}\n") + _tips(layer)
+    return [
+        Panel(title, Scale.at("Per cent", (10, 25, 50, 75, 90), "RdPu"), 100 * above, _marks(layer), tips)
+    ]
 
 
 def _marks(layer: Layer) -> pd.Series:

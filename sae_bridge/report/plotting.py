@@ -14,8 +14,8 @@ from sae_bridge.report.style import house_style
 from sae_bridge.result import Result
 
 _MAP_OPTIONS = ("map", "map_key", "map_names")
-# A curve and a comparison of models have areas too, but are about something else.
-_AHEAD_OF_AREAS = {"curve", "aic"}
+# A curve, a comparison of models and a study have areas too, but are about something else.
+_AHEAD_OF_AREAS = {"curve", "aic", "accuracy"}
 _MAP_KINDS = ("map", "side-by-side", "exceedance")
 
 
@@ -38,7 +38,7 @@ def plot(result: Result, kind: str | None = None, **options: Any) -> Figure:
         picked = chosen(layers, options)
         if kind in _MAP_KINDS:
             return _map(kind, picked, *map_options)
-        if kind == "shrinkage" and "direct" not in picked[0].table:
+        if kind == "shrinkage" and picked[0].baseline not in picked[0].table:
             raise InputError("This result has no direct estimates to draw. Plot the fit that it came from.")
         draw: Callable[[Layer], Figure] = getattr(area_figures, kind)
         return draw(picked[0])

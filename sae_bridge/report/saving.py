@@ -79,6 +79,9 @@ def write(
         files["report.html"] = page(result, layers, atlas, check, notes).encode(errors="replace")
 
     report = Call.of("report", {"map": map, "map_names": map_names}, {"map_key": map_key})
+    corrections = report.inputs.get("map_names")
+    if isinstance(corrections, InputFile) and corrections.path == (folder / _NAMES_TO_FIX).resolve():
+        files.pop(_NAMES_TO_FIX, None)  # half filled in, and now the user's own
     checksums = {name: checksum(content) for name, content in files.items()}
     files[RUN_FILE] = run_json(result.call, folder, {**report.inputs, **report.options}, checksums)
     inputs = [v.path for call in (result.call, report) for _, v in leaves(call) if isinstance(v, InputFile)]
@@ -90,7 +93,7 @@ def _map_notes(atlas: "Atlas") -> list[str]:
     if absent := atlas.match.names.left_only:
         notes.append(
             f"To put the other {counted(len(absent), 'area').removeprefix('1 ')} on the map, fill in the "
-            f"column `map` of {_NAMES_TO_FIX}, save it under a new name, and give it as --map-names."
+            f"column `map` of {_NAMES_TO_FIX}, and give that file as --map-names (map_names= in Python)."
         )
     return notes
 

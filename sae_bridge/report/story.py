@@ -26,12 +26,13 @@ Block = Picture | Table
 
 @dataclass(frozen=True, kw_only=True)
 class Story:
-    """A result by area gets its maps, intervals and tables from its layers, ahead of `results`.
+    """A result by area gets its maps, intervals and tables from its layers, between `opening` and `results`.
 
     `methods` cites works by their keys in `references.WORKS`, and the page lists those that it finds.
     """
 
     findings: Sequence[str]
+    opening: Sequence[Block] = ()
     results: Sequence[Block] = ()
     diagnostics: Sequence[Block] = ()
     methods: str

@@ -9,16 +9,17 @@ from matplotlib.figure import Figure
 from sae_bridge.errors import InputError, check_choice
 from sae_bridge.report import style
 from sae_bridge.survival import SurvivalComparison, SurvivalDescription, SurvivalFit
+from sae_bridge.survival.description import EVERYONE, groupings
 from sae_bridge.survival.display import TITLES, with_limits
 from sae_bridge.survival.residuals import evenly
 
-MOST_PANELS = 12
+_MOST_PANELS = 12
 _MOST_GROUPS, _MOST_RATIOS, _MOST_POINTS = 7, 60, 600
 
 
 def _terms(known: Sequence[str], term: str | None) -> list[str]:
     if term is None:
-        return list(known)[:MOST_PANELS]
+        return list(known)[:_MOST_PANELS]
     check_choice("term", term, list(known))
     return [term]
 
@@ -32,13 +33,22 @@ def _say_if_cut(figure: Figure, shown: int, known: int, term: str | None) -> Non
         figure.suptitle(f"The first {shown} of {known} terms", x=0.01, ha="left")
 
 
+def _last_seen(description: SurvivalDescription) -> dict[tuple[str, str], float]:
+    """A curve runs on past its last death, to the end of its group's follow-up."""
+    time = description._cohort.people.time
+    ends = {(EVERYONE, EVERYONE): time.max()}
+    for term, group, names, _ in groupings(description._cohort):
+        ends |= {(term, name): time[group == code].max(initial=0) for code, name in enumerate(names)}
+    return ends
+
+
 def curves(description: SurvivalDescription, *, term: str | None = None) -> Figure:
     """Kaplan–Meier curves, a panel for each covariate. Bands are drawn for up to three groups."""
     table, groups = description.curves, description.table
     known = list(groups["term"].unique())
     terms = _terms(known if term else known[1:] or known, term)
     figure, all_axes = style.grid(len(terms), columns=2, height=2.9, sharex=True, sharey=True)
-    end = table["time"].max()
+    ends = _last_seen(description)
     for axes, name in zip(all_axes, terms, strict=True):
         own = groups[groups["term"] == name]
         named = own.loc[own.index.isin(own["n"].nlargest(_MOST_GROUPS).index), "group"].tolist()
@@ -46,11 +56,9 @@ def curves(description: SurvivalDescription, *, term: str | None = None) -> Figu
         for group in own["group"]:
             rows = of_term[of_term["group"] == group]
             rows = rows.iloc[evenly(len(rows), _MOST_POINTS)]
-            # A group with no deaths has no steps, and stays at 1.
-            time = [0, *rows["time"]] if len(rows) else [0, end]
-            alive, lower, upper = (
-                [1, *rows[c]] if len(rows) else [1, 1] for c in ("survival", "lower", "upper")
-            )
+            time = [0, *rows["time"], ends[name, group]]
+            steps = np.vstack([np.ones(3), rows[["survival", "lower", "upper"]].to_numpy(float)])
+            alive, lower, upper = np.vstack([steps, steps[-1]]).T
             if group not in named:
                 axes.step(time, alive, where="post", color=style.PALE, lw=0.4, zorder=1)
                 continue

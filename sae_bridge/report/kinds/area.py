@@ -112,8 +112,9 @@ def _aic(comparison: FayHerriotComparison) -> Figure:
 
 def story(result: AreaResult) -> Story:
     fit, lead = _fit(result), layers(result)[0]
-    said = findings(lead)
-    said[0] = f"{lead.title}. {said[0]}"
+    counts = isinstance(result, AreaTable) and result.kind == "counts"
+    subject = "numbers of people" if counts else f"estimates of {lead.topic}"
+    said = findings(lead, subject + f" for {lead.variant}" * (fit.steps is not None))
     if lead.modelled:
         ratio = _sampled(fit).pipe(lambda rows: rows["se"] / rows["direct_se"]).median()
         change = f"{1 - ratio:.0%} smaller" if ratio <= 1 else f"{ratio - 1:.0%} larger"
@@ -140,8 +141,12 @@ def story(result: AreaResult) -> Story:
     if fit.neighbours is not None:
         diagnostics.append(Table("Moran's I", fit.moran(), "Above its expected value, neighbours are alike."))
     return Story(
+        title=None
+        if isinstance(result, FayHerriotComparison)
+        else f"{subject[0].upper()}{subject[1:]} by area",
         findings=said,
-        results=[*results, Table("Coefficients", fit.coefficients, scale)],
+        opening=results,
+        results=[Table("Coefficients", fit.coefficients, scale)],
         diagnostics=diagnostics,
         methods=_methods(result),
     )

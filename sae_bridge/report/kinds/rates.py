@@ -13,7 +13,7 @@ from sae_bridge.rates.flags import FEWEST_BIRTHS, LARGEST_CV
 from sae_bridge.rates.indicators import parse_indicator
 from sae_bridge.rates.results import MortalityCurve, MortalityResult
 from sae_bridge.report import style
-from sae_bridge.report.layers import Layer, by_area, findings, topics
+from sae_bridge.report.layers import Layer, by_area, chance, findings, topics
 from sae_bridge.report.story import Block, Picture, Story, Table, in_words, p_value
 
 _PER = 1000
@@ -53,7 +53,7 @@ def _layer(rows: pd.DataFrame, indicator: str, method: str, whole: float, level:
     shown[rates] = rows[rates] * _PER
     extras = {"region": "Region", "n": "Births", "deaths": "Deaths"}
     if "exceedance" in shown:
-        shown["chance"] = shown["exceedance"].map("{:.0%}".format)
+        shown["chance"] = shown["exceedance"].map(chance)
         extras["chance"] = f"Above {shown['threshold'].max() * _PER:g}"
     if "rank" in rows and rows["rank"].notna().any():
         ranks = rows[["rank", "rank_lower", "rank_upper"]].to_numpy()
@@ -121,9 +121,8 @@ def story(result: MortalityResult) -> Story:
     said = [
         sentence for layer in (leads[:1] if curve else leads) for sentence in _whole_sample(result, layer)
     ]
-    of_areas = findings(leads[0]) if len(leads[0].table) > 1 else []
-    if of_areas and (len(leads) > 1 or len(result.options.methods) > 1):
-        of_areas[0] = f"{leads[0].title}. {of_areas[0]}"
+    subject = f"{leads[0].variant} estimates" + f" of {leads[0].topic.lower()}" * (len(leads) > 1)
+    of_areas = findings(leads[0], subject) if len(leads[0].table) > 1 else []
     if leads[0].table["unreliable"].mean() > 0.5 and leads[0].variant != SMOOTHED and len(leads[0].table) > 9:
         of_areas.append(
             "Most samples are too small to stand alone. The smoothed method is made for that case."
@@ -131,16 +130,18 @@ def story(result: MortalityResult) -> Story:
     results: list[Block] = [
         Table("The whole sample, per 1,000", next(iter(result.overview().tables.values())))
     ]
+    opening = []
     if curve:
         caption = (
             "Bands are intervals. With many areas, the highest and lowest are named and the rest are grey."
         )
-        results = [Picture("Mortality by age", caption, partial(_curves, result))]
+        opening = [Picture("Mortality by age", caption, partial(_curves, result))]
     model = result.model
     return Story(
         title=f"{leads[0].topic if len(leads) == 1 else 'Child mortality'} by area",
         findings=[*said, *of_areas],
-        results=results,
+        opening=opening,
+        results=[] if curve else results,
         diagnostics=[Table("The smoothed model", model, "On the logit scale.")] if len(model) else [],
         methods=_methods(result, [layer.topic for layer in leads]),
     )
@@ -185,7 +186,7 @@ def _methods(result: MortalityResult, titles: list[str]) -> str:
     if design_based := [name for name in options.methods if name != SMOOTHED]:
         if indirect := [name for name in design_based if name != "direct"]:
             weights = [
-                f"{what} was {'chosen to minimise the estimated mean squared error' if value == 'auto' else value}"
+                f"{what} was {'chosen to minimise the estimated MSE' if value == 'auto' else value}"
                 for what, value, trait in (
                     ("the weight of the older survey", options.alpha, "uses_alpha"),
                     ("the weight of the direct part", options.psi, "composite"),
@@ -197,9 +198,10 @@ def _methods(result: MortalityResult, titles: list[str]) -> str:
             )
             said[-1] += f"; {in_words(weights)}." if weights else "."
         said.append(
-            f"Design-based {options.level * 100:g}% intervals are score intervals (Wilson 1927) on an effective "
-            "sample size, so that an area with no deaths or one cluster is not shown as certain. Such an "
-            f"estimate is marked unreliable if it rests on no deaths, one cluster or under {FEWEST_BIRTHS} births."
+            f"Design-based {options.level * 100:g}% intervals are score intervals (Wilson 1927) on an "
+            "effective sample size, so that an area with no deaths or one cluster is not shown as certain. "
+            "Such an estimate is marked unreliable if it rests on no deaths, one cluster or under "
+            f"{FEWEST_BIRTHS} births."
         )
     if SMOOTHED in options.methods:
         said.append(_smoothed_method(result))
@@ -219,7 +221,7 @@ def _smoothed_method(result: MortalityResult) -> str:
         terms.append("a change in level between the two surveys, of which the newer is reported")
     return (
         "Smoothed estimates came from a Bayesian area-level model (see Rao and Molina 2015): a binomial "
-        f"likelihood for each area's design-effective deaths and births, with a logit link, {in_words(terms)}. "
-        f"The variances were integrated out numerically, so the {result.options.level * 100:g}% posterior "
-        "intervals include their uncertainty."
+        "likelihood for each area's design-effective deaths and births, with a logit link, "
+        f"{in_words(terms)}. The variances were integrated out numerically, so the "
+        f"{result.options.level * 100:g}% posterior intervals include their uncertainty."
     )

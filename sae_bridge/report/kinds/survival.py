@@ -120,7 +120,7 @@ def _findings(parts: _Parts, ph_test: pd.DataFrame | None) -> list[str]:
             "" if pd.isna(risk["lower"]) else f" ({1000 * risk['lower']:.0f} to {1000 * risk['upper']:.0f})"
         )
         said.append(
-            f"The Kaplan–Meier risk of dying during follow-up was {1000 * risk['risk']:.0f} per 1,000{limits}."
+            f"The Kaplan–Meier risk of dying in follow-up was {1000 * risk['risk']:.0f} per 1,000{limits}."
         )
     if ph_test is not None and pd.notna(overall := ph_test["p"].iloc[-1]):
         changing = ph_test["term"].iloc[:-1][ph_test["p"].iloc[:-1] < alpha]
@@ -163,11 +163,18 @@ def _clearest(fit: SurvivalFit) -> str:
         return ""
     rows = rows.sort_values("p")
     texts = zip(rows["term"], with_limits(rows["ratio"], rows["lower"], rows["upper"]), strict=True)
+    coding = fit._estimate.coded.coding
+    references = [
+        f"{v.label}[{levels[0]}]"
+        for v, levels in zip(coding.formula.variables, coding.levels, strict=True)
+        if levels
+    ]
+    against = f" Reference groups: {listing(references, 8)}." if references else ""
     meaning = "a higher risk of dying" if fit.metric == "hazard" else "a longer life"
     return (
         f"In the {TITLES[fit.model]} model, the {fit.level * 100:g}% interval excludes 1 for "
-        f"{counted(len(rows), f'{fit.metric} ratio')} of {(fit.ratios['metric'] == fit.metric).sum()}: "
-        f"{listing(f'{term} {text}' for term, text in texts)}. A ratio above 1 means {meaning}. "
+        f"{len(rows)} of {counted(len(coding.names), f'{fit.metric} ratio')}: "
+        f"{listing(f'{term} {text}' for term, text in texts)}. A ratio above 1 means {meaning}.{against} "
         "These are associations, and need not be causes."
     )
 

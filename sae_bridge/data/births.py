@@ -20,7 +20,7 @@ class Births(Immutable):
     event        bool, the child died
     weight       float above 0; 1 where the survey has none
     death_from   float, months: a death lies in [death_from, death_to); NaN for a living child
-    death_to
+    death_to     equal to death_from where ages at death are exact, not whole months
 
     These are there only where the survey has them:
 
@@ -30,7 +30,7 @@ class Births(Immutable):
     id                  text, unique
     auxiliary           float
 
-    `covariates` has the same rows, and the columns of `keep` under their own names.
+    `covariates` has the same rows, and the columns of `keep` under the names that were asked for.
     `columns` gives the file's column for each keyword that was given or found.
     """
 

@@ -136,7 +136,8 @@ def align(
                 "changed."
             )
         notes += match.notes
-        if match.left_only or match.right_only:
+        # With `areas`, every name must be on that list, so none can be a misspelling.
+        if areas is None and (match.left_only or match.right_only):
             notes.append(
                 f"Some areas are in one survey only. {match.leftovers()} If two are the same, use rename."
             )

@@ -1,0 +1,66 @@
+"""Imports run one way, and the heavy libraries load only when they are used."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import sae_bridge
+
+PACKAGE = Path(sae_bridge.__file__).parent
+LAYERS = [
+    "errors",
+    "provenance",
+    "result",
+    "expression",
+    "formula",
+    "data",
+    "area",
+    "rates",
+    "survival",
+    "sampling",
+    "rcheck",
+    "report",
+    "cli",
+    "__main__",
+]
+HEAVY = {"lifelines", "matplotlib", "geopandas", "rpy2", "dask"}
+
+
+def imports():
+    """Each (importing layer, imported module), at any depth of the code."""
+    for path in PACKAGE.rglob("*.py"):
+        layer = Path(path.relative_to(PACKAGE).parts[0]).stem
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((layer, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{path} has a relative import"
+                yield from ((layer, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def test_imports_run_one_way():
+    inner = {(layer, name.split(".")[1]) for layer, name in imports() if name.startswith("sae_bridge.")}
+    upward = {pair for pair in inner if pair[1] in LAYERS and LAYERS.index(pair[1]) > LAYERS.index(pair[0])}
+    # A result's .plot() and .save() are the one call against the flow.
+    assert upward == {("result", "report")}
+    assert {layer for layer, _ in imports()} <= {*LAYERS, "__init__"}
+
+
+def test_only_the_bridge_touches_rpy2():
+    assert {layer for layer, name in imports() if name.split(".")[0] == "rpy2"} == {"rcheck"}
+
+
+def test_no_module_has_the_name_of_a_public_function():
+    assert not {path.stem for path in PACKAGE.iterdir()} & set(sae_bridge.__all__)
+
+
+@pytest.mark.parametrize("arguments", [["-c", "import sae_bridge"], ["-m", "sae_bridge", "--help"]])
+def test_starting_loads_nothing_heavy(arguments, tmp_path):
+    command = [sys.executable, "-X", "importtime", *arguments]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stderr
+    loaded = {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
+    assert "sae_bridge" in loaded
+    assert not loaded & {*HEAVY, "pandas", "scipy"}

@@ -35,7 +35,7 @@ def compare_fay_herriot(
         )
     options = {"method": "ml"} | options
     neighbours = list(neighbours) if hasattr(neighbours, "__next__") else neighbours
-    variants = {"": options | {"map_key": None}}
+    variants: dict[str, dict[str, Any]] = {"": options | {"map_key": None}}
     if neighbours is not None:
         variants[" spatial"] = options | {"neighbours": neighbours}
     fits = {}

@@ -1,6 +1,7 @@
 """The Fay–Herriot model with independent areas: four estimators of σ², each with its second-order MSE."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +22,13 @@ class Regressions(NamedTuple):
     residual: np.ndarray
 
 
-def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Regressions:
-    weighted = weights[:, None, :] * np.ascontiguousarray(x.T)
-    covariance = np.linalg.inv(weighted @ x)
-    beta = (covariance @ (weighted @ y)[:, :, None])[:, :, 0]
-    return Regressions(beta, covariance, y - beta @ x.T)
+def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, gram: np.ndarray | None = None) -> Regressions:
+    if gram is None:
+        gram = (weights[:, None, :] * np.ascontiguousarray(x.T)) @ x
+    covariance = np.linalg.inv(gram)
+    beta = (covariance @ (weights @ (x.T * y).T)[:, :, None])[:, :, 0]
+    fitted = beta @ x.T
+    return Regressions(beta, covariance, np.subtract(y, fitted, out=fitted))
 
 
 def batches(values: np.ndarray, numbers_each: int) -> list[np.ndarray]:
@@ -46,9 +49,25 @@ class Likelihood:
         """The criterion, less a constant."""
         return np.concatenate([self._height(part) for part in batches(sigma2, self.x.size)])
 
+    @cached_property
+    def _products(self) -> np.ndarray | None:
+        """Each row's xxᵀ, if they are few enough to hold: every XᵀWX is then one matrix product."""
+        if self.x.size * self.x.shape[1] > 10 * BATCH:
+            return None
+        return (self.x.T[:, None] * self.x.T).reshape(-1, len(self.x)).T
+
+    def _gram(self, weights: np.ndarray) -> np.ndarray:
+        if self._products is None:
+            return (weights[:, None, :] * self.x.T) @ self.x
+        return (weights @ self._products).reshape(len(weights), self.x.shape[1], -1)
+
+    def _regress(self, sigma2: np.ndarray) -> tuple[np.ndarray, Regressions]:
+        w = sigma2[:, None] + self.psi
+        np.reciprocal(w, out=w)
+        return w, regress(self.x, self.y, w, self._gram(w))
+
     def _height(self, sigma2: np.ndarray) -> np.ndarray:
-        w = 1 / (sigma2[:, None] + self.psi)
-        fit = regress(self.x, self.y, w)
+        w, fit = self._regress(sigma2)
         height = 0.5 * (np.log(w) - w * fit.residual**2).sum(axis=1)
         if self.method != "ml":
             height += 0.5 * np.linalg.slogdet(fit.covariance)[1]
@@ -56,15 +75,14 @@ class Likelihood:
 
     def slope(self, sigma2: np.ndarray) -> np.ndarray:
         """Twice the criterion's derivative; for the moment method, the excess of Σw·r²."""
-        w = 1 / (sigma2[:, None] + self.psi)
-        fit = regress(self.x, self.y, w)
-        scaled = w * fit.residual
+        w, fit = self._regress(sigma2)
+        squares = np.square(fit.residual, out=fit.residual)
         if self.method == "fh":
-            return np.einsum("gi,gi->g", scaled, fit.residual) - (len(self.y) - self.x.shape[1])
-        slope = np.einsum("gi,gi->g", scaled, scaled) - w.sum(axis=1)
+            return np.vecdot(w, squares) - (len(self.y) - self.x.shape[1])
+        slope = -w.sum(axis=1)
+        slope += np.vecdot(np.square(w, out=w), squares)
         if self.method != "ml":
-            squared = ((w * w)[:, None, :] * self.x.T) @ self.x
-            slope += np.einsum("gij,gij->g", fit.covariance, squared)
+            slope += (fit.covariance * self._gram(w)).sum(axis=(1, 2))
         return slope + 2 / sigma2 if self.method == "adjusted" else slope
 
     def ceiling(self) -> float:

@@ -3,12 +3,14 @@
 from functools import cached_property
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 _FEW_COLUMNS = 16
-_LEAST_BLOCK = 32
+_LEAST_BLOCK = 24
+_Step = tuple[slice, slice, np.ndarray]
 
 
 class Factor:
@@ -26,27 +28,35 @@ class Factor:
         if right.shape[1] <= _FEW_COLUMNS:
             return lapack.dpbtrs(self.band, right, lower=1)[0]
         # LAPACK takes one column at a time. By blocks, the work is matrix products, several times as fast.
-        found = right.copy()
-        for before, rows, link, inverse in self._blocks:
-            found[rows] = inverse @ (found[rows] - link @ found[before])
-        for before, rows, link, inverse in reversed(self._blocks):
-            found[rows] = inverse.T @ found[rows]
-            found[before] -= link.T @ found[rows]
+        found, first = right.copy(), int(right.any(axis=1).argmax())
+        forward, backward = self._sweeps
+        for rows, source, matrix in [step for step in forward if step[0].stop > first] + backward:
+            found[rows] = matrix @ found[source]
         return found
 
     @cached_property
-    def _blocks(self) -> list[tuple[slice, slice, np.ndarray, np.ndarray]]:
-        """For each run of rows: the columns before its diagonal block, their part, and that block's inverse."""
+    def _sweeps(self) -> tuple[list[_Step], list[_Step]]:
+        """Forward and back substitution, as steps that each make a run of rows from the rows near it."""
         width, size = len(self.band) - 1, self.band.shape[1]
-        blocks = []
-        for start in range(0, size, height := max(width // 2, _LEAST_BLOCK)):
-            first, end = max(start - width, 0), min(start + height, size)
-            columns = np.arange(first, end)
-            below = np.arange(start, end)[:, None] - columns
-            part = np.where((below >= 0) & (below <= width), self.band[below.clip(0, width), columns], 0)
-            inverse = lapack.dtrtri(part[:, start - first :], lower=1)[0]
-            blocks.append((slice(first, start), slice(start, end), part[:, : start - first], inverse))
-        return blocks
+        # In LAPACK's layout, a stride of one less than a column's length reads the band as a full matrix.
+        full = as_strided(self.band, (size, size), (self.band.itemsize, width * self.band.itemsize))
+
+        def part(rows: slice, columns: slice) -> np.ndarray:
+            offset = rows.start - columns.start
+            return np.triu(np.tril(full[rows, columns], offset), offset - width)
+
+        forward, backward = [], []
+        for start in range(0, size, height := max(width // 4, _LEAST_BLOCK)):
+            rows = slice(start, end := min(start + height, size))
+            inverse = lapack.dtrtri(part(rows, rows), lower=1)[0]
+            left = part(rows, slice(max(start - width, 0), start))
+            below = part(slice(end, min(end + width, size)), rows)
+            # The band is full only at its widest.
+            left = left[:, np.logical_or.accumulate(left.any(axis=0))]
+            below = below[np.logical_or.accumulate(below.any(axis=1)[::-1])[::-1]]
+            forward.append((rows, slice(start - left.shape[1], end), np.hstack([-inverse @ left, inverse])))
+            backward.append((rows, slice(start, end + len(below)), np.vstack([inverse, -below @ inverse]).T))
+        return forward, backward[::-1]
 
 
 class Lattice:

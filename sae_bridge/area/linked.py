@@ -79,7 +79,7 @@ class LinkedModel:
         whole = max(likelihood(self.problem, self.method, y).best(), 0.1 * typical)
         low, high = 1e-4 * typical, 2 * max(whole, 1)
         scan = np.geomspace(low, high, min(int(np.log(high / low) / np.log(4)) + 1, 16))
-        starts = [[(whole, 0)]]
+        starts = [[(whole, 0.0)]]
         if self.timed:
             # A lasting time effect and an area effect can stand in for one another.
             starts = [[(whole / 2, 0), (whole / 2, 0)], [(whole / 50, 0), (whole, 0.8)]]
@@ -119,7 +119,7 @@ class Covariance:
     def __init__(self, model: LinkedModel, effects: Effects) -> None:
         self.model = model
         self.variance, self.rho = effects[0]
-        self.time_variance, self.time_rho = effects[1] if model.timed else (0.0, 0.0)
+        self.time_variance, self.time_rho = map(float, effects[1] if model.timed else (0, 0))
         self.blocks = model.blocks(self.time_variance, self.time_rho)
         self.joint = model.lattice.factor(self.rho, self.variance * self.blocks.total)
 
@@ -129,8 +129,10 @@ class Covariance:
 
     @cached_property
     def _precision(self) -> sparse.csr_array:
+        """Q, with zeros in the rows of unsampled areas."""
         lattice = self.model.lattice
-        return sparse.eye_array(len(lattice.order)) + self.rho * (self.rho * lattice.squared - lattice.both)
+        sampled = sparse.diags_array((self.blocks.total > 0).astype(float), format="csr")
+        return sampled + sampled @ (self.rho * (self.rho * lattice.squared - lattice.both))
 
     def components(self) -> dict[str, float]:
         model = self.model
@@ -175,7 +177,7 @@ class Covariance:
     def solve(self, z: np.ndarray) -> np.ndarray:
         """V⁻¹z."""
         if not self.model.timed:
-            return (self._precision @ self._area_part(z))[:, None] * (self.model.precision > 0)[:, :, None]
+            return (self._precision @ self._area_part(z))[:, None]
         z = np.broadcast_to(z, (*self.model.shape, z.shape[2]))
         return self.blocks.inverse @ (z - self.variance * self._area_part(z)[:, None])
 

@@ -9,7 +9,7 @@ from sae_bridge.area.linked import Covariance, LinkedModel
 from sae_bridge.area.problem import Solution, row_forms
 from sae_bridge.area.search import RHO_LIMIT
 
-_NUMBERS_AT_ONCE, _LEAST_COLUMNS = 65_000, 64
+_NUMBERS_AT_ONCE, _LEAST_COLUMNS = 30_000, 32
 
 
 def solve_linked(model: LinkedModel) -> Solution:
@@ -111,8 +111,9 @@ class _CellTerms:
             yield tuple(np.indices(model.shape)), units, lambda a, b: np.einsum("dtc,dtc->dc", a, b)
             return
         width = max(_NUMBERS_AT_ONCE // (areas * occasions), _LEAST_COLUMNS)
-        for start in range(0, len(model.cells[0]), width):
-            area, occasion = (index[start : start + width] for index in model.cells)
+        by_place = np.argsort(model.cells[0])
+        for start in range(0, len(by_place), width):
+            area, occasion = (index[by_place[start : start + width]] for index in model.cells)
             units = np.zeros((areas, occasions, len(area)))
             units[area, occasion, np.arange(len(area))] = 1
             yield (area[None], occasion[None]), units, lambda a, b: np.einsum("dtc,dtc->c", a, b)[None]

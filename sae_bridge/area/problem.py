@@ -29,7 +29,9 @@ class Problem:
         scale = float(np.sqrt(np.median(psi[sampled])))
         y, psi = np.where(sampled, y / scale, 0), np.where(sampled, psi / scale**2, np.inf)
         root_weight = (1 + psi) ** -0.5
-        rotation = np.linalg.inv(np.asarray(np.linalg.qr(x * root_weight[:, None], mode="r")))
+        triangle = np.asarray(np.linalg.qr(x * root_weight[:, None], mode="r"))
+        # The signs that QR picks depend on the order of the rows, and seeded draws must not.
+        rotation = np.linalg.inv(triangle) * np.sign(triangle.diagonal())
         x = x @ rotation
         first = x.T @ (y * root_weight**2)
         fitted = x @ first

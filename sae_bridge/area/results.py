@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 from scipy import sparse
@@ -12,7 +12,7 @@ from sae_bridge.errors import counted
 from sae_bridge.formula import Coding
 from sae_bridge.result import Overview, Result
 
-Target = float | str | Mapping[Any, float] | pd.Series | None
+Target: TypeAlias = float | str | Mapping[Any, float] | pd.Series | None
 _SHOWN = ("area", "occasion", "direct", "estimate", "se", "lower", "upper", "cv", "gamma", "flag")
 
 

@@ -51,7 +51,7 @@ class Rows:
 
     def named(self, chosen: np.ndarray) -> str:
         """'2 areas (Attock, Lahore)'."""
-        found = np.flatnonzero(chosen)
+        found = np.flatnonzero(chosen).tolist()
         unit = "area" if self.occasion is None else "row"
         return f"{counted(len(found), unit)} ({listing(map(self._name, found), 8)})"
 
@@ -90,7 +90,7 @@ def time_steps(table: Table, wanted: str, occasions: np.ndarray, ordered: bool) 
     if isinstance(values.dtype, pd.CategoricalDtype) and not all(str(name).isdigit() for name in source):
         times = {name: values.cat.categories.get_loc(value) for name, value in source.items()}
     elif values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
-        times = {name: getattr(value, "start_time", value).value / 1e9 for name, value in source.items()}
+        times = {name: _seconds(value) for name, value in source.items()}
     else:
         times = {name: pd.to_numeric(str(value), errors="coerce") for name, value in source.items()}
         if not np.isfinite(list(times.values())).all():
@@ -107,6 +107,10 @@ def time_steps(table: Table, wanted: str, occasions: np.ndarray, ordered: bool) 
         raise InputError(f"Two of the occasions {listing(names)} are the same time. Spell each in one way.")
     steps = np.append(0, np.round(gaps / gaps.min(initial=np.inf)).cumsum())
     return dict(zip(pd.Index(names).tolist(), map(int, steps), strict=True))
+
+
+def _seconds(when: Any) -> float:
+    return (when.start_time if isinstance(when, pd.Period) else when).timestamp()
 
 
 def _sorts_in_time(names: list[str]) -> bool:

@@ -48,16 +48,16 @@ class Repeated(Result):
 class StudyResult(Repeated):
     """How each method did over repeated samples of `n` children. Rates are probabilities.
 
-    `table` has a row for each method and area, in that order: `area`, `method`, `truth`, `mean`, `sd`, `bias`,
-    `mse`, `cv`, `coverage`, `rmse`, `bias_share` (bias²/MSE), `efficiency` (the direct estimate's MSE over
-    this one), `width` (of the intervals), `lower` and `upper` (mean ± z·sd), the Monte Carlo errors
+    `table` has a row for each method and area, in that order: `area`, `method`, `truth`, `mean`, `sd`,
+    `bias`, `mse`, `cv`, `coverage`, `rmse`, `bias_share` (bias²/MSE), `efficiency` (the direct estimate's MSE
+    over this one), `width` (of the intervals), `lower` and `upper` (mean ± z·sd), the Monte Carlo errors
     `bias_mcse`, `mse_mcse` and `coverage_mcse`, and three counts that add up to the draws: `estimated`,
     `missing` (the method ran, but had no value for the area) and `failed` (it raised an error).
 
-    `summary` has a row for each method: `method`, `bias`, `rmse`, `cv_mean`, `efficiency`, `coverage`, `width`,
-    each of these with its `_mcse`; `abs_bias`, `bias_share`, `cv_min`, `cv_q1`, `cv_median`, `cv_q3`, `cv_max`;
-    the numbers of `areas` and `cv_areas` covered; `missing` (the share of those areas' draws without an
-    estimate) and `failed` (draws).
+    `summary` has a row for each method: `method`, `bias`, `rmse`, `cv_mean`, `efficiency`, `coverage`,
+    `width`, each of these with its `_mcse`; `abs_bias`, `bias_share`, `cv_min`, `cv_q1`, `cv_median`,
+    `cv_q3`, `cv_max`; the numbers of `areas` and `cv_areas` covered; `missing` (the share of those areas'
+    draws without an estimate) and `failed` (draws).
 
     `areas` has `area`, `truth`, the mean sample sizes `n_newer` and `n_pooled`, `empty` (draws with no child
     of the newer survey), `summarised` and, where they apply, `region`, `auxiliary_mean`, `population_older`
@@ -73,9 +73,12 @@ class StudyResult(Repeated):
         """The births of one draw, counted from 1, and the keywords of `mortality` for its design."""
         return Sample(*self._plan.sample(self._index(draw)))
 
-    def estimates(self, draw: int = 1) -> pd.DataFrame:
-        """What the built-in methods gave in one draw: `area`, `method`, `estimate`, `lower`, `upper`."""
-        return self._plan.estimates_of(self._index(draw))
+    def estimates(self, draw: int | None = None) -> pd.DataFrame:
+        """What the built-in methods gave in one draw, or in all of them, computed again.
+
+        The columns are `draw`, `method`, `area`, `estimate`, `lower` and `upper`.
+        """
+        return self._plan.estimates(None if draw is None else self._index(draw))
 
     def _index(self, draw: int) -> int:
         if not (isinstance(draw, Integral) and 1 <= draw <= self.draws):

@@ -1,0 +1,177 @@
+"""`study` and `study_grid`."""
+
+import inspect
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.data import Births
+from sae_bridge.data.country import Country
+from sae_bridge.errors import InputError, suggestion
+from sae_bridge.provenance import Call
+from sae_bridge.rates.options import DEFAULT_ALPHA, DEFAULT_PERIOD, DEFAULT_PSI, Weight, several
+from sae_bridge.sampling.planning import make_plan
+from sae_bridge.sampling.remarks import remarks
+from sae_bridge.sampling.results import StudyGrid, StudyResult
+from sae_bridge.sampling.running import run
+from sae_bridge.sampling.summaries import Summaries
+
+_OUTSIDE = ("areas", "auxiliary_means", "covariates", "neighbours")
+# These change no number, so they are no part of the recorded call.
+_RUNNING = ("jobs", "scheduler", "checkpoint", "progress")
+_CELL = ["n_older", "n_newer", "alpha", "psi"]
+
+
+def study(
+    births: Births | Sequence[Births] | Country,
+    indicator: str | float = "u5mr",
+    *,
+    n: int | Sequence[int] | None = None,
+    draws: int = 1000,
+    seed: int = 1,
+    methods: Any = None,
+    unit: Literal["child", "cluster"] | None = None,
+    truth: Literal["newer", "pooled"] = "newer",
+    risk: Literal["life-table", "km", "ecdf"] | None = None,
+    period: int | None = DEFAULT_PERIOD,
+    variance_method: Literal["taylor", "jackknife"] = "taylor",
+    level: float = 0.95,
+    areas: Any = None,
+    alpha: Weight = DEFAULT_ALPHA,
+    psi: Weight = DEFAULT_PSI,
+    auxiliary_means: Any = None,
+    slope: Literal["overall", "area"] = "overall",
+    revisited: bool = False,
+    covariates: Any = None,
+    neighbours: Any = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> StudyResult:
+    """Compare methods over repeated samples: from one or two surveys, or of the simulated country.
+
+    n            children in a sample: one number, or one for each survey; by default a quarter of them
+    methods      names of `mortality`'s methods, functions of your own, or dicts of those by name; by default
+                 all that the data allow. A function takes the drawn Births (or pair) and gives rates by area
+    unit         draw each "child" (the default for surveys), or each whole "cluster" within strata
+    truth        each area's rate in the "newer" population, or in the "pooled" one
+    auxiliary_means    by default, from the same population as the truth
+    jobs         processes; by default every core if the study is long and has no function of your own
+    scheduler    a Dask client, or a scheduler's address
+    checkpoint   a folder in which progress is saved; the same call resumes from it
+    progress     show a bar; by default, on a terminal
+
+    The other options are those of `mortality`.
+    """
+    arguments = {name: _plain(name, value) for name, value in locals().items()}
+    lists = {name: [arguments[name]] for name in ("n", "alpha", "psi")}
+    return _carry_out(arguments, lists)[0]
+
+
+def study_grid(
+    births: Births | Sequence[Births] | Country,
+    indicator: str | float = "u5mr",
+    *,
+    n: int | Iterable[int | Sequence[int]] | None = None,
+    alpha: Weight | Iterable[Weight] = DEFAULT_ALPHA,
+    psi: Weight | Iterable[Weight] = DEFAULT_PSI,
+    target_rmse: float | None = None,
+    target_cv: float | None = None,
+    **options: Any,
+) -> StudyGrid:
+    """A study at every combination of these sample sizes and weights. It takes every option of `study`.
+
+    n            a list of sizes, each a number or a pair: [2000, 4000], or [(2000, 1000), (2000, 4000)]
+    target_rmse, target_cv    find the smallest of them at which each method is this precise
+    """
+    defaults = {name: p.default for name, p in inspect.signature(study).parameters.items()}
+    for name in options.keys() - defaults:
+        raise InputError(f"study_grid has no option {name!r}.{suggestion(name, defaults)}")
+    targets = {"target_rmse": target_rmse, "target_cv": target_cv}
+    for name, target in targets.items():
+        if target is not None and not (isinstance(target, Real) and 0 < target < 1):
+            example = "15 per 1,000, give 0.015" if name == "target_rmse" else "20%, give 0.2"
+            raise InputError(f"{name}={target!r} must lie between 0 and 1. For {example}.")
+    lists = {name: _plain(name, several(v)) for name, v in (("n", n), ("alpha", alpha), ("psi", psi))}
+    given = defaults | options | {"births": births, "indicator": indicator}
+    arguments = {name: _plain(name, value) for name, value in given.items()}
+    first, table = _carry_out(
+        arguments | {name: values[0] for name, values in lists.items() if values}, lists
+    )
+
+    ranked = table.assign(size=table["n_older"] + table["n_newer"]).sort_values(
+        ["size", "rmse"], kind="stable"
+    )
+    meets = pd.Series(target_rmse is not None or target_cv is not None, ranked.index)
+    for column, target in (("rmse", target_rmse), ("cv_mean", target_cv)):
+        if target is not None:
+            meets &= ranked[column] <= target
+    needed = ranked[meets].drop_duplicates("method")
+    notes = list(first.notes)
+    if any(targets.values()) and len(
+        short := table["method"][~table["method"].isin(needed["method"])].unique()
+    ):
+        notes.append(f"At no size tried is the target met by {', '.join(short)}.")
+    shared = ("surveys", "population", "draws", "seed", "unit", "truth", "options")
+    return StudyGrid(
+        **{name: getattr(first, name) for name in shared},
+        table=table,
+        best=table.loc[ranked.drop_duplicates(["n_older", "n_newer", "method"]).index].reset_index(drop=True),
+        needed=table.loc[needed.index].reset_index(drop=True),
+        first=first,
+        n=tuple(dict.fromkeys(zip(*(table[c] for c in _CELL[2 - len(first.n) : 2]), strict=True))),
+        **targets,
+        notes=tuple(notes),
+        call=Call("study_grid", first.call.inputs, {**first.call.options, **lists, **targets}),
+    )
+
+
+def _plain(name: str, value: Any) -> Any:
+    """An option with lists for collections and Python's numbers for NumPy's, for the record of the call."""
+    if name in ("births", *_OUTSIDE, *_RUNNING) or isinstance(value, str | Mapping) or callable(value):
+        return value
+    if isinstance(value, np.generic):
+        return value.item()
+    return [_plain(name, item) for item in value] if isinstance(value, Iterable) else value
+
+
+def _carry_out(arguments: dict[str, Any], lists: dict[str, list[Any]]) -> tuple[StudyResult, pd.DataFrame]:
+    """The study at the first of the listed sizes and weights, and the summary at all of them."""
+    settings = dict(arguments)
+    births = settings.pop("births")
+    outside, running = ({name: settings.pop(name) for name in names} for names in (_OUTSIDE, _RUNNING))
+    jobs = running["jobs"]
+    if jobs is not None and (
+        isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (jobs == -1 or jobs > 0)
+    ):
+        raise InputError(f"jobs={jobs!r} must be a number of processes, or -1 for one on each core.")
+    if jobs is not None and running["scheduler"] is not None:
+        raise InputError("Give jobs to run on this machine, or scheduler to run on a Dask cluster, not both.")
+    plan, notes = make_plan(births, settings | lists, outside)
+    call = Call.of("study", {"births": births, **outside}, settings)
+
+    summaries = Summaries.of(plan, run(plan, notes, **running))
+    summary, source = summaries.summary(), plan.source
+    places = list(summary[: plan.shown].drop_duplicates("method").index)
+    result = StudyResult(
+        table=summaries.table(places),
+        summary=summary.loc[places].drop(columns=_CELL).reset_index(drop=True),
+        areas=summaries.areas(),
+        n=plan.sizes[0],
+        surveys=source.surveys,
+        population=tuple(map(len, source.surveys)),
+        draws=plan.draws,
+        seed=plan.seed,
+        unit=source.unit,
+        truth=source.truth_is,
+        options=source.options,
+        notes=tuple(dict.fromkeys([*remarks(summaries, summary), *notes])),
+        call=call,
+        _plan=plan.built_in_only(places),
+    )
+    return result, summary

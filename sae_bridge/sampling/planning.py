@@ -1,0 +1,122 @@
+"""From the arguments of `study` and `study_grid` to a plan. All that can be refused is refused here."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+from sae_bridge.data.country import Country
+from sae_bridge.errors import InputError, check_choice
+from sae_bridge.rates.estimators import METHODS
+from sae_bridge.rates.options import as_surveys, resolve_options, several
+from sae_bridge.sampling.estimators import BASELINE, Estimator, at_weights, chosen_methods
+from sae_bridge.sampling.finite import finite_population
+from sae_bridge.sampling.plan import Plan
+from sae_bridge.sampling.simulated import simulated_population
+from sae_bridge.sampling.source import Sizes, Source, by_age
+
+_OF_MORTALITY = ("risk", "period", "variance_method", "level", "slope")
+_ON_DESIGN = ("revisited=True", "no clusters in", "no weights, clusters or strata")
+
+
+def _whole_number(keyword: str, value: Any, least: int) -> int:
+    if not (
+        isinstance(value, Real) and not isinstance(value, bool) and value % 1 == 0 and float(value) >= least
+    ):
+        raise InputError(f"{keyword}={value!r} must be a whole number of at least {least}.")
+    return int(value)  # type: ignore[call-overload]
+
+
+def make_plan(births: Any, settings: Mapping[str, Any], outside: dict[str, Any]) -> tuple[Plan, list[str]]:
+    """In `settings`, each of n, alpha and psi is a list."""
+    notes: list[str] = []
+    country = births if isinstance(births, Country) else None
+    surveys = country.births if country else as_surveys(births)
+    if len({survey.name for survey in surveys}) < len(surveys):
+        surveys = by_age(surveys)
+    draws, seed = _whole_number("draws", settings["draws"], 1), _whole_number("seed", settings["seed"], 0)
+    for keyword in ("n", "alpha", "psi"):
+        if not settings[keyword]:
+            raise InputError(f"Give at least one value of {keyword}.")
+    sizes = [_sizes(n, len(surveys)) for n in settings["n"]]
+    methods = chosen_methods(settings["methods"], surveys, notes)
+    unit, revisited = _design(settings, country, len(surveys), notes)
+    if len(several(settings["indicator"])) != 1:
+        raise InputError(
+            "A study takes one indicator. Run it for each: the same seed gives the same random numbers."
+        )
+
+    # The direct and pooled samples are always formed, for the efficiencies and the sample sizes.
+    names = [name for name, function in methods.items() if not function]
+    names += [BASELINE, "s1-direct"][: len(surveys)]
+    shared = {name: settings[name] for name in _OF_MORTALITY} | {"revisited": revisited}
+    resolved = [
+        resolve_options(surveys, settings["indicator"], names, alpha=alpha, psi=psi, **shared)
+        for alpha in settings["alpha"]
+        for psi in settings["psi"]
+    ]
+    options = resolved[0][0]
+    notes += [note for _, found in resolved for note in found]
+    alphas, psis = (list(dict.fromkeys(getattr(o, name) for o, _ in resolved)) for name in ("alpha", "psi"))
+    estimators = at_weights(methods, alphas, psis)
+
+    source: Source
+    if country:
+        source = simulated_population(country, options, unit, outside, notes)
+    else:
+        source = finite_population(surveys, options, unit, settings["truth"], outside, notes)
+    if country or unit == "child":
+        # The study sets the design here, so the advice of `mortality` on it does not apply.
+        notes = [note for note in notes if not any(words in note for words in _ON_DESIGN)]
+    if not country:
+        notes.append(
+            "The truth is a survey's own rate, with that survey's sampling error in it. So areas differ "
+            "more than real ones, and methods that borrow from other areas or the older survey look more "
+            "biased than they are."
+        )
+    plan = Plan(
+        source=source,
+        estimators=estimators if BASELINE in methods else (*estimators, Estimator(BASELINE)),
+        shown=len(estimators),
+        sizes=tuple(dict.fromkeys(source.sizes(n, notes) for n in sizes)),
+        draws=draws,
+        seed=seed,
+    )
+    for name, weights, trait in (("α", alphas, "uses_alpha"), ("ψ", psis, "composite")):
+        if len(weights) == 1 and any(getattr(METHODS.get(method), trait, False) for method in methods):
+            notes.append(f"The weight {name} is {weights[0]}.")
+    return plan, notes
+
+
+def _sizes(n: Any, surveys: int) -> Sizes | None:
+    if n is None:
+        return None
+    parts = list(n) if isinstance(n, Iterable) and not isinstance(n, str) else [n]
+    if len(parts) not in (1, surveys):
+        raise InputError(
+            f"n={n!r} must be one number of "
+            f"children{', or two with the older survey first' * (surveys == 2)}. To try several sizes, use "
+            "study_grid."
+        )
+    return tuple(_whole_number("n", part, 1) for part in parts) * (surveys // len(parts))
+
+
+def _design(
+    settings: Mapping[str, Any], country: Country | None, surveys: int, notes: list[str]
+) -> tuple[str, bool]:
+    """The sampling unit, and whether both surveys of a draw visit the same clusters."""
+    unit = settings["unit"]
+    if unit is None:
+        unit = "cluster" if country else "child"
+    check_choice("unit", unit, ("child", "cluster"))
+    check_choice("truth", settings["truth"], ("newer", "pooled"))
+    if settings["truth"] == "pooled" and (country or surveys == 1):
+        raise InputError(
+            "truth='pooled' needs two surveys as the population. Leave it out, or for the simulated "
+            "country give country.births."
+        )
+    revisited = bool(country.call.options["revisited"] if country else settings["revisited"])
+    if settings["revisited"] and unit == "child":
+        notes.append("revisited is ignored: children are drawn one by one.")
+    elif settings["revisited"] and not revisited:
+        notes.append("revisited is ignored: give it to simulate_country.")
+    return unit, revisited and unit == "cluster"

@@ -1,0 +1,51 @@
+"""Running a plan to its end, with a progress bar and checkpoints."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from sae_bridge.sampling.checkpoint import Checkpoint
+from sae_bridge.sampling.plan import Plan
+from sae_bridge.sampling.tally import Tally
+from sae_bridge.sampling.workers import tallies
+
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+def run(
+    plan: Plan, notes: list[str], *, jobs: int | None, scheduler: Any, checkpoint: Any, progress: bool | None
+) -> Tally:
+    store = None if checkpoint is None else Checkpoint(checkpoint, plan)
+    tally = saved = store.open(notes) if store else plan.empty_tally()
+    last_save = time.monotonic()
+    try:
+        with (
+            _progress_bar(tally.done, plan.draws, progress) as show,
+            closing(tallies(plan, tally.done, jobs, scheduler)) as batches,
+        ):
+            for batch in batches:
+                tally = tally.plus(batch)
+                show(tally.done)
+                if store and time.monotonic() - last_save > _SECONDS_BETWEEN_SAVES:
+                    store.save(saved := tally)
+                    last_save = time.monotonic()
+    finally:
+        if store and tally is not saved:
+            store.save(tally)
+    return tally
+
+
+@contextmanager
+def _progress_bar(done: int, draws: int, wanted: bool | None) -> Iterator[Callable[[int], object]]:
+    if not (sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted):
+        yield lambda _: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    columns = ("Draws", BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("", total=draws, completed=done)
+        yield lambda count: bar.update(task, completed=count)

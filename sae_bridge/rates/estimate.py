@@ -42,15 +42,16 @@ def estimate(moments: Moments, name: str) -> Estimates:
     alpha, psi = _weights(moments, method, direct)
     combined = combine(method, direct, alpha, psi, known, slope)
     raw = combined.estimate.value
-    value = np.clip(raw, 0, 1)
+    value = np.clip(raw, 0, 1) + 0.0  # Never −0.
 
     # At the overall level, so that an area with no death gets the same derivatives as any other.
-    gradient = combine(method, _at_overall_level(moments, direct), alpha, psi, known, slope).estimate.gradient
+    levelled = _at_overall_level(moments, direct)
+    gradient = combine(method, levelled, alpha, psi, known, slope, exact=True).estimate.gradient
     # No estimate is less precise than one birth, though a ratio's linearisation says so when x is near 0.
     unit = np.minimum(moments.unit_variance(gradient, own=True), 1)
     bias = moments.squared_bias(gradient)
     shrunk = away_from_zero(value, unit)
-    se = np.sqrt(shrunk * (1 - shrunk) * unit + bias)
+    se = np.sqrt(np.minimum(shrunk * (1 - shrunk) * unit + bias, 1))
     se_design = np.where(
         np.isnan(value), np.nan, np.sqrt(moments.design_variance(combined.estimate.gradient))
     )

@@ -103,13 +103,18 @@ def regression(rate: Linearised, x: Linearised, known: Floats, slope: Floats) ->
     return _chain(rate.value + np.where(unusable, 0, step), *parts), unusable
 
 
-def ratio(rate: Linearised, x: Linearised, known: Floats) -> tuple[Linearised, Bools]:
-    """F·X/x (2.36), or F where x is zero or missing."""
+def ratio(rate: Linearised, x: Linearised, known: Floats, *, exact: bool) -> tuple[Linearised, Bools]:
+    """F·X/x (2.36), or F where x or X is zero or missing.
+
+    At the true rate θ, the error is exactly (X/x)·(F − θ) − (θ/x)·(x − X). With `exact`, those two factors
+    stand for the derivatives, which mislead when x is far from X.
+    """
     factor = divide(known, x.value, np.nan)
-    unusable = np.isnan(factor)
+    unusable = np.isnan(factor) | (factor == 0)
     factor = np.where(unusable, 1, factor)
     value = rate.value * factor
-    return _chain(value, (factor, rate), (np.where(unusable, 0, -divide(value, x.value)), x)), unusable
+    on_x = np.where(unusable, 0, -divide(rate.value if exact else value, x.value))
+    return _chain(value, (factor, rate), (on_x, x)), unusable
 
 
 def combine(
@@ -119,6 +124,8 @@ def combine(
     psi: Floats | float,
     known: Floats | None = None,
     slope: Floats | None = None,
+    *,
+    exact: bool = False,
 ) -> Combined:
     """A method's estimate from the direct quantities, which are NaN where an area was not seen."""
 
@@ -140,7 +147,7 @@ def combine(
     if method.adjustment == "synthetic":
         estimate = quantity("R2")
     elif known is not None and method.adjustment == "ratio":
-        estimate, unadjusted = ratio(rate, base("x"), known)
+        estimate, unadjusted = ratio(rate, base("x"), known, exact=exact)
     elif known is not None and slope is not None:
         estimate, unadjusted = regression(rate, base("x"), known, slope)
     if method.composite:

@@ -150,6 +150,13 @@ def test_a_ratio_without_x_falls_back_and_a_large_one_is_clipped(run):
     assert (row["estimate"], row["upper"], "clipped" in row["flag"]) == (1, 1, True)
 
 
+@pytest.mark.parametrize("known", [0, 1e-6])
+def test_a_known_mean_near_zero_gives_no_false_certainty(run, known):
+    row = run("s4-ratio", auxiliary_means={"a": known, "b": 0.5}).loc["a"]
+    assert row["lower"] < 0.2 < row["upper"]
+    assert ("not adjusted" in row["flag"]) == (known == 0)
+
+
 def test_a_fall_with_age_is_flagged(run):
     # At 1 month β = 0. At 12, area b's x is far above X, so the adjustment goes below its F(1).
     newer = survey(

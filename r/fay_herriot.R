@@ -32,6 +32,7 @@ scale_of <- function(name) {
   if (name == "components") return(component_scale(fit, model))
   if (name %in% c("sigma2", "model-scale effect_variance")) return(values[[name]] + min(model$psi, na.rm = TRUE) / 100)
   if (grepl("^(rho|gamma|loglik|aic|bic|residual)$| p$|^moran", name)) return(1)
+  if (endsWith(name, "cv")) return(values[[name]] * (1 + values[[name]]))
   se <- if (startsWith(name, "model-scale")) sqrt(fit$mse) else values[[sub("[a-z]+$", "se", name)]]
   if (grepl("(estimate|lower|upper|synthetic)$", name) && !is.null(se)) se + abs(values[[name]]) / 1e4
   else abs(values[[name]])

@@ -82,7 +82,7 @@ report_overall <- function(direct, indicator) {
   )))
   if (length(wholes) == 2) {
     covariance <- taylor_covariance(design, direct$W1$taylor, direct$W2$taylor, is.null(children$population))
-    correlation <- ratio_or(covariance, sqrt(direct$W1$V * direct$W2$V))
+    correlation <- ratio_or(covariance, sqrt(direct$W1$V * direct$W2$V)) * (min(direct$W1$clusters, direct$W2$clusters) > 1)
     variance <- sum(rows$se^2) - 2 * correlation * prod(rows$se)
     rows$p_change[2] <- 2 * pnorm(-abs(diff(rows$estimate)) / sqrt(max(variance, 1e-300)))
   }

@@ -74,7 +74,8 @@ jackknife_errors <- function(sample, measure, members, w, value) {
     for (dropped in unique(cluster[i])) {
       left <- w[i] * (cluster[i] != dropped)
       if (!is.null(sample$post)) left <- ratio_or(left, round(1 - sample$post_share[dropped, sample$post[i]], 13))
-      fpc <- mean(sqrt(sample$fpc[i][cluster[i] == dropped]))
+      own <- i[cluster[i] == dropped]
+      fpc <- mean(sqrt(sample$fpc[if (any(w[own] > 0)) own[w[own] > 0] else own]))
       errors[dropped, g] <- sqrt((k - 1) / k) * fpc * (value[g] - measure$value(i, left))
     }
   }

@@ -10,7 +10,7 @@ honest_errors <- function(F, u, b, level) {
   middle <- (F + k * u / 2) / (1 + k * u)
   half <- sqrt(pmax(middle^2 - (F^2 - k * b) / (1 + k * u), 0))
   shifted <- half_a_death_more(F, u)
-  list(se = sqrt(shifted * (1 - shifted) * u + b), lower = pmax(middle - half, 0), upper = pmin(middle + half, 1))
+  list(se = sqrt(pmin(shifted * (1 - shifted) * u + b, 1)), lower = pmax(middle - half, 0), upper = pmin(middle + half, 1))
 }
 
 quadratic_form <- function(g, covariance) {
@@ -102,9 +102,9 @@ design_based <- function(sample, direct, areas, settings) {
 
     beta <- slope(settings$slope)
     found <- linearise(method, q, weights$alpha, weights$psi, X, beta)
-    g <- linearise(method, at_p, weights$alpha, weights$psi, X, beta)$gradient
-    estimate <- pmin(pmax(found$value, 0), 1)
-    u <- unit_variance(g, "u")
+    g <- linearise(method, at_p, weights$alpha, weights$psi, X, beta, exact = TRUE)$gradient
+    estimate <- ifelse(found$value < 1e-12, 0, pmin(found$value, 1))
+    u <- pmin(unit_variance(g, "u"), 1)
     kind <- if (sample$jackknife) "errors" else "taylor"
     columns <- c(
       list(estimate = estimate, se_design = sqrt(quadratic_form(found$gradient, function(a, b) covariance(a, b, kind)))),

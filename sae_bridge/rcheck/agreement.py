@@ -45,8 +45,7 @@ class CrossCheck(Result):
         """For each quantity, the row that uses most of its tolerance, and the number of `values`."""
         table = self.table
         table["values"] = table.groupby("quantity")["quantity"].transform("size")
-        used = (table["difference"].abs() / table["tolerance"]).fillna(0)
-        rows = table.loc[used.groupby(table["quantity"], sort=False).idxmax()]
+        rows = table.loc[tolerance_used(table).groupby(table["quantity"], sort=False).idxmax()]
         return rows.sort_values("agrees", kind="stable", ignore_index=True)
 
     def verdict(self) -> str:
@@ -63,7 +62,7 @@ class CrossCheck(Result):
                 f"from independent packages and the rest from our own scripts.{left}"
             )
         failed = table[~table["agrees"]]
-        row = failed.loc[(failed["difference"].abs() / failed["tolerance"]).idxmax()]
+        row = failed.loc[tolerance_used(failed).idxmax()]
         where = f" of {row['where']}" if row["where"] else ""
         return (
             f"R DISAGREES on {len(failed):,} of {counted(len(table), 'value')}. The worst is "
@@ -86,6 +85,11 @@ class CrossCheck(Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"estimates": self.table}
+
+
+def tolerance_used(table: pd.DataFrame) -> pd.Series:
+    """Each row's |difference|/tolerance; above 1 where it disagrees."""
+    return (table["difference"].abs() / table["tolerance"]).fillna(0)
 
 
 def assemble(checks: Sequence[Check], answers: Sequence[Answer], subject: str, call: Call) -> CrossCheck:

@@ -11,7 +11,7 @@ from sae_bridge.area.results import AreaTable, FayHerriotComparison, FayHerriotF
 from sae_bridge.data import tables
 from sae_bridge.rcheck.check import Check, Claim, column_claims
 from sae_bridge.rcheck.terms import formula_tables
-from sae_bridge.rcheck.tolerances import COUNT, MONTE_CARLO, OPTIMUM, Tolerance
+from sae_bridge.rcheck.tolerances import COUNT, FLAT_OPTIMUM, MONTE_CARLO, OPTIMUM, Tolerance
 
 # Refits of correlated models are dense in R: 200 samples of 270 rows take a few minutes.
 _MOST_BOOTSTRAP_WORK = 200 * 280**3
@@ -28,7 +28,9 @@ def checks(result: FayHerriotFit | AreaTable | FayHerriotComparison) -> list[Che
 
 
 def _tolerance(fit: FayHerriotFit) -> Tolerance:
-    return MONTE_CARLO if fit.options.models_variances else OPTIMUM
+    if fit.options.models_variances:
+        return MONTE_CARLO
+    return OPTIMUM if fit.areas is None else FLAT_OPTIMUM
 
 
 def _numbers(table: pd.DataFrame, tolerance: Tolerance, prefix: str = "") -> list[Claim]:
@@ -92,7 +94,7 @@ def _comparison(result: FayHerriotComparison) -> Check:
         inputs |= _formula(fit, f"formula{number}")
     spatial = [fit.neighbours is not None for fit in fits]
     options = _options(fits[-1]) | {"spatial_models": spatial, "models": table["model"]}
-    figures = dict.fromkeys(("loglik", "aic", "bic", "delta_aic", "sigma2", "rho"), _tolerance(fits[0]))
+    figures = dict.fromkeys(("loglik", "aic", "bic", "delta_aic", "sigma2", "rho"), _tolerance(fits[-1]))
     return Check(
         script="fay_herriot_compare.R",
         tables=inputs,

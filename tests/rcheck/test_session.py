@@ -81,7 +81,8 @@ def test_r_ends_with_a_script_that_has_no_main_guard(script, tmp_path, how):
         signal.signal(signal.SIGINT, signal.default_int_handler)
         print("started", flush=True)
         exchange.SCRIPTS = pathlib.Path({str(exchange.SCRIPTS)!r})
-        session.run_in_r([check.Check(script={name!r}, tables={{}}, claims=[], options={{"file": {str(file)!r}}})])
+        options = {{"file": {str(file)!r}}}
+        session.run_in_r([check.Check(script={name!r}, tables={{}}, claims=[], options=options)])
         """)
     )
     scratch = tmp_path / "scratch"

@@ -1,0 +1,173 @@
+"""Every kind of result agrees with R, and each of its numbers is caught when it is wrong."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sae_bridge as sb
+from sae_bridge.rcheck import examples
+from sae_bridge.rcheck.bridge import cross_check_each
+
+# The inputs that a result keeps, and the columns that only label a row.
+KEPT = {
+    "data",
+    "areas",
+    "covariates",
+    "surveys",
+    "options",
+    "call",
+    "post_totals",
+    "population",
+    "steps",
+    "_plan",
+}
+LABELS = {"area", "occasion", "age", "threshold", "model", "n_older", "n_newer"}
+NUDGED = {
+    "Kaplan–Meier curve",
+    "Nineteen estimators",
+    "Smoothed",
+    "Fay–Herriot, reml",
+    "Fay–Herriot, bayes",
+    "Bayes, modelled variances",
+    "Spatial, REML",
+    "Rao–Yu, with gaps",
+    "Benchmarked",
+    "Counts",
+    "Models compared",
+    "Study of two surveys",
+    "Study grid",
+}
+
+
+def nudged(value, by):
+    """Every published number moved by a share of itself, and a little more in case it is 0."""
+    if isinstance(value, pd.DataFrame):
+        numbers = value.select_dtypes("number").drop(columns=LABELS, errors="ignore")
+        return value.assign(**nudged(dict(numbers), by))
+    if isinstance(value, dict):
+        return {name: nudged(one, by) for name, one in value.items()}
+    if isinstance(value, float | pd.Series):
+        return value * (1 + by) + by / 10
+    if hasattr(value, "overview"):
+        names = {field.name for field in fields(value)} - KEPT
+        return replace(value, **{name: nudged(getattr(value, name), by) for name in names})
+    return value
+
+
+@pytest.mark.parametrize("family", [examples.rates, examples.area, examples.sampling])
+def test_every_example_agrees_and_no_quantity_survives_a_nudge(live_r, family):
+    results = dict(family())
+    # A sampler and a grid are only good to a few per cent of a standard error.
+    rough = {"Bayes, modelled variances": 2, "Smoothed": 0.1}
+    wrong = {name: nudged(results[name], rough.get(name, 0.002)) for name in results if name in NUDGED}
+    found = cross_check_each([*results.values(), *wrong.values()])
+    for name, check in zip(results, found, strict=False):
+        assert check.agrees, f"{name}\n{check}"
+        assert not [note for note in check.notes if "warned" in note or "failed" in note], name
+    for name, check in zip(wrong, found[len(results) :], strict=True):
+        assert not check.agrees, name
+        assert not check.failures, name
+        worst = check.worst()
+        # These are worked out afresh from the result's inputs, or from several of its fields.
+        afresh = worst["quantity"].str.contains("draw 1|moran|residual")
+        assert worst["quantity"][worst["agrees"] & ~afresh].tolist() == [], name
+
+
+@pytest.fixture(scope="module")
+def milk(shared):
+    return pd.read_csv(shared / "data/sae_examples/milk.csv")
+
+
+def test_one_wrong_area_is_named_whatever_the_unit(live_r, milk):
+    fits = []
+    for unit in (1e-6, 1, 1e6):
+        fit = sb.fay_herriot("y ~ factor(MajorArea)", milk.eval(f"y = yi * {unit}\ns = SD * {unit}"), se="s")
+        table = fit.table
+        table.loc[6, "estimate"] *= 1.0001
+        fits += [fit, replace(fit, table=table)]
+    fits.append(replace(fit, table=fit.table.assign(mse=fit.table["mse"].mask(lambda mse: mse.index == 6))))
+    found = cross_check_each(fits)
+    assert [check.agrees for check in found] == [True, False] * 3 + [False]
+    for check in found[1:6:2]:
+        assert "on 1 of" in check.verdict()
+        assert "estimate of 7:" in check.verdict()
+    assert "mse of 7: nan in Python" in found[-1].verdict()
+
+
+def test_estimates_given_to_the_wrong_areas_are_caught(live_r, milk):
+    fit = sb.fay_herriot("yi ~ 1", milk, se="SD", area="SmallArea")
+    swapped = replace(fit, table=fit.table.assign(area=np.roll(fit.table["area"], 1)))
+    shorter = replace(fit, table=fit.table[:-1])
+    assert [check.agrees for check in cross_check_each([swapped, shorter])] == [False, False]
+
+
+def test_odd_names_reach_r_as_data(live_r, milk, tmp_path):
+    trap = tmp_path / "ran"
+    code = f"x\"); file.create('{trap}'); (\""
+    data = pd.DataFrame(
+        {
+            "área": [code, *(f'São, "{number}"' for number in range(42))],
+            "the rate": milk["yi"].mask(milk.index == 5),
+            "s.e. (%)": milk["SD"],
+            code: milk["ni"],
+            "zone": pd.Categorical.from_codes(milk["MajorArea"] - 1, ["z", "é", code, "a:b"]),
+        }
+    )
+    fit = sb.fay_herriot(f"`the rate` ~ zone + log(`{code}`)", data, se="s.e. (%)", area="área")
+    check = sb.cross_check(fit)
+    assert check.agrees, check
+    where = check.table.groupby("quantity")["where"].agg(list)
+    assert where["coefficient estimate"] == [
+        "Intercept",
+        "zone[é]",
+        f"zone[{code}]",
+        "zone[a:b]",
+        f"log(`{code}`)",
+    ]
+    assert where["estimate"] == fit.table["area"].tolist()
+    assert not trap.exists()
+
+
+def test_a_negative_moment_mse_is_a_known_departure(live_r):
+    # One precise area among many vague ones makes the moment method's bias term exceed the rest.
+    data = pd.DataFrame({"y": np.linspace(-0.1, 0.1, 12), "v": [0.001] + [1.0] * 11})
+    fit = sb.fay_herriot("y ~ 1", data, variance="v", method="fh")
+    assert fit.table["flag"].str.contains("mse-guarded").any()
+    check = sb.cross_check(fit)
+    assert check.agrees, check
+    assert [text for text in check.unchecked if text.startswith("Known departure")]
+
+
+def test_odd_designs_agree(live_r, shared):
+    """Lone clusters, children matched by id, no design at all, an area without a sample or a region."""
+    model = sb.read_births(shared / "data/dhs_model/births.dta", area="v024")
+    rng = np.random.default_rng(3)
+    rows = pd.DataFrame(
+        {"child": range(400), "cluster": rng.integers(30, size=400), "x": rng.random(400) < 0.2}
+    )
+    rows["area"], rows["time"] = rows["cluster"] % 6, rng.uniform(0, 40, 400)
+    rows["died"] = rng.random(400) < 0.2
+    plain = {"area": "area", "time": "time", "event": "died", "auxiliary": "x"}
+    parts = rows[:260].query("area != 0"), rows[140:].query("area != 1")
+    means = dict.fromkeys(range(7), 0.2)
+    areas = pd.DataFrame({"area": range(7), "region": ["a", "a", "a", "b", "b", "c", "b"]})
+    methods = ["s1-direct", "s2-composite", "s3-ratio", "s4-composite-regression"]
+    results = [sb.mortality(model, ["imr", "cmr"])]
+    for design, variance in [
+        ({}, "taylor"),
+        ({"id": "child"}, "taylor"),
+        ({"id": "child", "cluster": "cluster"}, "jackknife"),
+    ]:
+        surveys = [sb.read_births(part, **plain, **design) for part in parts]
+        options = {"risk": "ecdf", "variance_method": variance, "auxiliary_means": means, "areas": areas}
+        results.append(sb.mortality(surveys, "imr", method=methods, **options))
+    for check in cross_check_each(results):
+        assert check.agrees, check
+
+
+@pytest.mark.parametrize("thing", [None, pd.DataFrame(), "fit"])
+def test_only_a_result_can_be_checked(thing):
+    with pytest.raises(sb.InputError, match="Give the whole result"):
+        sb.cross_check(thing)

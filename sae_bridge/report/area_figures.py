@@ -22,15 +22,17 @@ def intervals(layer: Layer) -> Figure:
     named = len(table) <= _MOST_NAMED
     figure, axes = single(1.5 + 0.17 * max(len(table), 5) if named else 4.6)
     place = np.arange(len(table)) + (not named)
-    colours = np.array([_SIDES[side][0] for side in table["side"]], dtype="U7")
+    colours = [_SIDES[side][0] for side in table["side"]]
     doubtful = (table["unreliable"] | table["unsampled"]).to_numpy()
     many = len(table) > MANY_POINTS
     thickness = float(np.clip(260 / max(len(table), 1), 0.45, 1.5))
     bars, rule = (axes.hlines, axes.axvline) if named else (axes.vlines, axes.axhline)
     bars(place, table["lower"], table["upper"], colors=colours, lw=thickness, alpha=0.55, rasterized=many)
     hollow = doubtful & (len(table) <= 250)
+    x, y = (table["estimate"], place) if named else (place, table["estimate"])
     axes.scatter(
-        *((table["estimate"], place) if named else (place, table["estimate"])),
+        x,
+        y,
         s=float(np.clip(1300 / max(len(table), 1), 2, 22)),
         facecolors=np.where(hollow, "white", colours),
         edgecolors=colours,

@@ -105,6 +105,7 @@ def _text(value: Any, heading: str) -> str:
         return "yes" if value else "no"
     if not isinstance(value, Real):
         return str(value)
+    value = float(value)
     if heading == "p":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:z.4g}"

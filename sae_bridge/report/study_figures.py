@@ -1,7 +1,7 @@
 """Figures of comparison studies."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -79,7 +79,8 @@ def sizes(grid: "StudyGrid", *, method: str | Sequence[str] | None = None) -> Fi
     """Each method at its best weights, against the size of the sample."""
     best, order = grid.best, sorted(grid.n, key=lambda n: (sum(n), n))
     figure, axes = style.single()
-    methods, lines = _picked(best, method), []
+    methods = _picked(best, method)
+    lines: list[Any] = []
     for number, name in enumerate(methods):
         rows = best[best["method"] == name].set_index(["n_older", "n_newer"])
         rows = rows.reindex([n if len(n) == 2 else (0, *n) for n in order])
@@ -87,7 +88,7 @@ def sizes(grid: "StudyGrid", *, method: str | Sequence[str] | None = None) -> Fi
         look = style.line_style(number)
         lines.append(axes.errorbar(range(len(order)), PER * rows["rmse"], errors, marker="o", ms=4, **look))
     if grid.target_rmse is not None:
-        lines.append(axes.axhline(PER * grid.target_rmse, color=style.GREY, lw=0.8))  # type: ignore[arg-type]
+        lines.append(axes.axhline(PER * grid.target_rmse, color=style.GREY, lw=0.8))
         methods.append("target")
     axes.set_xticks(range(len(order)), ["\n+ ".join(f"{part:,}" for part in n) for n in order])
     axes.set(xlabel="Children in the sample", ylabel="RMSE per 1,000", ylim=(0, None))

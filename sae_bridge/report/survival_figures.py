@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from sae_bridge.errors import InputError, check_choice
 from sae_bridge.report import style
@@ -52,7 +53,8 @@ def curves(description: SurvivalDescription, *, term: str | None = None) -> Figu
     for axes, name in zip(all_axes, terms, strict=True):
         own = groups[groups["term"] == name]
         named = own.loc[own.index.isin(own["n"].nlargest(_MOST_GROUPS).index), "group"].tolist()
-        of_term, lines = table[table["term"] == name], []
+        of_term = table[table["term"] == name]
+        lines: list[Line2D] = []
         for group in own["group"]:
             rows = of_term[of_term["group"] == group]
             rows = rows.iloc[evenly(len(rows), _MOST_POINTS)]
@@ -85,7 +87,7 @@ def ratios(fit: SurvivalFit) -> Figure:
     figure, axes = style.single(1.3 + 0.24 * max(len(rows), 3))
     place = np.arange(len(rows))
     ratio, lower, upper = (rows[name].clip(1e-12, 1e12) for name in ("ratio", "lower", "upper"))
-    colours = np.where((lower > 1) | (upper < 1), style.BLUE, style.GREY)
+    colours = np.where((lower > 1) | (upper < 1), style.BLUE, style.GREY).tolist()
     axes.hlines(place, lower, upper, colors=colours, lw=1.5)
     axes.scatter(ratio, place, c=colours, s=24, zorder=3)
     axes.axvline(1, color=style.INK, lw=0.8, ls="--")

@@ -1,0 +1,142 @@
+import hashlib
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import sae_bridge as sb
+from sae_bridge.provenance import Call
+from sae_bridge.report.record import run_json
+from sae_bridge.report.replay import SavedRun
+
+pytestmark = pytest.mark.usefixtures("no_pictures")
+KEPT = Path(__file__).parent / "saved_run"
+SAME = "identical to those of the saved run"
+
+
+def test_a_run_of_format_version_1_still_opens(command, tmp_path):
+    """Never make these files again: users have runs like them."""
+    status, _, errors = command("rerun", KEPT / "run.json", "--out", tmp_path)
+    assert status == 0, errors
+    assert "has changed" not in errors
+    table = pd.read_csv(tmp_path / "estimates.csv").set_index("area")
+    # Two of North's five children died in infancy, and one of South's four. East has no sample.
+    assert table["estimate"].to_dict() == pytest.approx(
+        {"North": 0.4, "South": 0.25, "East": np.nan}, nan_ok=True
+    )
+    assert "absolute" not in (KEPT / "run.json").read_text()
+
+
+def test_run_json_has_versions_options_seed_and_checksums(command, fh, tmp_path):
+    command(*fh, "--mse", "bootstrap", "--draws", 5, "--seed", 17, "--out", tmp_path)
+    run = json.loads((tmp_path / "run.json").read_text())
+    assert (run["format_version"], run["seed"], run["options"]["draws"]) == (1, 17, 5)
+    assert run["versions"]["sae-bridge"] == sb.__version__
+    assert run["inputs"]["data"]["sha256"] == hashlib.sha256(fh[1].read_bytes()).hexdigest()
+    assert SAME in command("rerun", tmp_path)[1]
+
+
+def test_a_project_can_be_moved_and_rerun_from_anywhere(command, fh, squares, tmp_path, monkeypatch):
+    project = tmp_path / "project"
+    project.mkdir()
+    fh[1] = fh[1].rename(project / "areas.csv").name
+    squares.to_file(project / "map.gpkg")
+    monkeypatch.chdir(project)
+    command(*fh, "--map", "map.gpkg", "--out", "out")
+    monkeypatch.chdir(tmp_path)
+    project.rename("moved")
+    status, printed, errors = command("rerun", "moved/out/run.json", "--out", "again")
+    assert (status, errors) == (0, "")
+    assert SAME in printed
+    assert {path.name for path in Path("again").iterdir()} == {
+        path.name for path in Path("moved/out").iterdir()
+    }
+
+
+def test_the_output_can_be_moved_alone(command, fh, tmp_path):
+    command(*fh, "--out", tmp_path / "out")
+    shutil.copytree(tmp_path / "out", tmp_path / "a" / "b")
+    assert SAME in command("rerun", tmp_path / "a" / "b")[1]
+
+
+def test_a_changed_or_missing_input_is_named(command, fh, areas, tmp_path):
+    command(*fh, "--out", tmp_path / "out")
+    areas.assign(y=areas["y"] + 1).to_csv(fh[1], index=False)
+    status, printed, errors = command("rerun", tmp_path / "out")
+    assert status == 0
+    assert "areas.csv has changed" in errors
+    assert "differ from those of the saved run in 8 rows" in printed
+    fh[1].unlink()
+    status, _, errors = command("rerun", tmp_path / "out")
+    assert status == 2
+    assert "areas.csv is no longer at" in errors
+
+
+def test_small_tables_of_areas_are_stored_and_methods_repeated(command, fit, tmp_path):
+    fit.benchmark(pd.Series(range(1, 9), fit.table["area"]), mean=40).save(tmp_path)
+    assert SAME in command("rerun", tmp_path)[1]
+
+
+def test_stored_tables_come_back_exactly(tmp_path):
+    table = pd.DataFrame(
+        {
+            "level": pd.Categorical(["b", None, "a"], ["b", "a", "c"], ordered=True),
+            "x": [0.1 + 0.2, np.inf, np.nan],
+            "count": pd.array([1, None, 2**60 + 1], "Int64"),
+            "when": pd.to_datetime(["2020-01-31", None, "2021-02-01"]),
+            7: [True, False, True],
+        }
+    ).set_axis(pd.Index(["007", "NA", "é"], name="area"))
+    (tmp_path / "run.json").write_bytes(
+        run_json(Call.of("fay_herriot", {"data": table}, {}), tmp_path, {}, {})
+    )
+    repeat, _ = SavedRun.read(tmp_path).prepare()
+    pd.testing.assert_frame_equal(repeat.__self__.arguments["data"], table, check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "analyse",
+    [
+        lambda rows: sb.mortality(sb.read_births(rows, area="area", time="months", event="died"), "imr"),
+        lambda rows: sb.describe_survival("area", rows, time="months", event="died"),
+    ],
+)
+def test_survey_records_are_never_stored(command, tmp_path, analyse):
+    analyse(pd.read_csv(KEPT / "births.csv")).save(tmp_path)
+    assert "North" not in (tmp_path / "run.json").read_text()
+    status, _, errors = command("rerun", tmp_path)
+    assert status == 2
+    assert "a table in memory" in errors
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"format_version": 2}, "from a newer sae-bridge"),
+        ({"format_version": "one"}, "not a run.json"),
+        *(
+            ({"function": name}, "not an analysis")
+            for name in ("os.system", "export_to_r", ".save", ".__class__")
+        ),
+        ({"options": {"colour": 1}}, "does not fit mortality"),
+        ({"options": {"indicator": {"pickle": "x"}}}, "is damaged"),
+        ({"inputs": None}, "is damaged"),
+    ],
+)
+def test_a_run_that_cannot_be_trusted_is_refused(command, tmp_path, change, words):
+    shutil.copytree(KEPT, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "run.json").write_text(json.dumps(json.loads((KEPT / "run.json").read_text()) | change))
+    status, _, errors = command("rerun", tmp_path)
+    assert status == 2
+    assert words in errors
+
+
+@pytest.mark.parametrize("content", [b"", b"[]", b"\xff\x00\x01", b'{"format_version": 1, "fun'])
+def test_a_broken_file_is_refused(command, tmp_path, content):
+    (tmp_path / "run.json").write_bytes(content)
+    status, _, errors = command("rerun", tmp_path / "run.json")
+    assert status == 2
+    assert "cut short, or is not a run.json" in errors

@@ -28,6 +28,12 @@ def check_ages(children: Children, surveys: Sequence[Births], options: Options) 
                 "Check the dates, or give a longer period."
             )
         if options.risk == "life-table":
+            if options.period and recent.all():
+                notes.append(
+                    f"No child of {survey.name} was born before the period, so the life table lacks the "
+                    "older children who lived through part of it. A report's rates need the full birth "
+                    "history (DHS: the BR file, not KR)."
+                )
             continue
         if not recent.all():
             notes.append(

@@ -26,6 +26,12 @@ def test_a_child_born_before_the_period_dies_in_it(dated):
     assert rate(dated((70, 24), (65, None), (40, None)), "u5mr") == pytest.approx([1 / 3])
 
 
+def test_a_file_of_recent_births_alone_is_noted(dated):
+    for oldest, noted in ((59, True), (60, False)):
+        notes = sb.mortality(dated((oldest, None), (30, 0)), "imr").notes
+        assert any("full birth history" in note for note in notes) == noted
+
+
 def test_an_age_inside_a_band_takes_a_constant_hazard(dated):
     result = sb.mortality(dated((40, 15), (40, None), (40, None), (40, None)), 18)
     assert result.table["estimate"].item() == pytest.approx(1 - 0.75**0.5)

@@ -21,7 +21,7 @@ def model_survey():
     table = sb.read_table(DATA / "dhs_model" / "births.dta").query("v008 - b3 < 60")
     seen = np.where(table["b5"] == "no", table["b7"], table["v008"] - table["b3"])
     table["entered"] = np.where((seen >= 3) & (table["v002"] % 3 == 0), 2, 0)
-    births = sb.read_births(table, keep=["v190", "bord", "entered"])
+    births = sb.read_births(table, keep=["v190", "b4", "bord", "entered"])
     designs = [{"weight": False}, {}], [{"cluster": False, "stratum": False}, {}]
     return "v190 + bord", births, {}, *designs
 

@@ -10,6 +10,7 @@ from scipy.stats import norm
 import sae_bridge as sb
 
 MONTHS = {"time": "months", "event": "died", "resolution": 1}
+DESIGN = {"cluster": "cluster", "stratum": "stratum"}
 CUTS = [3, 12, 24]
 # The time at which the cumulative hazard, or the distribution's own quantile, is reached.
 TRUTHS = {
@@ -65,15 +66,13 @@ def survey(rng, clusters=60, size=40, drift=0.0):
     )
 
 
-def rejections(rng, samples, **shape):
-    """How often each row of the test has p < 0.05: with the design, and with the weights alone."""
-    p = {"design": [], "clusters ignored": []}
-    for _ in range(samples):
-        data = survey(rng, **shape)
-        for name, design in zip(p, [{"cluster": "cluster", "stratum": "stratum"}, {}], strict=True):
-            fit = sb.survival_model("urban + girl", data, weight="weight", **MONTHS, **design)
-            p[name].append(fit.ph_test().set_index("term")["p"])
-    return pd.DataFrame({name: (pd.DataFrame(values) < 0.05).mean() for name, values in p.items()})
+def rejections(rng, samples, design=DESIGN, **shape):
+    """How often each row of the test has p < 0.05."""
+    fits = (
+        sb.survival_model("urban + girl", survey(rng, **shape), weight="weight", **design, **MONTHS)
+        for _ in range(samples)
+    )
+    return (pd.DataFrame([fit.ph_test().set_index("term")["p"] for fit in fits]) < 0.05).mean()
 
 
 if __name__ == "__main__":
@@ -83,4 +82,5 @@ if __name__ == "__main__":
         found = sum(result.best in CONTAINING[name] for result in results)
         distance = results[0].cox_snell().groupby("model")["distance"].first()
         print(f"{name}: found in {found} of 20; Cox–Snell {distance[name]:.3f}, worst {distance.max():.3f}")
-    print(rejections(rng, 1000))
+    print("With the design:", rejections(rng, 1000).to_dict())
+    print("Clusters ignored:", rejections(rng, 1000, design={}).to_dict())

@@ -40,7 +40,12 @@ frailty_fit <- function(terms) {
     cox(terms, sprintf("frailty(as.integer(frailty), theta = %.17g, sparse = %s)", theta, sparse))
   }
   plain <- plain_fit(terms)
-  best <- optimize(function(root) at(root^2, option$groups > 20)$history[[1]]$c.loglik, c(0.003, 10), maximum = TRUE, tol = 1e-7)
+  marginal <- function(root) at(root^2, option$groups > 20)$history[[1]]$c.loglik
+  # Fits at a large variance are slow, so they are tried only if need be.
+  for (range in list(c(0.003, 1.5), c(1.4, 10))) {
+    best <- optimize(marginal, range, maximum = TRUE, tol = 1e-5)
+    if (best$maximum < 1.45) break
+  }
   if (best$objective <= plain$loglik) return(modifyList(plain, list(theta = 0, df = plain$df + 1)))
   fit <- at(best$maximum^2, option$sparse)
   slopes <- seq_len(plain$df)

@@ -69,7 +69,7 @@ log_rank <- function(group) {
     total <- function(name) Reduce(`+`, lapply(parts, `[[`, name))
     return(list(chisq = quadratic_form(total("u"), total("V")), reference = from_script()))
   }
-  null <- coxph(Surv(start, time, died) ~ G, d, w, at_risk, ties = "breslow", robust = FALSE, x = TRUE,
+  null <- coxph(Surv(start, time, died) ~ G, d, w, at_risk, robust = FALSE, x = TRUE,
                 control = coxph.control(iter.max = 0, timefix = FALSE))
   scores <- 0 * G
   scores[at_risk, ] <- residuals(null, "score", weighted = FALSE)

@@ -97,8 +97,9 @@ def survival(
     elif metric or baseline_by:
         raise InputError("--metric and --baseline-by belong to one model. Add --model, as in --model cox.")
     else:
-        chosen = {} if models is None else {"models": [name.strip() for name in models.split(",")]}
-        result = analyse_survival(formula, data, **chosen, **options)
+        if models is not None:
+            options["models"] = [name.strip() for name in models.split(",")]
+        result = analyse_survival(formula, data, **options)
     deliver(result, out=out, check_r=check_r)
 
 

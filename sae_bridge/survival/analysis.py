@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import ConvergenceError, InputError, listing
@@ -26,6 +27,7 @@ from sae_bridge.survival.model import applicable, call_of, fit_model, keywords
 from sae_bridge.survival.records import PERIOD
 
 _SCREENING_P, _ALARMING_P = 0.25, 0.05
+_MOST_TIME_CELLS = 200_000_000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -147,7 +149,14 @@ def analyse_survival(
 
     ratios = {name: attempt(f"The {name} model's ratios", fit.alone_and_joint) for name, fit in fits.items()}
     ph_test = attempt("The test of proportional hazards", fits["cox"].ph_test)
-    interactions = attempt("The covariate × log time terms", fits["cox"].time_interactions)
+    interactions, kernel = None, fits["cox"]._estimate.kernel
+    if len(kernel.spells) * len(np.unique(kernel.spells.time[kernel.spells.event])) <= _MOST_TIME_CELLS:
+        interactions = attempt("The covariate × log time terms", fits["cox"].time_interactions)
+    else:
+        notes.append(
+            "The covariate × log time terms are slow with this many rows and times of death, and were left "
+            "out. Round the times, or ask for them with .cox.time_interactions()."
+        )
     frail = variants = None
     if frailty is not None:
         plain, part = with_frailty.without_design(), call_of_part(call, "survival_model", models=None)
@@ -183,8 +192,8 @@ def _findings(log_rank: pd.DataFrame, ph_test: pd.DataFrame | None) -> list[str]
     notes = []
     if len(weak := log_rank["term"][log_rank["p"] > _SCREENING_P]):
         notes.append(
-            f"Thawani's screening, a log-rank p of at most {_SCREENING_P}, would leave out {listing(weak, 20)}. "
-            "The joint models here keep every term."
+            f"Thawani's screening, a log-rank p of at most {_SCREENING_P}, would leave out "
+            f"{listing(weak, 20)}. The joint models here keep every term."
         )
     if ph_test is not None and len(changing := ph_test["term"][ph_test["p"] < _ALARMING_P]):
         notes.append(

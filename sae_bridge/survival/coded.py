@@ -64,7 +64,8 @@ def _refuse_groups_without_deaths(coding: Coding, covariates: pd.DataFrame, died
                     )
                     for row in first
                 ]
+                rows = counted(int(np.isin(cell, empty).sum()), "row")
                 raise InputError(
-                    f"There are no deaths in {listing(names)} ({counted(int(np.isin(cell, empty).sum()), 'row')}), "
-                    "so its effect has no finite estimate. Merge it with another category, or leave those rows out."
+                    f"There are no deaths in {listing(names)} ({rows}), so its effect has no finite "
+                    "estimate. Merge it with another category, or leave those rows out."
                 )

@@ -244,7 +244,7 @@ def _follow(rows: pd.DataFrame, max_age: float | None, midpoints: bool, notes: l
     if (across := died & (upper > limit)).any():
         notes.append(
             f"max_age={limit:g} falls inside the interval of {counted(int(across.sum()), 'death')}, counted "
-            "as earlier, which overstates the risk. Choose an age at which intervals end: in DHS, whole years."
+            "as earlier, which overstates the risk. Choose an age at which they end: in DHS, whole years."
         )
     if midpoints:
         lower[died] = upper[died] = (lower[died] + upper[died]) / 2

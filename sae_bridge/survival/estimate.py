@@ -110,7 +110,7 @@ class Estimate:
             fitter, found, notes = run_lifelines(
                 model.name, spells, coded.coding.names, start, model.cuts, model.level
             )
-        except (ValueError, ArithmeticError) as error:
+        except Exception as error:  # Whatever lifelines raises, the user gets its first sentence.
             reason = " ".join(str(error).split()).split(". ")[0]
             raise ConvergenceError(f"lifelines could not fit the {model.name} model: {reason}.") from None
         if abs(fitter.log_likelihood_ - self.point.loglik) > 1e-6 * (1 + abs(self.point.loglik)):

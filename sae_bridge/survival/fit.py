@@ -106,7 +106,7 @@ class SurvivalFit(Result):
         return proportional.time_interactions(self._cox)
 
     def predict(self, data: Any, times: Any) -> pd.DataFrame:
-        """Survival, risk F(t) = P(T < t) and hazard, with limits, for each row of covariates and each time."""
+        """Survival, risk F(t) = P(T < t) and hazard, with limits, for each row of covariates and time."""
         return prediction.predict(self._estimate, data, times)
 
     def median(self, data: Any) -> pd.DataFrame:

@@ -71,7 +71,7 @@ def term_tests(fit: Estimate) -> pd.DataFrame:
 
 
 def alone_and_joint(fit: Estimate) -> pd.DataFrame:
-    """The ratios of each covariate by itself, beside those of the joint model. Interactions have none alone."""
+    """Each covariate's ratios by itself, beside the joint model's. Interactions have none alone."""
     coding, joint = fit.coded.coding, ratio_table(fit)
     alone = [
         ratio_table(estimate_alone(fit, term), [coding.names[column] for column in columns])

@@ -67,7 +67,8 @@ class ProductLimit:
 def log_rank(spells: Spells, group: np.ndarray, design: Design | None) -> tuple[float, int, float]:
     """As R's `survdiff`; under a design, Cox's score test with the design's variance, as `svylogrank`."""
     indicators = (group[:, None] == np.arange(group.max() + 1)).astype(float)
-    likelihood = PartialLikelihood(replace(spells, x=indicators, baseline=0 * spells.baseline), "breslow")
+    ties = "breslow" if design is None else "efron"
+    likelihood = PartialLikelihood(replace(spells, x=indicators, baseline=0 * spells.baseline), ties)
     state = likelihood.at(np.zeros(len(spells)))
     # A group that nobody is at risk in, at any death, has nothing to compare.
     compared = np.flatnonzero(state.expected @ indicators > 0)[1:]

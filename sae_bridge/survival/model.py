@@ -122,22 +122,24 @@ def fit_model(coded: Coded, name: str, options: Mapping[str, Any], call: Call) -
 
 
 def _specify(coded: Coded, name: str, options: Mapping[str, Any]) -> tuple[Model, list[str]]:
-    cohort, level, notes = coded.cohort, float(options["level"]), []
+    cohort, level = coded.cohort, float(options["level"])
     metric = METRICS[name][0] if options.get("metric") is None else options["metric"]
     check_choice("metric", metric, ("time", "hazard"))
     if metric not in METRICS[name]:
         others = [model for model, metrics in METRICS.items() if metric in metrics]
         raise InputError(
-            f"The {name} model has no {metric} ratios. Leave out `metric`, or choose one of: {', '.join(others)}."
+            f"The {name} model has no {metric} ratios. Leave out `metric`, or choose one of: "
+            f"{', '.join(others)}."
         )
     if name == "cox":
         _check_cox(coded)
-        return Model(name, metric, level, options["ties"], frailty="frailty" in cohort.records.columns), notes
-    people = cohort.people
+        return Model(name, metric, level, options["ties"], frailty="frailty" in cohort.records.columns), []
+    people, notes = cohort.people, []
     if (instant := people.upper == 0).any():
         raise InputError(
-            f"A parametric model cannot take a death at exactly time 0, as in {numbered(cohort.used[instant])}. If the "
-            "times are completed units, give resolution=1: a death at 0 then lies in [0, 1)."
+            "A parametric model cannot take a death at exactly time 0, as in "
+            f"{numbered(cohort.used[instant])}. If the times are completed units, give resolution=1: a "
+            "death at 0 then lies in [0, 1)."
         )
     if not cohort.records.unit and not (people.time[people.event] % 1).any():
         notes.append(

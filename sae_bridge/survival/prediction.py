@@ -163,7 +163,7 @@ def median(fit: Estimate, data: Any) -> pd.DataFrame:
         flag = np.where(parts[0] > profiles.last, _BEYOND, "")
         absent = "no median: survival never falls to one half"
     else:
-        parts, flag = _cox_median(fit, profiles), _FRAILTY * fit.model.frailty
+        parts, flag = _cox_median(fit, profiles), np.array(_FRAILTY * fit.model.frailty)
         absent = "no median: survival does not fall to one half during the follow-up"
     table = pd.DataFrame(dict(zip(("median", "lower", "upper"), parts, strict=True)))
     table["flag"] = np.where(table["median"].isna(), absent, flag)

@@ -77,7 +77,11 @@ def check_positive(keyword: str, value: object, remedy: str) -> None:
 def _of_table(
     data: Any, covariates: Sequence[str], given: dict[str, Any], resolution: float | None
 ) -> Records:
-    table = tables.as_table(data, needs=[given["time"], given["event"]])
+    def pick(titles: list[str], name: str) -> list[str]:
+        wanted = [*given.items(), *(("the formula", covariate) for covariate in covariates)]
+        return list(dict.fromkeys(tables.find_column(titles, title, name, role) for role, title in wanted))
+
+    table = tables.as_table(data, needs=[given["time"], given["event"]], pick=pick)
     time, event = tables.numbers(table, given["time"], "time"), events(table, given["event"], "event")
     refuse_rows(table, given["time"], time < 0, "has a negative time", "Correct those cells.")
     remedy = "Fill those in: leaving deaths out would lower the risk."

@@ -69,7 +69,7 @@ def cox_snell(fit: Estimate, seed: int) -> CoxSnell:
     residual = before - np.log1p(uniform * np.expm1(-across))
     values, place = np.unique(residual, return_inverse=True)
     at_risk, deaths = np.cumsum(np.bincount(place, weight)[::-1])[::-1], np.bincount(place, weight * died)
-    at, cumulative, deaths = (part[deaths > 0] for part in (values, np.cumsum(deaths / at_risk), deaths))
+    at, cumulative, deaths = np.array([values, np.cumsum(deaths / at_risk), deaths])[:, deaths > 0]
     shown = evenly(len(at), _CURVE_POINTS)
     return CoxSnell(
         pd.DataFrame({"row": cohort.used + 1, "residual": residual, "event": died, "weight": weight}),

@@ -1,0 +1,63 @@
+"""The grid against live R, through the scripts that users get; and that their check can fail."""
+
+from dataclasses import replace
+
+import pytest
+
+import sae_bridge as sb
+from sae_bridge.rcheck.bridge import cross_check_each
+
+pytestmark = pytest.mark.usefixtures("with_rpy2", "shared")
+WHOLE = {"time": "k", "event": "d", "resolution": 1}
+
+
+def assert_all_agree(results):
+    for result, check in zip(results, cross_check_each(results), strict=True):
+        assert check.agrees, f"{result.call.options}\n{check!r}"
+
+
+def test_grid_on_the_model_survey(benchmark):
+    script = benchmark("survival_agreement")
+    assert_all_agree(list(script.grid("b4 + bord", *script.model_survey()[1:])))
+
+
+def test_grid_on_a_part_of_skelleftea(benchmark):
+    script = benchmark("survival_agreement")
+    assert_all_agree(list(script.grid(*script.skelleftea(every=16))))
+
+
+def test_odd_designs_and_rows(small):
+    data = small.assign(s=small["c"] % 12 + (small["c"] == 0) * 50, w=small["w"].mask(small.index < 9, 0))
+    data = data.assign(
+        x=data["x"].mask(data["c"] == 3), e=data["e"] // 1, **{"a 'b'; stop()": data["g"] == "a"}
+    )
+    design = WHOLE | {"weight": "w", "cluster": "c", "stratum": "s", "entry": "e", "max_age": 30}
+    assert_all_agree(
+        [
+            sb.analyse_survival("x + g", data, models=["weibull", "piecewise"], **design),
+            sb.survival_model(
+                "x * `a 'b'; stop()`", data, model="weibull", metric="hazard", stratum="s", **WHOLE
+            ),
+            sb.survival_model("x", data, baseline_by="g", frailty="c", ties="breslow", **design),
+            sb.survival_model("x", data, baseline_by="g", entry="e", **WHOLE),
+            sb.compare_survival("1", data, midpoints=True, **design),
+            sb.describe_survival("x + g", small, time="t", event="d", entry="e"),
+            sb.describe_survival("g", small, time="t", event="d", weight="w"),
+        ]
+    )
+
+
+def test_a_nudged_result_fails(small):
+    analysis = sb.analyse_survival("x", small, models=["weibull"], cluster="c", **WHOLE)
+    cox, comparison, description = analysis.cox, analysis.comparison, analysis.description
+    weibull = comparison.fits["weibull"]
+    nudged = {
+        "cox estimate": replace(cox, coefficients=cox.coefficients.eval("estimate = estimate + 3e-4 * se")),
+        "weibull se": replace(weibull, coefficients=weibull.coefficients.eval("se = se * 1.003")),
+        "aic": replace(comparison, table=comparison.table.eval("aic = aic + 0.1")),
+        "curve se": replace(description, curves=description.curves.eval("se = se * 1.00001")),
+        "ph_test p": replace(analysis, ph_test=analysis.ph_test.eval("p = p + 0.003")),
+    }
+    for quantity, check in zip(nudged, cross_check_each(list(nudged.values())), strict=True):
+        failed = check.table[check.table["difference"].abs() > check.table["tolerance"]]
+        assert not check.agrees and len(failed) and failed["quantity"].str.endswith(quantity).all()

@@ -1,0 +1,157 @@
+"""What is refused, what is noted, and the command."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import sae_bridge as sb
+from sae_bridge.cli import main
+from sae_bridge.survival.estimate import MODELS
+
+pytestmark = pytest.mark.filterwarnings("error")
+EXACT = {"time": "t", "event": "d"}
+
+
+@pytest.mark.parametrize("model", ["cox", "weibull", "lognormal"])
+@pytest.mark.parametrize(
+    ("formula", "change", "message"),
+    [
+        ("g", lambda s: s.assign(d=s["d"] * (s["g"] != "c")), r"no deaths in g\[c\]"),
+        ("g", lambda s: s.assign(d=s["d"] * (s["g"] != "a")), r"no deaths in g\[a\]"),
+        ("x + z", lambda s: s.assign(z=(s["d"] == 0) * (s["c"] < 9) * 1), r"no deaths in z\[1\]"),
+        ("x + z", lambda s: s.assign(z=(s["d"] == 0) * s["c"]), "of z has no finite estimate"),
+        ("x + x2", lambda s: s.assign(x2=2 * s["x"]), "x2 is collinear with x"),
+        ("x", lambda s: s.assign(t=s["t"].mask(s.index == 4, -1)), r"'t'.*negative time.*row 5"),
+        ("x", lambda s: s.assign(t=s["t"].mask(s["d"] == 1)), "no time for a death"),
+        ("x", lambda s: s.assign(d=s["d"] + 1), "'d'.*not plainly 0 or 1"),
+        ("x", lambda s: s.assign(d=0), "no deaths among"),
+        ("x", lambda s: s.assign(x=np.nan), "No rows are left"),
+        ("xx", lambda s: s, "no column 'xx'"),
+        ("Surv(t, d) ~ x", lambda s: s, "only the covariates"),
+    ],
+)
+def test_bad_data(small, model, formula, change, message):
+    with pytest.raises(sb.InputError, match=message):
+        sb.survival_model(formula, change(small), model=model, **EXACT)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"model": "weibul"}, "Did you mean 'weibull'"),
+        ({"ties": "exact"}, "efron, breslow"),
+        ({"model": "lognormal", "metric": "hazard"}, "no hazard ratios"),
+        ({"model": "weibull", "time": "k"}, "resolution=1"),
+        ({"model": "piecewise", "cuts": [5, 2]}, "rising"),
+        ({"model": "piecewise", "cuts": [5, 100]}, r"no deaths in the band \[100"),
+        ({"resolution": 0}, "above 0"),
+        ({"max_age": "five"}, "max_age"),
+        ({"level": 95}, "0.95"),
+        ({"event": None}, "both"),
+        ({"weight": "x"}, "negative or missing weight"),
+        ({"weight": np.ones(400)}, "name of a column"),
+        ({"entry": "c"}, "entry after"),
+        ({"cluster": "one"}, "one cluster"),
+        ({"frailty": "one"}, "one group"),
+        ({"baseline_by": "g"}, r"g\[b\].*within each g"),
+    ],
+)
+def test_bad_options(small, options, message):
+    with pytest.raises(sb.InputError, match=message):
+        sb.survival_model("x + g", small.assign(one=1), **EXACT | options)
+
+
+@pytest.mark.parametrize(
+    ("options", "note"),
+    [
+        ({"model": "weibull", "ties": "breslow", "frailty": "c"}, "ties, frailty"),
+        ({"frailty": "c", "weight": "w"}, "unweighted"),
+        ({"period": 12}, "period=12 was ignored"),
+        ({"weight": "d"}, "a weight of 0"),
+        ({"cluster": "g"}, "2 degrees of freedom"),
+        ({"time": "k", "resolution": 1, "max_age": 10.5}, "falls inside"),
+    ],
+)
+def test_notes(small, options, note):
+    assert note in " ".join(sb.survival_model("x", small, **EXACT | options).notes)
+
+
+def test_bad_predictions(small):
+    fit = sb.survival_model("x", small, baseline_by="g", **EXACT)
+    for data, times, message in [
+        ({"g": "a"}, 1, "'x'"),
+        ({"x": 0, "g": "z"}, 1, "no baseline"),
+        ({"x": 0, "g": "a"}, -1, "times"),
+    ]:
+        with pytest.raises(sb.InputError, match=message):
+            fit.predict(data, times)
+    beyond = fit.predict({"x": 0, "g": "a"}, 100)
+    assert np.isnan(beyond["risk"][0]) and "beyond" in beyond["flag"][0]
+
+
+def test_the_window_is_printed_and_matters(births):
+    recent, everyone = (sb.survival_model("v106 + v190", births, period=period) for period in (60, None))
+    assert (recent.n, recent.deaths, everyone.n) == (5968, 633, 23666)
+    assert "60 months before interview; censored at 60 months" in repr(recent) and "all births" in repr(
+        everyone
+    )
+    assert (
+        everyone.ratios["lower"].iloc[-1]
+        < everyone.ratios["ratio"].iloc[-1]
+        < 1
+        < recent.ratios["lower"].iloc[-1]
+    )
+    with pytest.raises(sb.InputError, match="keep="):
+        sb.survival_model("v025", births)
+
+
+def test_cox_is_never_ranked(births):
+    table = sb.compare_survival("b4", births).table
+    assert table["model"].iloc[-1] == "cox" and np.isnan(table["rank"].iloc[-1])
+    assert table["rank"][:5].tolist() == [1, 2, 3, 4, 5] and table["aic"][:5].is_monotonic_increasing
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(st.tuples(*(st.integers(0, top) for top in (4, 1, 2, 2, 2))), min_size=1, max_size=14),
+    st.sampled_from(MODELS),
+    st.sampled_from(
+        [{}, {"cluster": "c"}, {"entry": "e"}, {"frailty": "c"}, {"stratum": "c", "weight": "e"}]
+    ),
+)
+def test_a_tiny_table_gives_a_result_or_a_message(rows, model, options):
+    data = pd.DataFrame(rows, columns=list("tdxce")).eval("t = t + e")
+    try:
+        result = sb.analyse_survival("x", data, models=[model], resolution=1, **EXACT, **options)
+    except sb.InputError:
+        return
+    assert repr(result) and np.isfinite(result.cox.coefficients["estimate"]).all()
+    for fit in result.comparison.fits.values():
+        assert len(fit.residuals()) == fit.n and len(fit.hazards()) and len(fit.median({"x": 1})) == 1
+        assert not (fit.predict({"x": 1}, [0, 1, 9])["risk"] > 1).any()
+
+
+def run(*arguments):
+    with pytest.raises(SystemExit) as stop:
+        main(["survival", *map(str, arguments)])
+    return stop.value.code
+
+
+@pytest.mark.filterwarnings("default")
+def test_command(survey_file, births, small, tmp_path, capsys):
+    assert run(survey_file, "--formula", "v106 + v190", "--out", tmp_path / "all") == 0
+    assert "Proportional hazards" in capsys.readouterr().out
+    table = pd.read_csv(tmp_path / "all" / "estimates.csv")
+    np.testing.assert_allclose(table["aic"], sb.compare_survival("v106 + v190", births).table["aic"])
+
+    small.to_csv(file := tmp_path / "small.csv", index=False)
+    flags = ["--formula", "x", "--time", "k", "--event", "d", "--resolution", 1]
+    assert run(file, *flags, "--model", "piecewise", "--cuts", "1,12", "--out", tmp_path / "one") == 0
+    assert pd.read_csv(tmp_path / "one" / "estimates.csv")["term"].tolist() == ["Intercept", "x"]
+    assert "small.csv" in json.dumps(json.loads((tmp_path / "one" / "run.json").read_text()))
+    for bad in (["--period", "five"], ["--metric", "time"], ["--model", "cocks"], [file]):
+        assert run(file, *flags, *bad) == 2

@@ -14,6 +14,7 @@ from sae_bridge.data.country import Country
 from sae_bridge.errors import InputError, suggestion
 from sae_bridge.provenance import Call
 from sae_bridge.rates.options import DEFAULT_ALPHA, DEFAULT_PERIOD, DEFAULT_PSI, Weight, several
+from sae_bridge.sampling.estimators import recorded
 from sae_bridge.sampling.planning import make_plan
 from sae_bridge.sampling.remarks import remarks
 from sae_bridge.sampling.results import StudyGrid, StudyResult
@@ -153,7 +154,9 @@ def _carry_out(arguments: dict[str, Any], lists: dict[str, list[Any]]) -> tuple[
     if jobs is not None and running["scheduler"] is not None:
         raise InputError("Give jobs to run on this machine, or scheduler to run on a Dask cluster, not both.")
     plan, notes = make_plan(births, settings | lists, outside)
-    call = Call.of("study", {"births": births, **outside}, settings)
+    call = Call.of(
+        "study", {"births": births, **outside}, settings | {"methods": recorded(settings["methods"])}
+    )
 
     summaries = Summaries.of(plan, run(plan, notes, **running))
     summary, source = summaries.summary(), plan.source

@@ -89,6 +89,19 @@ def _allowed(surveys: Sequence[Births], notes: list[str]) -> list[str]:
     ]
 
 
+def recorded(methods: Any) -> Any:
+    """The argument with a stand-in for each function, so that a result pickles even with lambdas."""
+    if isinstance(methods, Mapping):
+        return {name: recorded(method) for name, method in methods.items()}
+    if isinstance(methods, list):
+        return [recorded(method) for method in methods]
+    return _not_kept if callable(methods) else methods
+
+
+def _not_kept(_: object) -> None:
+    raise InputError("A result does not keep your function. Give it again in methods.")
+
+
 def at_weights(
     methods: Mapping[str, Function | None], alphas: Sequence[Weight], psis: Sequence[Weight]
 ) -> tuple[Estimator, ...]:

@@ -78,9 +78,16 @@ class FinitePopulation(Source):
         parts = [selection[place] for place in range(len(n)) for selection in selections]
         counts = [len(rows) for rows, _ in parts]
         rows = np.concatenate([rows + starts[i // len(draws)] for i, (rows, _) in enumerate(parts)])
-        batch = self.everyone.take(rows, np.repeat(np.arange(len(parts)) % len(draws), counts), len(draws))
+        part = np.repeat(np.arange(len(parts)), counts)
+        # Sums by area and region are quicker over neighbouring rows. Small integers sort in linear time.
+        rank = np.argsort(np.argsort(self.geography.region, kind="stable"))
+        key = part * len(rank) + rank[self.everyone.area[rows]]
+        order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
+        batch = self.everyone.take(rows[order], part % len(draws), len(draws))
         if self.frames:
-            batch = replace(batch, weight=batch.weight * np.concatenate([factor for _, factor in parts]))
+            batch = replace(
+                batch, weight=batch.weight * np.concatenate([factor for _, factor in parts])[order]
+            )
         return batch
 
 

@@ -88,7 +88,7 @@ class StudyResult(Repeated):
     def zaman_tables(self, method: str | None = None) -> dict[str, pd.DataFrame]:
         """Zaman's (2024) Tables 3.3, 3.4, 3.5 (3.6 for `nmr`) and 3.7.
 
-        The third is for one method: by default the thesis's choice, or without it the one with the least RMSE.
+        The third is for one method: by default the thesis's choice, or else the one with the least RMSE.
         """
         table, summary, areas = self.table, self.summary, self.areas
         names = list(summary["method"])

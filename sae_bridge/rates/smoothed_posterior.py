@@ -10,8 +10,8 @@ from scipy.stats import rankdata
 from sae_bridge.errors import InputError, check_level
 from sae_bridge.result import Immutable
 
-_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
-_HERMITE_WEIGHTS /= _HERMITE_WEIGHTS.sum()
+# Gauss–Hermite rules. A logit with an SD above 1 spans enough of the curve's bend to need the finer one.
+_COARSE_RULE, _FINE_RULE = (np.polynomial.hermite_e.hermegauss(nodes) for nodes in (7, 31))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +28,9 @@ class Mixture:
 
     def rate_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and SD of the rate."""
-        rates = expit(self.mean + self.sd * _HERMITE_NODES[:, None, None]).reshape(-1, self.mean.shape[1])
-        return mixed_moments(np.outer(_HERMITE_WEIGHTS, self.weight).ravel(), rates, 0.0)
+        nodes, weights = _FINE_RULE if self.sd.max() > 1 else _COARSE_RULE
+        rates = expit(self.mean + self.sd * nodes[:, None, None]).reshape(-1, self.mean.shape[1])
+        return mixed_moments(np.outer(weights / weights.sum(), self.weight).ravel(), rates, 0.0)
 
     def quantile(self, probability: float) -> np.ndarray:
         """Of the logit, by Newton's method on the probit scale, where a mixture is nearly straight."""

@@ -166,6 +166,7 @@ def test_no_deaths_at_all_gives_a_limit_near_the_exact_one_and_says_so():
     posterior = smooth(**data)
     exact_upper = exact_summary(*exact_draws(**data, power=16))[3]
     assert ((exact_upper < posterior.upper) & (posterior.upper < 1.3 * exact_upper)).all()
+    assert gaps(posterior, dense_summary(**data)).max() < 0.005
     assert "0.0 effective deaths" in posterior.notes[-1]
 
 

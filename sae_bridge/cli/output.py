@@ -157,5 +157,6 @@ def deliver(
         say(f"The check for R is in {folder}.")
     if isinstance(check, Exception):
         raise SetupError(f"The result above stands, but it was not checked in R. {check}")
-    if check is not None and not check.agrees:
+    # A result may itself be a check: a validation, or the rerun of a saved one.
+    if not all(getattr(each, "agrees", True) for each in (result, check)):
         raise typer.Exit(_R_DISAGREES)

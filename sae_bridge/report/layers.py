@@ -130,6 +130,12 @@ def findings(layer: Layer, subject: str) -> list[str]:
         return ["No area has an estimate. The flags and notes say why."]
     if len(known) == 1:
         return [f"The estimate for {known.index[0]} is {spans[known.index[0]]}.", *_cautions(table)]
+    if known.nunique() == 1:
+        return [
+            f"All {len(known):,} areas have the same estimate, {layer.show(known.iloc[0])}.",
+            *_cautions(table),
+        ]
+    spans = spans.where(~table["unreliable"], spans.str.removesuffix(")") + ", unreliable)")
     lowest, highest = (_extreme(known, spans, end) for end in (-1, 0))
     said = [
         f"Across {counted(len(known), 'area')}, the {subject} run from {lowest} "
@@ -164,6 +170,10 @@ def _standing_out(layer: Layer, side: pd.Series) -> str:
         )
     if unclear:
         said.append(f"In the other {counted(unclear, 'area').removeprefix('1 ')}, the interval includes it.")
+    # Shrunken estimates stray less often, so this count holds for direct ones only.
+    by_chance = round(len(side) * (1 - layer.level))
+    if layer.variant == "direct" and by_chance > 1:
+        said.append(f"If all areas were alike, about {by_chance:,} would stand out by chance.")
     return " ".join(said).replace("None is clearly above", "No area is clearly above")
 
 

@@ -50,7 +50,7 @@ def page(
     notes: Sequence[str],
 ) -> str:
     story, overview = kind_of(result).story(result), result.overview()
-    grouped = topics(layers)
+    grouped = topics(layers)[: 1 if story.first_topic_only else None]
     by_area = [block for topic in grouped for block in (_ranked(topic[0]), area_sheet(topic))]
     shrinkage = [_shrinkage(topic[0]) for topic in grouped if topic[0].modelled]
     methods = f"{story.methods} The calculations used sae-bridge {__version__}."

@@ -15,13 +15,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class MapRow:
-    """Panels that pan and zoom together. `letters` mark polygons, by number, where names don't fit."""
+    """Panels that pan and zoom together. `letters` (letter, polygon, name) stand in for names that don't fit."""
 
     title: str
     caption: str
     panels: Sequence[tuple[panels.Panel, Any]]
     named: bool = False
-    letters: Sequence[tuple[str, int]] = ()
+    letters: Sequence[tuple[str, int, str]] = ()
 
     @property
     def one_scale(self) -> bool:
@@ -42,7 +42,11 @@ def map_rows(atlas: "Atlas", layers: Sequence[Layer]) -> list[MapRow]:
 
     highest = lead.table["estimate"].dropna().sort_values(ascending=False, kind="stable").index[:5]
     # An area that is off the map leaves a gap in the letters, and promotes no other.
-    letters = [(x, atlas.areas.index(a)) for x, a in zip("ABCDE", highest, strict=False) if a in atlas.areas]
+    letters = [
+        (x, atlas.areas.index(a), a + " (unreliable)" * bool(lead.table.loc[a, "unreliable"]))
+        for x, a in zip("ABCDE", highest, strict=False)
+        if a in atlas.areas
+    ]
     caption = "Read the two together: where the margin of error is large, the estimate's colour may mislead."
     pair = panels.estimate_and_uncertainty(lead)
     rows = [row(lead.title, caption, pair, named=True, letters=() if atlas.names_fit else letters)]

@@ -24,12 +24,13 @@ class Scale:
     colours: tuple[str, ...]
 
     @classmethod
-    def of(cls, label: str, values: pd.Series, palette: str) -> "Scale":
+    def of(cls, label: str, values: pd.Series, palette: str, *, from_zero: bool = False) -> "Scale":
         """The palettes are ColorBrewer's sequential ones: lightness alone orders them."""
         finite = values[np.isfinite(values)]
         if finite.empty:
             return cls.at(label, (), palette)
         low, high = np.percentile(finite, [2, 98]) if len(finite) > 30 else (finite.min(), finite.max())
+        low = 0 if from_zero else low
         if high - low <= 1e-9 * abs(high):
             low, high = finite.min(), finite.max()
         if high - low <= 1e-9 * abs(high):
@@ -77,7 +78,8 @@ class Panel:
 def estimate_and_uncertainty(layer: Layer) -> list[Panel]:
     table, marks, tips = layer.table, _marks(layer), _tips(layer)
     scale = Scale.of(layer.label, table["estimate"], "YlOrBr")
-    margins = Scale.of(f"Half the width of the {layer.interval}", layer.margin, "GnBu")
+    # From zero, or margins that are all much the same would look as different as the estimates.
+    margins = Scale.of(f"Half the width of the {layer.interval}", layer.margin, "GnBu", from_zero=True)
     margin_tips = "Margin of error: " + layer.margin.map(layer.show).astype(str) + "\n" + tips
     return [
         Panel("Estimate", scale, table["estimate"], marks, tips),

@@ -26,7 +26,16 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "formulaic", "lifelines", "pyreadstat"
 _MOST_CELLS = 20_000
 # Tables are stored only where they are known to describe areas. Any other may be confidential.
 _AREA_FUNCTIONS = ("fay_herriot", "compare_fay_herriot", ".benchmark", ".counts")
-_AREA_ARGUMENTS = ("areas", "covariates", "neighbours", "auxiliary_means", "population", "post_totals", "rename", "map_names")
+_AREA_ARGUMENTS = (
+    "areas",
+    "covariates",
+    "neighbours",
+    "auxiliary_means",
+    "population",
+    "post_totals",
+    "rename",
+    "map_names",
+)
 
 
 def versions() -> dict[str, str]:

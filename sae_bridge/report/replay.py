@@ -21,6 +21,7 @@ from sae_bridge.result import Result
 
 # A run.json may come from anyone, so it can name nothing that writes files.
 _WRITERS = ("export_to_r", "save", "plot")
+_FUNCTIONS = ("validate", *filter(str.islower, sae_bridge.__all__))
 
 
 @dataclass
@@ -106,8 +107,8 @@ class SavedRun:
 
     def _call(self, saved: dict[str, Any]) -> "_Step":
         name = saved["function"]
-        public = not name.startswith("._") if name.startswith(".") else name in sae_bridge.__all__
-        if not public or name.lstrip(".") in _WRITERS or not name.islower():
+        public = not name.startswith("._") if name.startswith(".") else name in _FUNCTIONS
+        if not public or name.lstrip(".") in _WRITERS:
             raise InputError(f"{self.path} names {name!r}, which is not an analysis that can be repeated.")
         arguments = {**saved["inputs"], **saved["options"]}
         return _Step(self.path, name, {key: self._value(value, key) for key, value in arguments.items()})
@@ -183,9 +184,14 @@ class _Step:
 
     def run(self) -> Any:
         arguments = {name: _evaluated(value) for name, value in self.arguments.items()}
+        function: Any
         if self.function.startswith("."):
             owner = arguments.pop("self", None)
-            function: Any = getattr(owner, self.function[1:], None) if isinstance(owner, Result) else None
+            function = getattr(owner, self.function[1:], None) if isinstance(owner, Result) else None
+        elif self.function == "validate":  # a command only
+            from sae_bridge.rcheck.validation import validate
+
+            function = validate
         else:
             function = getattr(sae_bridge, self.function)
         try:

@@ -37,6 +37,7 @@ class Story:
     diagnostics: Sequence[Block] = ()
     methods: str
     title: str | None = None
+    first_topic_only: bool = False
 
 
 def in_words(items: Sequence[object]) -> str:

@@ -120,7 +120,9 @@ def weights(grid: "StudyGrid", *, method: str | Sequence[str] | None = None) -> 
         for number, (weight, line) in enumerate(rows.groupby(within, dropna=False, sort=False)):
             rmse = PER * line.set_index(across)["rmse"].reindex(tried)
             label = None if pd.isna(weight) else f"{within} {weight}"
-            axes.plot(range(len(tried)), rmse, marker="o", ms=3, label=label, **style.line_style(number))
+            look, numbers = style.line_style(number), len(tried) - ("auto" in tried)
+            axes.plot(range(numbers), rmse.iloc[:numbers], label=label, **look)
+            axes.plot(range(len(tried)), rmse, "o", ms=3, color=look["color"])
         axes.set_xticks(range(len(tried)), [str(weight) for weight in tried], fontsize=8)
         axes.set_title(style.shortened(name, 26), fontsize=9)
         axes.set_xlabel(across)

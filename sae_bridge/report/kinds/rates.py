@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sae_bridge.errors import InputError, check_choice, listing, suggestion
+from sae_bridge.errors import InputError, check_choice, counted, listing, suggestion
 from sae_bridge.rates.estimators import METHODS, SMOOTHED
 from sae_bridge.rates.flags import FEWEST_BIRTHS, LARGEST_CV
 from sae_bridge.rates.indicators import parse_indicator
 from sae_bridge.rates.results import MortalityCurve, MortalityResult
 from sae_bridge.report import style
 from sae_bridge.report.layers import Layer, by_area, chance, findings, topics
-from sae_bridge.report.story import Block, Picture, Story, Table, in_words, p_value
+from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
 
 _PER = 1000
 # The smoothed method allows for a small sample, so there only its CV counts.
@@ -82,15 +82,13 @@ def plots(result: MortalityResult) -> dict[str, Callable[..., Figure]]:
 def _curves(
     result: MortalityResult, *, method: str | None = None, areas: Sequence[str] | None = None
 ) -> Figure:
-    """Up to six areas get a colour and a band, and any others a thin grey line."""
+    """`areas` get a colour and a band, and any others a thin grey line."""
     method = method or _methods_in_order(result)[0]
     check_choice("method", method, result.options.methods)
     table = result.table.loc[lambda rows: rows["method"] == method].sort_values("age", kind="stable")
     curves = {str(area): rows for area, rows in table.groupby("area", sort=False, observed=True)}
-    last = table.drop_duplicates("area", keep="last").dropna(subset="estimate").sort_values("estimate")
-    ranked = [str(area) for area in last["area"][::-1]]
     if areas is None:
-        areas = ranked if len(ranked) <= 6 else ranked[:2] + ranked[-2:]
+        areas = list(curves) if len(curves) <= 6 else []
     named = [areas] if isinstance(areas, str) else [str(area) for area in areas]
     if unknown := [area for area in named if area not in curves]:
         raise InputError(
@@ -100,7 +98,7 @@ def _curves(
     others = table.pivot(index="age", columns="area", values="estimate").drop(columns=named)
     if not others.empty:
         axes.plot(
-            others.index, others * _PER, color=style.PALE, lw=0.4, alpha=0.6, rasterized=len(curves) > 300
+            others.index, others * _PER, color=style.PALE, lw=0.6, alpha=0.7, rasterized=len(curves) > 300
         )
     lines = []
     for number, area in enumerate(named):
@@ -108,8 +106,13 @@ def _curves(
         look = style.line_style(number)
         axes.fill_between(age, lower * _PER, upper * _PER, color=look["color"], alpha=0.1, lw=0, zorder=2)
         lines += axes.plot(age, estimate * _PER, marker="o", ms=3, zorder=3, **look)
-    heading = f"{len(named)} of {len(curves):,} areas" if len(named) < len(curves) else None
-    figure.legend(lines, [style.shortened(area) for area in named], loc="outside right upper", title=heading)
+    names = [style.shortened(area) for area in named]
+    if not others.empty:
+        whole = result.overall.drop_duplicates("indicator", keep="last")
+        ages = [parse_indicator(name).end for name in whole["indicator"]]
+        lines += [*axes.plot(ages, whole["estimate"] * _PER, color=style.INK, lw=2, zorder=4), axes.lines[0]]
+        names += ["Whole sample", counted(others.shape[1], "other area" if named else "area")]
+    figure.legend(lines, names, loc="outside right upper")
     axes.set(xlabel="Age in months", ylabel=f"Dead before this age, per 1,000 ({method})", ylim=(0, None))
     axes.grid(axis="y")
     return figure
@@ -127,21 +130,17 @@ def story(result: MortalityResult) -> Story:
         of_areas.append(
             "Most samples are too small to stand alone. The smoothed method is made for that case."
         )
-    results: list[Block] = [
-        Table("The whole sample, per 1,000", next(iter(result.overview().tables.values())))
-    ]
-    opening = []
-    if curve:
-        caption = (
-            "Bands are intervals. With many areas, the highest and lowest are named and the rest are grey."
-        )
-        opening = [Picture("Mortality by age", caption, partial(_curves, result))]
+    tables = [Table(title, rows) for title, rows in result.overview().tables.items()]
+    caption = (
+        "Up to six areas are named, with their intervals as bands. With more, each grey line is an area."
+    )
     model = result.model
     return Story(
         title=f"{leads[0].topic if len(leads) == 1 else 'Child mortality'} by area",
         findings=[*said, *of_areas],
-        opening=opening,
-        results=[] if curve else results,
+        opening=[Picture("Mortality by age", caption, partial(_curves, result))] if curve else [],
+        results=tables if curve else [Table("The whole sample, per 1,000", tables[0].rows)],
+        first_topic_only=curve,
         diagnostics=[Table("The smoothed model", model, "On the logit scale.")] if len(model) else [],
         methods=_methods(result, [layer.topic for layer in leads]),
     )

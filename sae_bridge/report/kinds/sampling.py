@@ -115,6 +115,11 @@ def _of_study(study: StudyResult) -> list[str]:
             f"A low CV is not accuracy: {steadiest} has the lowest ({row['cv_mean']:.0%}), but its error is "
             f"{PER * row['rmse']:.1f}, and bias makes up {row['bias_share']:.0%} of its mean squared error."
         )
+    if study.truth != "known":
+        said.append(
+            "The truth here is a survey's own rate, noise included. That counts against methods that borrow "
+            "from other areas or from the older survey."
+        )
     if len(failing := study.summary.query("failed > 0")):
         said.append(f"Some draws failed for {listing(failing['method'])}: see the tables.")
     return said

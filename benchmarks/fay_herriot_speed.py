@@ -23,10 +23,12 @@ JOBS = {
 PEER = """
 a <- commandArgs(TRUE); d <- read.csv(a[1])
 if (file.exists(a[2])) {{
-  links <- as.matrix(read.csv(a[2])); W <- matrix(0, max(links), max(links)); W[links] <- 1; W <- W / rowSums(W)
+  links <- as.matrix(read.csv(a[2])); W <- matrix(0, max(links), max(links))
+  W[links] <- 1; W <- W / rowSums(W)
 }}
 fit <- timed(sae::{call})
-answer <- if (is.null(fit$mse)) list(estimate = c(fit$eblup)) else list(estimate = c(fit$est$eblup), mse = fit$mse)
+answer <- list(estimate = c(fit$eblup))
+if (!is.null(fit$mse)) answer <- list(estimate = c(fit$est$eblup), mse = fit$mse)
 write.csv(answer, a[3], row.names = FALSE)
 """
 
@@ -89,6 +91,4 @@ def workloads() -> Iterator[Workload]:
 
 if __name__ == "__main__":
     for row in compare():
-        print(
-            f"{row.job}, {row.size}: {row.ours:.4f} s against {row.theirs:.1f} s, {row.theirs / row.ours:.0f}×"
-        )
+        print(f"{row.job}: {row.ours:.4f} s against {row.theirs:.1f} s, {row.theirs / row.ours:.0f}×")

@@ -53,7 +53,7 @@ def _quadrature(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 def _gibbs(
     problem: Problem, rows: np.ndarray, freedom: np.ndarray, length: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Draws of σ² and ψ. The area effects are integrated out of the steps for β and σ², which then mix well."""
+    """Draws of σ² and ψ. The steps for β and σ² mix well because the area effects are integrated out."""
     data = Likelihood(problem.y[rows], problem.psi[rows], problem.x[rows], "reml")
     nodes, weight = _quadrature(problem)
     stride = 2.4 * np.sqrt(weight @ (np.log(nodes) - weight @ np.log(nodes)) ** 2)
@@ -84,7 +84,8 @@ def _gibbs(
     logs = np.log(kept_sigma2)
     if (r_hat := np.sqrt(logs.var() / logs.var(axis=0).mean())) > 1.1:
         raise ConvergenceError(
-            f"The Gibbs chains did not converge (R-hat {r_hat:.2f}). Give more draws, or use smooth_variance=True."
+            f"The Gibbs chains did not converge (R-hat {r_hat:.2f}). Give more draws, or use "
+            "smooth_variance=True."
         )
     return kept_sigma2.ravel(), kept_psi.reshape(-1, len(problem.y))
 

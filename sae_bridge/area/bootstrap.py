@@ -11,7 +11,7 @@ from sae_bridge.errors import ConvergenceError
 
 
 def bootstrap(model: IndependentModel | LinkedModel, solution: Solution, draws: int, seed: int) -> Solution:
-    """The solution with its MSE from refits. No estimate's error depends on β, so samples are drawn at β = 0."""
+    """The solution with its MSE from refits. No error depends on β, so samples are drawn at β = 0."""
     rng, problem = np.random.default_rng(seed), model.problem
     sd = np.sqrt(np.where(problem.sampled, problem.psi, 0))
     squares = np.zeros(len(sd))
@@ -21,6 +21,7 @@ def bootstrap(model: IndependentModel | LinkedModel, solution: Solution, draws: 
             squares += (model.predict((truth + sd * noise) * problem.sampled) - truth) ** 2
         except ConvergenceError:
             raise ConvergenceError(
-                f"The refit of bootstrap sample {draw + 1} did not converge. Use mse='analytic', or a simpler model."
+                f"The refit of bootstrap sample {draw + 1} did not converge. Use mse='analytic', or a "
+                "simpler model."
             ) from None
     return replace(solution, mse=squares / draws, guarded=np.zeros_like(solution.guarded))

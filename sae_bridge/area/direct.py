@@ -50,8 +50,8 @@ def read_direct(table: Table, response: str, options: Options, rows: Rows) -> Di
             from_size,
             "The sampling variance is 0" + ", or the estimate is 0 or 1," * (options.transform == "arcsine"),
             "Such an estimate would count as exact, when it mostly means one cluster or no cases. Give "
-            "sample_size with smooth_variance=True or with transform='arcsine'; or empty the estimate, so that "
-            "the area is predicted as unsampled.",
+            "sample_size with smooth_variance=True or with transform='arcsine'; or empty the estimate, so "
+            "that the area is predicted as unsampled.",
         )
     if options.variance is None and options.se is None:
         notes.append("With no variance column, each variance on the arcsine scale is 1/(4·sample size).")

@@ -77,8 +77,8 @@ def fay_herriot(
             solution = _solve(problem, direct, rows, links, options)
     except (np.linalg.LinAlgError, FloatingPointError):
         raise ConvergenceError(
-            "The fit did not converge: the estimates or variances differ too much in size for its arithmetic. "
-            "Look for extreme values, or smooth the variances."
+            "The fit did not converge: the estimates or variances differ too much in size for its "
+            "arithmetic. Look for extreme values, or smooth the variances."
         ) from None
     if options.seed is not None:
         given |= {"draws": options.draws, "seed": options.seed}
@@ -128,8 +128,9 @@ def _require_enough(sampled: int, coefficients: int, options: Options, links: Li
         spare += (links.weights is not None) + (links.time_effect is not None) + (links.time_effect == "ar1")
     if sampled < coefficients + spare:
         raise InputError(
-            f"This model, with {counted(coefficients, 'coefficient')} by {METHODS[options.method]}, needs at least "
-            f"{coefficients + spare} direct estimates, and has {sampled}. Use fewer terms or more areas."
+            f"This model, with {counted(coefficients, 'coefficient')} by {METHODS[options.method]}, needs "
+            f"at least {coefficients + spare} direct estimates, and has {sampled}. Use fewer terms or more "
+            "areas."
         )
 
 

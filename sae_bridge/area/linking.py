@@ -51,8 +51,9 @@ def link(table: Table, rows: Rows, sampled: np.ndarray, options: Options, neighb
     time_effect, most = options.time_effect or "ar1", np.bincount(place[sampled]).max()
     if most < 2:
         raise InputError(
-            f"No area has direct estimates on two occasions of {options.occasion!r}, so area and time effects "
-            "cannot be told apart. Check that areas are named alike on each occasion, or leave out occasion."
+            f"No area has direct estimates on two occasions of {options.occasion!r}, so area and time "
+            "effects cannot be told apart. Check that areas are named alike on each occasion, or leave "
+            "out occasion."
         )
     if len(np.unique(place[sampled])) < 3:
         raise InputError("A model with occasions needs direct estimates for at least 3 areas.")
@@ -62,8 +63,8 @@ def link(table: Table, rows: Rows, sampled: np.ndarray, options: Options, neighb
     steps = time_steps(table, options.occasion, rows.occasion, ordered=time_effect == "ar1")
     if len(areas) * len(steps) ** 2 > _MOST_NUMBERS:
         raise InputError(
-            f"{len(steps):,} occasions are too many for {len(areas):,} areas. Check that {options.occasion!r} is "
-            "the right column, or group it into longer periods."
+            f"{len(steps):,} occasions are too many for {len(areas):,} areas. Check that "
+            f"{options.occasion!r} is the right column, or group it into longer periods."
         )
     if time_effect == "ar1":
         shown = listing((f"{name} = {step}" for name, step in steps.items()), 12)

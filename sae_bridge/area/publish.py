@@ -151,13 +151,14 @@ def _boundary_notes(components: dict[str, float], options: Options) -> list[str]
                 note += (
                     " Every estimate is then the regression's alone, and its interval may be too narrow"
                     f"{', the more so by bootstrap' * (options.mse == 'bootstrap')}. method='adjusted' or "
-                    f"'bayes'{', without neighbours,' * (rho in components)} keeps some weight on the direct estimates."
+                    f"'bayes'{', without neighbours,' * (rho in components)} keeps some weight on the "
+                    "direct estimates."
                 )
             notes.append(note)
         elif abs(components.get(rho, 0)) == RHO_LIMIT:
             notes.append(
-                f"{rho} is at its limit, {components[rho]}: the likelihood has no peak inside the range. Don't "
-                "interpret it, and compare the model without it."
+                f"{rho} is at its limit, {components[rho]}: the likelihood has no peak inside the range. "
+                "Don't interpret it, and compare the model without it."
             )
     return notes
 
@@ -183,7 +184,7 @@ def _method_notes(options: Options) -> list[str]:
         ]
     if options.mse == "bootstrap" and options.draws:
         return [
-            f"The MSEs are from {options.draws:,} bootstrap samples with seed {options.seed}. Each has a Monte "
-            f"Carlo error of about {(2 / options.draws) ** 0.5:.0%}."
+            f"The MSEs are from {options.draws:,} bootstrap samples with seed {options.seed}. Each has a "
+            f"Monte Carlo error of about {(2 / options.draws) ** 0.5:.0%}."
         ]
     return []

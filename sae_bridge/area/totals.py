@@ -25,8 +25,8 @@ def counts(fit: FayHerriotFit, population: Any) -> AreaTable:
     rows.refuse(
         ((table["direct"] < 0) | (table["direct"] > 1)).to_numpy(),
         "Counts need proportions, but the direct estimate is outside 0 to 1",
-        "For percentages, divide the estimates and standard errors by 100, and fit again. For logits, give the "
-        "proportions with transform='logit'.",
+        "For percentages, divide the estimates and standard errors by 100, and fit again. For logits, "
+        "give the proportions with transform='logit'.",
     )
     shares = table[["estimate", "lower", "upper"]].to_numpy().T
     estimate, lower, upper = people * shares.clip(0, 1)
@@ -89,8 +89,9 @@ def benchmark(
     )
     if (far := np.abs(target - current) > _LARGE_CHANGE * np.abs(current)).any():
         notes.append(
-            f"The target is over {_LARGE_CHANGE:.0%} from the model's own mean for {listing(pd.unique(group[far]))} "
-            f"({target[far][0]:.4g} against {current[far][0]:.4g}). Check its unit, and mean= against total=."
+            f"The target is over {_LARGE_CHANGE:.0%} from the model's own mean for "
+            f"{listing(pd.unique(group[far]))} ({target[far][0]:.4g} against {current[far][0]:.4g}). Check "
+            "its unit, and mean= against total=."
         )
     mse = table["mse"].to_numpy() + (after - before) ** 2
     spread = model["mse"].to_numpy() + (eta - transform.forward(before)) ** 2

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 import sae_bridge as sb
-from sae_bridge.area import search
+from sae_bridge.area import newton
 
 
 def effect_covariance(rows, pairs, components):
@@ -151,7 +151,20 @@ def test_occasions_as_text_and_too_few_of_them(panel):
         fit(panel[:36])
 
 
+def test_every_kind_of_fit_converges_on_flat_and_curved_likelihoods(pairs):
+    rng = np.random.default_rng(6)
+    for sample in range(60):
+        occasions, v = (1, 3, 3)[sample % 3], np.exp(2 * rng.normal(size=36))
+        area, year = np.divmod(np.arange(36), occasions)
+        y = rng.choice([0, 5]) * rng.normal(size=36)[area] + np.sqrt(v) * rng.normal(size=36)
+        rows = pd.DataFrame({"name": [f"D{i}" for i in area], "year": year, "y": y, "v": v})
+        links = [pair for pair in pairs if set(pair) <= set(rows["name"])] if sample % 3 < 2 else None
+        occasion = "year" if occasions > 1 else None
+        fit = sb.fay_herriot("y ~ 1", rows, variance="v", area="name", neighbours=links, occasion=occasion)
+        assert (fit.table["mse"] > 0).all()
+
+
 def test_a_fit_that_does_not_converge_is_never_returned(districts, pairs, monkeypatch):
-    monkeypatch.setattr(search, "_ITERATIONS", 1)
+    monkeypatch.setattr(newton, "_ITERATIONS", 1)
     with pytest.raises(sb.ConvergenceError, match="did not converge"):
         sb.fay_herriot("p ~ x", districts, variance="v", area="name", neighbours=pairs)

@@ -23,14 +23,13 @@ def rerun(
     from sae_bridge.report.replay import SavedRun
 
     saved = SavedRun.read(run.expanduser())
-    repeat, report = saved.prepare()
+    repeat, report = saved.prepare(with_map=out is not None and map is None)
     # Said at once: a changed input may be the reason that the run fails.
     for note in saved.notes:
         say(f"Note: {note}", error=True)
     result = repeat()
     comparison = saved.compare(result)
     result = replace(result, notes=(*result.notes, *saved.notes, comparison))
-    if map is None:
-        map, map_key = report.get("map") if out else None, map_key or report.get("map_key")
-        map_names.set(map_names.get() or report.get("map_names"))
+    map, map_key = map or report.get("map"), map_key or report.get("map_key")
+    map_names.set(map_names.get() or report.get("map_names"))
     deliver(result, out=out, map=map, map_key=map_key, check_r=check_r)

@@ -154,7 +154,9 @@ def findings(layer: Layer, subject: str) -> list[str]:
 
 def _extreme(known: pd.Series, spans: pd.Series, end: int) -> str:
     name, tied = known.index[end], int((known == known.iloc[end]).sum()) - 1
-    return f"{spans[name]} in {name}" + (f", equalled in {counted(tied, 'other area')}," if tied else "")
+    return f"{spans[name]} in {'area ' * name.isdigit()}{name}" + (
+        f", equalled in {counted(tied, 'other area')}," if tied else ""
+    )
 
 
 def _standing_out(layer: Layer, side: pd.Series) -> str:

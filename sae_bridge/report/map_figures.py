@@ -55,7 +55,7 @@ def _draw(axes: Axes, atlas: Atlas, paths: list[Path], panel: Panel) -> set[str]
     border = 0.4 if len(paths) < 300 else 0.2
     axes.add_collection(PathCollection(paths, facecolors=list(paint["colour"]), ec=style.GREY, lw=border))
     for (mark, dark), rows in paint[paint["mark"].isin(_HATCHES)].groupby(["mark", "dark"]):
-        ink = "#ffffffcc" if dark else "#1d273399"
+        ink = "#ffffffee" if dark else "#1d2733cc"
         marked = [paths[row] for row in rows.index]
         axes.add_collection(PathCollection(marked, fc="none", ec=ink, lw=0, hatch=_HATCHES[mark]))
     axes.set(xlim=(0, atlas.width), ylim=(atlas.height, 0), aspect="equal")

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class MapRow:
-    """Panels that pan and zoom together. `letters` (letter, polygon, name) stand in for names that don't fit."""
+    """Panels that pan and zoom together. `letters` are (letter, polygon, name), where names don't fit."""
 
     title: str
     caption: str

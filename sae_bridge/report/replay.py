@@ -52,8 +52,8 @@ class SavedRun:
             )
         return cls(path, content)
 
-    def prepare(self) -> tuple[Callable[[], Any], dict[str, Any]]:
-        """Find and check every input. Returns what repeats the call, and the report's arguments."""
+    def prepare(self, *, with_map: bool = False) -> tuple[Callable[[], Any], dict[str, Any]]:
+        """Find and check every input. Returns what repeats the call, and the map's arguments if wanted."""
         try:
             then = self.content["versions"]
             changed = [
@@ -61,7 +61,7 @@ class SavedRun:
             ]
             if changed:
                 self.notes.append(f"The saved run used other versions: {'; '.join(changed)}.")
-            return self._call(self.content).run, self._report()
+            return self._call(self.content).run, self._map() if with_map else {}
         except InputError:
             raise
         except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
@@ -97,12 +97,14 @@ class SavedRun:
         files = self.content.get("files")
         return files if isinstance(files, dict) else {}
 
-    def _report(self) -> dict[str, Any]:
+    def _map(self) -> dict[str, Any]:
         saved = self.content["report"]
         try:
             return {name: self._value(saved.get(name), name) for name in ("map", "map_key", "map_names")}
-        except InputError as error:
-            self.notes.append(f"The map is left out, unless you give --map. {error}")
+        except InputError:
+            self.notes.append(
+                "The saved run's map or its corrections were not files, or are gone. Give --map."
+            )
             return {}
 
     def _call(self, saved: dict[str, Any]) -> "_Step":

@@ -5,14 +5,19 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated, NoReturn
 
 import typer
 
 from sae_bridge import __version__
+from sae_bridge.cli.demo import demo
+from sae_bridge.cli.fh import fh
+from sae_bridge.cli.mortality import mortality
 from sae_bridge.cli.output import say, with_companion_flags
+from sae_bridge.cli.rerun import rerun
+from sae_bridge.cli.study import study
+from sae_bridge.cli.survival import survival
+from sae_bridge.cli.validate import validate
 from sae_bridge.errors import InputError, SetupError
 
 _BAD_INPUT = 2
@@ -21,9 +26,8 @@ _INTERRUPTED = 130
 # Without a markup mode, brackets such as v106[primary] are printed as they are.
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 
-for _name in ("demo", "mortality", "fh", "survival", "study", "rerun", "validate"):
-    if find_spec(f"sae_bridge.cli.{_name}"):
-        app.command()(with_companion_flags(getattr(import_module(f"sae_bridge.cli.{_name}"), _name)))
+for _command in (demo, mortality, fh, survival, study, rerun, validate):
+    app.command()(with_companion_flags(_command))
 
 
 @app.callback(invoke_without_command=True)

@@ -84,7 +84,7 @@ prefer_package <- function(fit, model, method) {
   for (name in c("estimate", if (!is.null(theirs$mse)) "mse")) {
     taken <- !is.na(model$y) & !(name == "mse" & fit$guarded)
     fit[[name]][taken] <- theirs[[name]][taken[!is.na(model$y)]]
-    fit$source[[name]] <- Map(function(a, b) ifelse(taken, a, b), theirs$reference, from_script())
+    fit$source[[name]] <- either(taken, theirs$reference, from_script())
   }
   fit
 }

@@ -81,6 +81,9 @@ from_script <- function(...) {
   list(text = paste("our script on", bridge$versions(if (...length()) c(...) else "base")), own = TRUE)
 }
 
+# One source for each value.
+either <- function(condition, a, b) Map(function(x, y) ifelse(condition, x, y), a, b)
+
 # ---- Answering
 
 bridge$values <- data.frame(quantity = character(), where = character(), named = logical(), r = numeric(),

@@ -52,8 +52,8 @@ parts <- c(components = "components", sigma2 = "components", rho = "components",
            "coefficient estimate" = "beta", "coefficient se" = "beta_se", "model-scale estimate" = "estimate",
            "model-scale mse" = "mse", if (option$transform == "none") c(estimate = "estimate", mse = "mse"))
 for (name in names(Filter(length, values))) {
-  labelled <- name == "components" || startsWith(name, "coefficient")
-  labels <- if (labelled) names(values[[name]])
+  labels <- if (grepl("^(components|coefficient)", name)) names(values[[name]])
+            else if (!grepl("^(sigma2|rho|loglik|aic|bic|moran)", name)) input$rows$label
   report(name, values[[name]], source_of(fit, parts[name]), labels, scale_of(name))
 }
 finish()

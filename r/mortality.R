@@ -10,35 +10,16 @@ children <- read_children(areas)
 design <- design_of(children, option$revisited)
 
 ours <- from_script("survey")
-# survfit gives a Kaplan-Meier rate and its influence, and svytotal that influence's variance.
-direct_source <- function(column, indicator) {
-  by_survfit <- option$risk == "km" && (indicator$start == 0 || indicator$conditional)
-  by_svytotal <- option$variance_method == "taylor" && all(design$with_lone$rows) && is.null(children$population) &&
-    is.null(children$post_total)
-  if (by_survfit && column %in% c("estimate", "direct")) return(from_package("survival", "survfit"))
-  if (by_survfit && by_svytotal && column == "se_design") return(from_package(c("survival", "survey"), c("survfit", "svytotal")))
-  ours
-}
-
-# For the plain share, survey can do the whole job by itself.
-report_svyby <- function(sample, indicator, labels) {
-  rows <- data.frame(children[c("area", "weight", "survey")], cluster = design$cluster, stratum = design$stratum,
-                     dead = sample$risk$died + 0, used = sample$risk$contributes)
-  whole <- svydesign(~cluster, strata = ~stratum, weights = ~weight, data = rows[rows$survey == max(rows$survey), ])
-  found <- svyby(~dead, ~area, subset(whole, used), svymean)
-  at <- match(seq_along(labels), found$area)
-  report("estimate", coef(found)[at], from_package("survey", "svyby"), labels)
-  report("se_design", SE(found)[at], from_package("survey", "svyby"), labels)
-}
+include("mortality_packages.R")
 
 report_areas <- function(found, indicator, method) {
   labels <- paste(areas$area, indicator$name, method, sep = " | ")
   columns <- found$columns(method)
   left <- option$columns
-  if (method == "direct" && option$risk == "ecdf" && indicator$start == 0 && option$variance_method == "taylor" &&
-      all(design$with_lone$rows) && is.null(children$population) && is.null(children$post_total) && max(children$survey) == 1) {
-    report_svyby(found$sample, indicator, labels)
-    left <- setdiff(left, c("estimate", "se_design"))
+  if (method == "direct") {
+    direct <- direct_columns(found$sample$risk, found$direct$F2)
+    for (column in names(direct)) report(column, direct[[column]]$value, direct[[column]]$source, labels)
+    left <- setdiff(left, names(direct))
   }
   if (method == "smoothed") {
     report_smoothed(columns, indicator, labels)
@@ -48,8 +29,7 @@ report_areas <- function(found, indicator, method) {
     values <- if (is.null(columns[[column]])) rep(NA, length(labels)) else columns[[column]]
     scale <- switch(column, alpha = , psi = 1, lower = columns$upper,
                     slope = abs(values) + 1 / sd(children$auxiliary, na.rm = TRUE), abs(values))
-    source <- if (method == "direct" || column == "direct") direct_source(column, indicator) else ours
-    report(column, values, source, labels, scale)
+    report(column, values, ours, labels, scale)
   }
 }
 
@@ -74,27 +54,29 @@ report_smoothed <- function(columns, indicator, labels) {
   say("term se", c(terms$se / units, NA * spreads), labels, c(terms$se / units, spreads))
 }
 
-report_overall <- function(direct, indicator) {
-  wholes <- if (all(direct$newer)) list(direct$W2) else list(direct$W1, direct$W2)
-  rows <- do.call(rbind, lapply(wholes, function(whole) data.frame(
-    estimate = whole$value, honest_errors(whole$value, whole$u, 0, option$level), se_design = sqrt(whole$variance),
-    n = whole$n, deaths = whole$deaths, p_change = NA
-  )))
-  if (length(wholes) == 2) {
-    covariance <- taylor_covariance(design, direct$W1$taylor, direct$W2$taylor, is.null(children$population))
-    correlation <- ratio_or(covariance, sqrt(direct$W1$V * direct$W2$V)) * (min(direct$W1$clusters, direct$W2$clusters) > 1)
-    variance <- sum(rows$se^2) - 2 * correlation * prod(rows$se)
-    rows$p_change[2] <- 2 * pnorm(-abs(diff(rows$estimate)) / sqrt(max(variance, 1e-300)))
-  }
-  for (column in names(rows)) {
-    report(paste("overall", column), rows[[column]], direct_source(column, indicator),
-           paste(indicator$name, seq_along(wholes), sep = " | "), if (column == "p_change") 1 else abs(rows[[column]]))
+report_overall <- function(found, indicator) {
+  wholes <- mget(c(if (!all(found$direct$newer)) "W1", "W2"), found$direct)
+  errors <- lapply(wholes, function(whole) honest_errors(whole$value, whole$u, 0, option$level))
+  p_change <- NA
+  if (length(wholes) == 2) p_change <- with(wholes, {
+    covariance <- taylor_covariance(design, W1$taylor, W2$taylor, is.null(children$population))
+    correlation <- ratio_or(covariance, sqrt(W1$V * W2$V)) * (min(W1$clusters, W2$clusters) > 1)
+    se <- c(errors$W1$se, errors$W2$se)
+    c(NA, 2 * pnorm(-abs(W2$value - W1$value) / sqrt(max(sum(se^2) - 2 * correlation * prod(se), 1e-300))))
+  })
+  for (t in seq_along(wholes)) {
+    say <- function(column, value, source = ours, ...) report(paste("overall", column), value, source, paste(indicator$name, "|", t), ...)
+    direct <- direct_columns(found$sample$risk, wholes[[t]])
+    for (column in names(direct)) say(column, direct[[column]]$value, direct[[column]]$source)
+    for (column in names(errors[[t]])) say(column, errors[[t]][[column]])
+    for (column in c("n", "deaths")) say(column, wholes[[t]][[column]])
+    say("p_change", p_change[t], scale = 1)
   }
 }
 
 for (indicator in split(input$indicators, seq_len(nrow(input$indicators)))) {
   found <- estimate_indicator(children, design, areas, indicator, settings)
   for (method in option$methods) report_areas(found, indicator, method)
-  report_overall(found$direct, indicator)
+  report_overall(found, indicator)
 }
 finish()

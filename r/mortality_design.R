@@ -34,7 +34,7 @@ design_of <- function(children, revisited) {
     list(rows = rows, survey = if (any(rows)) svydesign(~1, strata = ~stratum, weights = ~one, data = clusters[rows, ]))
   }
   options(survey.lonely.psu = "adjust")
-  list(cluster = cluster, stratum = stratum, count = nrow(clusters), clustered = any(!is.na(children$cluster)) || any(matched),
+  list(cluster = cluster, count = nrow(clusters), clustered = any(!is.na(children$cluster)) || any(matched),
        with_lone = part(clusters$designed & nrow(clusters) > 1), without_lone = part(clusters$designed & !clusters$alone))
 }
 

@@ -28,10 +28,10 @@ life_table <- function(children, from, to, period) {
   deaths <- by_band(function(a, b) (died_at >= a & died_at < b) * cohort(a, b, 1))
   lived <- (pmin(bands$b, to) - bands$a) / (bands$b - bands$a)
   totals <- function(counts, rows, w) drop(w %*% counts[rows, , drop = FALSE])
-  q <- function(rows, w) pmin(totals(deaths, rows, w) / replace(totals(exposure, rows, w), totals(exposure, rows, w) == 0, NA), 1)
+  q <- function(rows, w) pmin(totals(deaths, rows, w) / totals(exposure, rows, w), 1)
   risk <- function(q) 1 - prod((1 - q)^lived)
   list(
-    contributes = rowSums(exposure) > 0, died = rowSums(deaths) > 0,
+    contributes = rowSums(exposure) > 0, died = rowSums(deaths) > 0, deaths = deaths, exposure = exposure, lived = lived,
     value = function(rows, w) if (anyNA(found <- q(rows, w))) NA else risk(found),
     influence = function(rows, w) {
       found <- q(rows, w)
@@ -54,7 +54,7 @@ kaplan_meier <- function(children, from, to, in_period) {
     do.call(survfit, list(Surv(time, died) ~ 1, data = used, weights = used$w, se.fit = FALSE, timefix = FALSE))
   }
   list(
-    contributes = contributes, died = died,
+    contributes = contributes, died = died, by_survfit = TRUE,
     value = function(rows, w) {
       if (any(died[rows] & w > 0)) 1 - min(curve(rows, w)$surv) else if (any(contributes[rows] & w > 0)) 0 else NA
     },
@@ -69,7 +69,7 @@ kaplan_meier <- function(children, from, to, in_period) {
 share_dead <- function(children, to, in_period) {
   contributes <- in_period & (children$event | children$time >= to)
   died <- contributes & children$event & children$time < to
-  c(weighted_mean(died, contributes), list(died = died))
+  c(weighted_mean(died, contributes), list(died = died, deaths = died, exposure = contributes, lived = 1))
 }
 
 # F(to) - F(from), or that as a share of those who reach `from`.

@@ -53,7 +53,7 @@ class Factor:
             below = part(slice(end, min(end + width, size)), rows)
             # The band is full only at its widest.
             left = left[:, np.logical_or.accumulate(left.any(axis=0))]
-            below = below[np.logical_or.accumulate(below.any(axis=1)[::-1])[::-1]]
+            below = below[np.logical_or.accumulate(np.flip(below.any(axis=1)))[::-1]]
             forward.append((rows, slice(start - left.shape[1], end), np.hstack([-inverse @ left, inverse])))
             backward.append((rows, slice(start, end + len(below)), np.vstack([inverse, -below @ inverse]).T))
         return forward, backward[::-1]

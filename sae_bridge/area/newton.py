@@ -55,7 +55,7 @@ class Newton:
             step = self._step(point, gradient, hessian, escape=True)
             promised = -gradient @ self._step(point, gradient, hessian, escape=False)
             if promised > SETTLED or np.linalg.eigvalsh(hessian)[0] < 0:
-                further = self._along(point, step, -gradient @ step, hessian)
+                further = self._along(point, step, gradient, hessian)
                 if self.at(further) < value - SETTLED:
                     point = further
                     continue
@@ -102,20 +102,25 @@ class Newton:
         share = (np.sign(step[over]) * self.limits[over] - point[over]) / step[over]
         return point + share.min(initial=1) * step
 
-    def _along(self, point: np.ndarray, step: np.ndarray, promised: float, hessian: np.ndarray) -> np.ndarray:
+    def _along(
+        self, point: np.ndarray, step: np.ndarray, gradient: np.ndarray, hessian: np.ndarray
+    ) -> np.ndarray:
         """A lower point in the step's direction, if there is one."""
 
         def gain(length: float) -> float:
             return self.at(point) - self.at(self._moved(point, length * step))
 
+        def promised(length: float) -> float:
+            return float(gradient @ (point - self._moved(point, length * step)))
+
         length = 1.0
-        while gain(length) <= 0 and length > 1e-4:
+        while gain(length) <= (enough := max(promised(length) / 10, 0)) and length > 1e-4:
             floor = self._onto_floor(self._moved(point, length * step), hessian)
-            if self.at(floor) < self.at(point) - SETTLED:
+            if self.at(point) - self.at(floor) > max(enough, SETTLED):
                 return floor
             length /= 4
         # More than a parabola would give: a long slope, as on the way to a variance of 0.
-        while 1 <= length < 8 and gain(length) > 0.55 * promised and gain(2 * length) > gain(length):
+        while 1 <= length < 8 and gain(length) > 0.55 * promised(1) and gain(2 * length) > gain(length):
             length *= 2
         return self._moved(point, length * step)
 

@@ -15,7 +15,7 @@ Rows = Ints | slice
 
 def divide(top: Floats | float, bottom: Floats, otherwise: float = 0.0) -> Floats:
     """top / bottom, and `otherwise` where the bottom is zero."""
-    quotient = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), otherwise)
+    quotient = np.full(np.broadcast(top, bottom).shape, otherwise)
     return np.divide(top, bottom, out=quotient, where=bottom != 0)
 
 
@@ -31,3 +31,24 @@ def pairs(first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
         present[key] = True
         number, distinct = (np.cumsum(present) - 1)[key], np.flatnonzero(present)
     return number, *np.divmod(distinct, span)
+
+
+class Groups:
+    """Rows by code. Where equal codes lie in long runs, a run is summed at once, several times as fast."""
+
+    def __init__(self, codes: Ints, count: int) -> None:
+        self.codes, self.count = codes, count
+        changes = np.flatnonzero(codes[1:] != codes[:-1]) + 1
+        self._in_runs = 8 * len(changes) < len(codes)
+        if self._in_runs:
+            self._starts = np.append(0, changes)
+            self._lengths, self._of_run = np.diff(self._starts, append=len(codes)), codes[self._starts]
+
+    def sum(self, values: Floats) -> Floats:
+        if not self._in_runs:
+            return np.bincount(self.codes, values, self.count)
+        return np.bincount(self._of_run, np.add.reduceat(values, self._starts, dtype=float), self.count)
+
+    def each_row(self, values: Floats) -> Floats:
+        """Each row's entry, from an entry for each code."""
+        return np.repeat(values[self._of_run], self._lengths) if self._in_runs else values[self.codes]

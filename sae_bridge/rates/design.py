@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sae_bridge.rates.arrays import Floats, Ints, Rows, divide, pairs
+from sae_bridge.rates.arrays import Floats, Groups, Ints, Rows, divide, pairs
 from sae_bridge.rates.risk import Risk
 from sae_bridge.rates.sample import Children
 
@@ -42,20 +42,24 @@ class Cells:
         else:
             self.of_child, self.group, self.cluster = design.cluster, group, design.cluster
         stratum = design.stratum[self.cluster]
-        self._stratum_part, _, _ = pairs(self.group, stratum)
-        self._scale, self._centre = design.scale[stratum], design.centre[stratum]
+        part, _, of_part = pairs(self.group, stratum)
+        self._groups, self._parts = Groups(self.group, groups), Groups(part, len(of_part))
+        self._scale, self._centre = design.scale[stratum], design.centre[of_part]
 
     def sum(self, values: Floats, rows: slice) -> Floats:
         """Totals by cell of the values of some children."""
-        return np.bincount(self.of_child[rows], values, len(self.group))
+        if self.design.clustered:
+            return np.bincount(self.of_child[rows], values, len(self.group))
+        totals = np.zeros(len(self.group))
+        totals[rows] = values
+        return totals
 
     def by_group(self, values: Floats) -> Floats:
-        return np.bincount(self.group, values, self.groups)
+        return self._groups.sum(values)
 
     def centred(self, totals: Floats) -> Floats:
         """k/(k − 1) times the distance from the stratum's mean, so that Σ totals·centred is the variance."""
-        in_stratum = np.bincount(self._stratum_part, totals)[self._stratum_part]
-        return self._scale * (totals - self._centre * in_stratum)
+        return self._scale * (totals - self._parts.each_row(self._centre * self._parts.sum(totals)))
 
     def inside(self, wider: "Cells") -> tuple[Ints, Ints]:
         """For each cell and each group, the cell and the group of a wider grouping that hold it."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sae_bridge.rates.arrays import Bools, Floats, divide
+from sae_bridge.rates.arrays import Bools, Floats, Groups, divide
 from sae_bridge.rates.design import Cells, Errors, PostStrata, covariance, jackknife, taylor
 from sae_bridge.rates.risk import Risk
 
@@ -28,6 +28,7 @@ class Direct:
     def __init__(self, risk: Risk, sample: Weighted, cells: Cells, draws: int) -> None:
         self.sample, self.cells, self._draws = sample, cells, draws
         self.group = cells.group_of_child[sample.rows]
+        self._groups = Groups(self.group, cells.groups)
         self._risk = risk.within(self.group, cells.groups)
         self._totals = self._risk.totals(sample.weight, self.group, cells.groups)
         self.value = self.shaped(self._risk.value(self._totals))
@@ -37,10 +38,10 @@ class Direct:
 
     def sum(self, values: Floats | Bools) -> Floats:
         """Totals of a value that each child has."""
-        return self.shaped(np.bincount(self.group, values, self.cells.groups))
+        return self.shaped(self._groups.sum(values))
 
     def each_child(self, values: Floats) -> Floats:
-        return values.ravel()[self.group]
+        return self._groups.each_row(values.ravel())
 
     @cached_property
     def influence(self) -> Floats:

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from sae_bridge.rates.arrays import Floats, Ints, Rows, divide
+from sae_bridge.rates.arrays import Floats, Groups, Ints, Rows, divide
 
 # Sums that should be equal differ by rounding alone below this.
 _ROUNDING = 1e-12
@@ -59,7 +59,8 @@ class Mean(Risk):
 
     def totals(self, weight: Floats, group: Ints, groups: int) -> Floats:
         weight = weight * self.included
-        return np.column_stack([np.bincount(group, w, groups) for w in (weight * self.outcome, weight)])
+        rows = Groups(group, groups)
+        return np.column_stack([rows.sum(weight * self.outcome), rows.sum(weight)])
 
     def value(self, totals: Floats) -> Floats:
         return divide(totals[:, 0], totals[:, 1], np.nan)

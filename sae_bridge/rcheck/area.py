@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.area.results import AreaTable, FayHerriotComparison, FayHerriotFit
+from sae_bridge.area.rows import Rows
 from sae_bridge.data import tables
-from sae_bridge.rcheck.check import Check, Claim, column_claims
+from sae_bridge.rcheck.check import Check, Claim, column_claims, row_labels
 from sae_bridge.rcheck.terms import formula_tables
 from sae_bridge.rcheck.tolerances import COUNT, FLAT_OPTIMUM, MONTE_CARLO, OPTIMUM, Tolerance
 
@@ -147,16 +148,17 @@ def _formula(fit: FayHerriotFit, name: str) -> dict[str, pd.DataFrame]:
 
 
 def _rows(fit: FayHerriotFit) -> dict[str, pd.DataFrame]:
-    """Each row's area, step in time and sampling error; and the links between areas."""
-    data, table = _data(fit), fit.table
-    names = [tables.label(area) for area in table["area"]]
-    areas = [tables.label(area) for area in fit.areas or table["area"]]
-    rows = pd.DataFrame({"area": pd.Categorical(names, list(dict.fromkeys(areas)))})
+    """Each input row's label, area, step in time and sampling error; and the links between areas."""
+    data = _data(fit)
+    given = pd.DataFrame(Rows.read(data, fit.options).columns())
+    names = [tables.label(area) for area in given["area"]]
+    areas = names if fit.areas is None else [tables.label(area) for area in fit.areas]
+    rows = pd.DataFrame({"label": row_labels(given, list(given)), "area": pd.Categorical(names, areas)})
     for keyword in ("variance", "se", "sample_size"):
         if (column := getattr(fit.options, keyword)) is not None:
             rows[keyword] = tables.numbers(data, column)
     if fit.steps is not None:
-        rows["step"] = table["occasion"].map(fit.steps)
+        rows["step"] = given["occasion"].map(fit.steps)
     if fit.neighbours is None:
         return {"rows": rows}
     links = fit.neighbours.tocoo()

@@ -59,7 +59,11 @@ class Check:
 def column_claims(
     table: pd.DataFrame, by: str | Sequence[str], tolerances: Mapping[str, Tolerance], prefix: str = ""
 ) -> list[Claim]:
-    """A claim for each named column, labelled by the columns `by` joined with ' | '."""
-    keys = [by] if isinstance(by, str) else by
-    labels = [" | ".join(map(str, row)) for row in zip(*(table[key] for key in keys), strict=True)]
+    """A claim for each named column, labelled by the columns `by`."""
+    labels = row_labels(table, [by] if isinstance(by, str) else by)
     return [Claim(prefix + name, table[name], tolerance, labels) for name, tolerance in tolerances.items()]
+
+
+def row_labels(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
+    """'Attock | imr | direct'."""
+    return [" | ".join(map(str, row)) for row in zip(*(table[key] for key in by), strict=True)]

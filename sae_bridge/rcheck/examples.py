@@ -25,7 +25,7 @@ def rates() -> Examples:
         "auxiliary_means": country.auxiliary_means,
         "revisited": True,
     }
-    sexes = {"post_strata": "b4", "post_totals": {"male": 51_000, "female": 49_000}}
+    sexes: dict[str, Any] = {"post_strata": "b4", "post_totals": {"male": 51_000, "female": 49_000}}
     yield "Life table, Taylor", mortality(newer, ["nmr", "pnmr", "imr", "cmr", "u5mr"])
     yield "Life table, jackknife", mortality(newer, "u5mr", variance_method="jackknife", level=0.9)
     yield "Kaplan–Meier curve", mortality_curve(newer, [1, 9, 24], risk="km")
@@ -90,8 +90,8 @@ def _lattice(side: int, occasions: int) -> tuple[pd.DataFrame, list[tuple[str, s
     row, column = np.divmod(np.arange(count), side)
     adjacent = np.abs(row[:, None] - row) + np.abs(column[:, None] - column) == 1
     weights = adjacent / adjacent.sum(axis=1, keepdims=True)
-    spatial = np.linalg.solve(np.eye(count) - 0.6 * weights, rng.normal(0, 0.04, count))
-    drift = rng.normal(0, 0.02, (count, occasions)) @ np.triu(
+    spatial = np.linalg.solve(np.eye(count) - 0.6 * weights, rng.normal(0, 0.06, count))
+    drift = rng.normal(0, 0.03, (count, occasions)) @ np.triu(
         0.5 ** np.abs(np.subtract.outer(*[range(occasions)] * 2))
     )
     place, size = np.repeat(np.arange(count), occasions), count * occasions

@@ -126,7 +126,8 @@ def study_grid(
         needed=table.loc[needed.index].reset_index(drop=True),
         first=first,
         n=tuple(dict.fromkeys(zip(*(table[c] for c in _CELL[2 - len(first.n) : 2]), strict=True))),
-        **targets,
+        target_rmse=target_rmse,
+        target_cv=target_cv,
         notes=tuple(notes),
         call=Call("study_grid", first.call.inputs, {**first.call.options, **lists, **targets}),
     )
@@ -148,7 +149,7 @@ def _carry_out(arguments: dict[str, Any], lists: dict[str, list[Any]]) -> tuple[
     outside, running = ({name: settings.pop(name) for name in names} for names in (_OUTSIDE, _RUNNING))
     jobs = running["jobs"]
     if jobs is not None and (
-        isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (jobs == -1 or jobs > 0)
+        isinstance(jobs, bool) or not isinstance(jobs, Integral) or not (jobs == -1 or int(jobs) > 0)
     ):
         raise InputError(f"jobs={jobs!r} must be a number of processes, or -1 for one on each core.")
     if jobs is not None and running["scheduler"] is not None:

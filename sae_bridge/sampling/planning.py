@@ -48,7 +48,7 @@ def make_plan(births: Any, settings: Mapping[str, Any], outside: dict[str, Any])
     # The direct and pooled samples are always formed, for the efficiencies and the sample sizes.
     names = [name for name, function in methods.items() if not function]
     names += [BASELINE, "s1-direct"][: len(surveys)]
-    shared = {name: settings[name] for name in _OF_MORTALITY} | {"revisited": revisited}
+    shared: dict[str, Any] = {name: settings[name] for name in _OF_MORTALITY} | {"revisited": revisited}
     resolved = [
         resolve_options(surveys, settings["indicator"], names, alpha=alpha, psi=psi, **shared)
         for alpha in settings["alpha"]

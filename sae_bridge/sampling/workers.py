@@ -17,7 +17,7 @@ from sae_bridge.sampling.tally import Tally
 Tallies = Generator[Tally, None, None]
 
 # Starting other processes pays only for a study with more seconds than this still to run.
-_WORTH_SHARING = 6.0
+_WORTH_SHARING, _SECONDS_TO_JUDGE = 6.0, 2.0
 _BATCHES_PER_TASK = 4
 _MOST_DEATHS = 3
 _CONNECT_SECONDS = 10
@@ -51,9 +51,10 @@ def _as_needed(plan: Plan, start: int) -> Tallies:
     for tally in _here(plan, start):
         yield tally
         done, spent = tally.done, time.monotonic() - began
-        if spent > 0.5 and spent / (done - start) * (plan.draws - done) > _WORTH_SHARING:
+        if spent >= _SECONDS_TO_JUDGE and spent / (done - start) * (plan.draws - done) > _WORTH_SHARING:
             break
-    yield from _on_cores(plan, done, -1)
+    if done < plan.draws:
+        yield from _on_cores(plan, done, -1)
 
 
 def _tasks(plan: Plan, start: int) -> Iterator[range]:

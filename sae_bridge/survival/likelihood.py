@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sae_bridge.formula import INTERCEPT
-from sae_bridge.survival.distributions import Family, Jet
+from sae_bridge.survival.distributions import Family, Gompertz, Jet
 from sae_bridge.survival.newton import Point, maximise
 from sae_bridge.survival.spells import Spells
 
@@ -56,7 +56,10 @@ class Likelihood:
             exposure = np.where(s.event, (s.lower + s.upper) / 2, s.lower) - s.entry
             start = self.family.start(s.weight[s.event].sum() / (s.weight @ exposure))
         start = np.r_[start[0], np.zeros(self.size - 1), start[1:]]
-        return maximise(self.evaluate, start, [INTERCEPT, *names, *self.family.ancillary])
+        reach = np.ones(len(start))
+        if isinstance(self.family, Gompertz):
+            reach[-1] = s.upper[s.event].mean()
+        return maximise(self.evaluate, start, [INTERCEPT, *names, *self.family.ancillary], reach)
 
     def _terms(self, parameters: np.ndarray) -> Iterator[tuple[np.ndarray, Jet]]:
         """The parts of the rows' log-likelihoods, each with the rows that have it."""

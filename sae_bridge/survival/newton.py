@@ -28,8 +28,13 @@ class Point:
         return bool(np.isfinite(self.loglik + self.score.sum() + self.information.sum()))
 
 
-def maximise(evaluate: Callable[[np.ndarray], Point], start: np.ndarray, names: Sequence[str]) -> Point:
-    """The maximum. Covariates must be standardised, so that the size of a step has a meaning."""
+def maximise(
+    evaluate: Callable[[np.ndarray], Point],
+    start: np.ndarray,
+    names: Sequence[str],
+    reach: np.ndarray | float = 1.0,
+) -> Point:
+    """The maximum. A step times `reach` is about the change in a log hazard: 1 for standardised columns."""
     with np.errstate(all="ignore"):
         point, before, step = evaluate(start), np.inf, np.ones(len(start))
         if not len(start):
@@ -41,16 +46,16 @@ def maximise(evaluate: Callable[[np.ndarray], Point], start: np.ndarray, names: 
             decrement = step @ point.score
             if decrement < _CLOSE:
                 # Near a true maximum the steps collapse. On the way to infinity they keep their size.
-                if decrement > before / 100 and abs(step).max() > 1e-4:
+                if decrement > before / 100 and abs(step * reach).max() > 1e-4:
                     break
                 if values[0] < _FLAT:
                     raise _no_estimate(names, vectors[:, 0], "cannot be estimated from these data")
                 return point
-            higher = _climb(evaluate, point, step)
+            higher = _climb(evaluate, point, step * min(1, 5 / abs(step * reach).max()))
             if higher is None:
                 break
             point, before = higher, decrement
-    raise _no_estimate(names, step, "has no finite estimate")
+    raise _no_estimate(names, step * reach, "has no finite estimate")
 
 
 def invert(information: np.ndarray) -> np.ndarray:
@@ -74,7 +79,6 @@ def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _climb(evaluate: Callable[[np.ndarray], Point], point: Point, step: np.ndarray) -> Point | None:
     rounding = 1e-12 * (1 + abs(point.loglik))
-    step = step * min(1, 5 / abs(step).max())
     for halvings in range(50):
         trial = evaluate(point.parameters + step / 2**halvings)
         if trial.finite and trial.loglik >= point.loglik - rounding:

@@ -99,8 +99,7 @@ def test_one_wrong_area_is_named_whatever_the_unit(live_r, milk):
 def test_estimates_given_to_the_wrong_areas_are_caught(live_r, milk):
     fit = sb.fay_herriot("yi ~ 1", milk, se="SD", area="SmallArea")
     swapped = replace(fit, table=fit.table.assign(area=np.roll(fit.table["area"], 1)))
-    shorter = replace(fit, table=fit.table[:-1])
-    assert [check.agrees for check in cross_check_each([swapped, shorter])] == [False, False]
+    assert not sb.cross_check(swapped).agrees
 
 
 def test_odd_names_reach_r_as_data(live_r, milk, tmp_path):

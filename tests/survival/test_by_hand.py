@@ -94,6 +94,14 @@ def test_row_order_weight_scale_and_units_change_nothing(small, model):
         assert first.residuals()["martingale"] @ small["w"] == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-7, 1e7])
+def test_the_unit_of_time_scales_only_the_gompertz_shape(small, unit):
+    first = sb.survival_model("x", small, model="gompertz", **EXACT)
+    second = sb.survival_model("x", small.assign(t=small["t"] * unit), model="gompertz", **EXACT)
+    assert second.ancillary["estimate"][0] * unit == pytest.approx(first.ancillary["estimate"][0], rel=1e-5)
+    assert_allclose(second.ratios["ratio"], first.ratios["ratio"], rtol=1e-6)
+
+
 def test_the_design_variance_of_a_cox_prediction_is_the_jackknifes(small):
     options, profile = WHOLE | {"weight": "w"}, {"x": 1.0}
     whole = sb.survival_model("x", small, cluster="c", **options).predict(profile, [12])

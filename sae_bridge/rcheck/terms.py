@@ -34,9 +34,7 @@ def formula_tables(coding: Coding, data: pd.DataFrame, name: str = "formula") ->
     columns = {column: _plain(data[column]) for column in formula.columns}
     return {
         # The first column keeps the number of rows where the formula names nothing.
-        f"{name}_data": pd.concat(
-            [pd.Series(range(1, len(data) + 1), name=""), pd.DataFrame(columns)], axis="columns"
-        ),
+        f"{name}_data": pd.DataFrame({"": range(1, len(data) + 1), **columns}),
         f"{name}_steps": pd.DataFrame(steps, columns=["op", "number", "text", "first", "second"]),
         f"{name}_variables": pd.DataFrame(variables, columns=["label", "step", "kind", "reference"]),
         f"{name}_terms": pd.DataFrame([(0, 0)] * formula.intercept + terms, columns=["term", "variable"]),

@@ -110,7 +110,7 @@ def test_output_never_replaces_an_input(command, fh, tmp_path):
 
 
 def test_an_earlier_output_that_is_now_an_input_stays(fit, tmp_path):
-    fit.benchmark(dict.fromkeys(fit.table["area"], 10)).save(tmp_path)
+    fit.benchmark(dict.fromkeys(fit.table["area"], 10), mean=20).save(tmp_path)
     source = tmp_path / "model_estimates.csv"
     sb.fay_herriot("estimate ~ 1", source, variance="mse").save(tmp_path)
     assert source.exists()

@@ -2,6 +2,7 @@
 
 python run.py demo [FLAGS]     install, and run `sae-bridge demo`
 python run.py test [ARGS]      install, provide R and Chromium where they are missing, and run pytest
+python run.py oldest [ARGS]    pytest, without R or a browser, on the oldest versions that we allow
 python run.py lint             ruff on all code, mypy on the source
 """
 
@@ -11,6 +12,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 import venv
 from pathlib import Path
 
@@ -19,6 +21,7 @@ VENV, R_ENV = ROOT / ".venv", ROOT / ".r-env"
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 R_PACKAGES = ("survival", "survey", "flexsurv", "metafor")
 CONDA_PACKAGES = ("r-base>=4.5", *(f"r-{name}" for name in R_PACKAGES))
+PYTEST = ("-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile")
 BROWSERS = ("chromium", "chromium-browser", "google-chrome")
 
 
@@ -92,9 +95,33 @@ def provide_browser() -> None:
         lacks("Chromium", "sudo apt-get install chromium, or your system's package")
 
 
+def test_oldest(*arguments: str) -> None:
+    """In an environment of its own. uv can choose the lowest versions, and pip can't."""
+    install("uv")
+    with tempfile.TemporaryDirectory() as folder:
+        venv.create(folder)
+        python = Path(folder, BIN.name, "python")
+        lowest = (
+            "--resolution",
+            "lowest-direct",
+            "-r",
+            "pyproject.toml",
+            "--extra",
+            "test",
+            "--extra",
+            "dask",
+        )
+        run(BIN / "uv", "pip", "install", "--quiet", "--python", python, *lowest, ".")
+        os.environ["PATH"] = str(python.parent)
+        os.environ.pop("CI", None)
+        run(python.with_name("pytest"), *PYTEST, *arguments)
+
+
 def main(task: str = "", *arguments: str) -> None:
     if sys.version_info < (3, 11):  # noqa: UP036  (this file must explain itself to an older Python)
         sys.exit(f"sae-bridge needs Python 3.11 or newer, and this is {sys.version.split()[0]}.")
+    if task in ("test", "oldest"):
+        os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # one thread to each worker
     if task == "demo":
         install(".")
         run(BIN / "sae-bridge", "demo", *arguments, cwd=None)
@@ -103,10 +130,11 @@ def main(task: str = "", *arguments: str) -> None:
         if provide_r():
             provide_rpy2()
         provide_browser()
-        # One thread to each worker. The tests import the installed copy, not the checkout.
-        os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        # The tests import the installed copy, not the checkout.
         os.environ["PATH"] = f"{BIN}{os.pathsep}{os.environ['PATH']}"
-        run(BIN / "pytest", "-q", "-n", "auto", "--maxprocesses", "4", "--dist", "loadfile", *arguments)
+        run(BIN / "pytest", *PYTEST, *arguments)
+    elif task == "oldest":
+        test_oldest(*arguments)
     elif task == "lint":
         install(".[lint]")
         run(BIN / "ruff", "check")

@@ -56,9 +56,11 @@ def area_sheet(layers: Sequence[Layer]) -> Sheet:
 
     columns = [Column("Area", list(table.index))]
     columns += [rounded(name.capitalize(), table[name]) for name in ("estimate", "lower", "upper")]
-    columns.append(
-        Column("CV", [f"{v:.0%}" if np.isfinite(v) else "" for v in table["cv"]], list(table["cv"]))
-    )
+    caption = f"Lower and upper bound the {lead.interval}."
+    if table["cv"].notna().any():
+        texts = [f"{cv:.0%}" if np.isfinite(cv) else "" for cv in table["cv"]]
+        columns.append(Column("CV", texts, list(table["cv"])))
+        caption += " CV is the standard error as a share of the estimate."
     if wants_baseline(layers):
         columns.append(rounded(lead.baseline.capitalize(), table[lead.baseline]))
     columns += [
@@ -75,9 +77,6 @@ def area_sheet(layers: Sequence[Layer]) -> Sheet:
     places = np.clip((ends - low) / span * 100, 0, 100).round(1)
     bars = [(lower, at, upper, side) for (lower, at, upper), side in zip(places, table["side"], strict=True)]
     reference = None if np.isnan(lead.reference) else round((lead.reference - low) / span * 100, 1)
-    caption = (
-        f"Lower and upper bound the {lead.interval}. CV is the standard error as a share of the estimate."
-    )
     caption += f" The CSV file has all {len(layers)} sets of estimates." * (len(layers) > _MOST_LAYERS)
     title = f"{lead.label} ({lead.variant})"
     return Sheet(title, caption + _cut_short(len(lead.table)), columns, bars, reference)

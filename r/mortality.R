@@ -60,7 +60,7 @@ report_overall <- function(found, indicator) {
   p_change <- NA
   if (length(wholes) == 2) p_change <- with(wholes, {
     covariance <- taylor_covariance(design, W1$taylor, W2$taylor, is.null(children$population))
-    correlation <- ratio_or(covariance, sqrt(W1$V * W2$V)) * (min(W1$clusters, W2$clusters) > 1)
+    correlation <- ratio_or(covariance, sqrt(W1$V * W2$V)) * (W1$varies && W2$varies)
     se <- c(errors$W1$se, errors$W2$se)
     c(NA, 2 * pnorm(-abs(W2$value - W1$value) / sqrt(max(sum(se^2) - 2 * correlation * prod(se), 1e-300))))
   })

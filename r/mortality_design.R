@@ -22,8 +22,10 @@ design_of <- function(children, revisited) {
   cluster <- numbered(stratum, label)
   matched <- !is.na(children$id) & children$id %in% children$id[duplicated(children$id)]
   if (revisited) {
-    nested <- max(cluster) > max(numbered(children$survey, label))
-    cluster <- joined(cluster, if (nested) numbered(children$stratum, label) else label)
+    # A number that recurs across strata has its stratum in its label, perhaps in one survey alone.
+    number <- sub(" in stratum .*", "", children$cluster)
+    nested <- any(number != children$cluster) && !anyNA(children$stratum)
+    cluster <- joined(cluster, if (nested) numbered(children$stratum, number) else label)
   }
   if (any(matched)) cluster <- joined(cluster, ifelse(matched, numbered(children$id), NA))
   if (revisited || any(matched)) stratum <- joined(stratum, cluster)

@@ -59,6 +59,8 @@ direct_estimates <- function(sample, measure, rows, w, group, groups) {
   )
   hidden <- taylor_covariance(design, cluster_share, cluster_share, sum_to_zero = FALSE)
   direct$r <- ifelse(direct$clusters > 1, (1 - hidden) / (1 - 1 / direct$kish), 0)
+  # Where no group's clusters differ, covariances are rounding errors.
+  direct$varies <- any(direct$clusters > 1 & direct$V > 1e-12 * direct$V0)
   direct$variance <- if (sample$jackknife) colSums(direct$errors^2) else direct$V
   direct
 }
@@ -74,8 +76,8 @@ jackknife_errors <- function(sample, measure, members, w, value) {
     for (dropped in unique(cluster[i])) {
       left <- w[i] * (cluster[i] != dropped)
       if (!is.null(sample$post)) left <- ratio_or(left, round(1 - sample$post_share[dropped, sample$post[i]], 13))
-      own <- i[cluster[i] == dropped]
-      fpc <- mean(sqrt(sample$fpc[if (any(w[own] > 0)) own[w[own] > 0] else own]))
+      own <- i[cluster[i] == dropped & w[i] > 0]
+      fpc <- mean(sqrt(sample$fpc[if (length(own)) own else i[w[i] > 0]]))
       errors[dropped, g] <- sqrt((k - 1) / k) * fpc * (value[g] - measure$value(i, left))
     }
   }

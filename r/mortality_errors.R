@@ -29,7 +29,7 @@ mean_squared_bias <- function(gap, variance, weight, otherwise) {
   if (sigma == 0) max(m, 0) else m + sigma * exp(dnorm(m / sigma, log = TRUE) - pnorm(m / sigma, log.p = TRUE))
 }
 
-# Returns a function of a method's name, which gives that method's columns by area.
+# Returns `columns`, which gives a method's columns by area, and the pooled `correlation` of two quantities.
 # `direct` comes from direct_quantities(); `areas` has region, as a number, and perhaps auxiliary_mean.
 design_based <- function(sample, direct, areas, settings) {
   by_area <- function(name, field) if (name == "R2") direct$R2[[field]][areas$region] else direct[[name]][[field]]
@@ -47,7 +47,7 @@ design_based <- function(sample, direct, areas, settings) {
   }
   correlation <- function(a, b) {
     if (a == b) return(1)
-    if (all(direct[[a]]$clusters < 2) || all(direct[[b]]$clusters < 2)) return(0)
+    if (!direct[[a]]$varies || !direct[[b]]$varies) return(0)
     pooled <- function(a, b) sum(direct[[a]]$kish * direct[[b]]$kish * covariance(a, b))
     min(max(ratio_or(pooled(a, b), sqrt(pooled(a, a) * pooled(b, b))), -1), 1)
   }
@@ -84,7 +84,7 @@ design_based <- function(sample, direct, areas, settings) {
     (if (is.null(g$R2)) 0 else g$R2^2 * from_region) + if (is.null(older)) 0 else older^2 * change
   }
 
-  function(method) {
+  columns_of <- function(method) {
     q <- sapply(quantities_of(method), by_area, "value", simplify = FALSE)
     X <- areas$auxiliary_mean
     slope <- function(fitted_in) {
@@ -113,6 +113,7 @@ design_based <- function(sample, direct, areas, settings) {
     )
     lapply(Filter(length, columns), function(column) ifelse(is.na(estimate), NA, column))
   }
+  list(columns = columns_of, correlation = correlation)
 }
 
 # The weights as given. "auto" ones take turns to move to the bottom of the parabola that the MSE is in each.

@@ -23,21 +23,23 @@ read_children <- function(areas) {
 }
 
 # Effective births and deaths, by survey. Where a band has no exposure, the rate is the mean of the children's
-# outcomes. A child who is in both surveys counts in the newer.
-effective_counts <- function(direct) {
+# outcomes. The older survey counts only for what it adds: less the children in both, or for its correlation.
+effective_counts <- function(direct, correlation) {
   counts <- lapply(if (all(direct$newer)) "2" else c("1", "2"), function(t) {
     F <- direct[[paste0("F", t)]]
     whole <- direct[[paste0("W", t)]]
     mean_of <- function(values) vapply(F$members, function(i) weighted.mean(values[i], F$w[i]), 0)
     rate <- ifelse(is.na(F$value), pmin(pmax(mean_of(whole$value + whole$weight * whole$influence), 0), 1), F$value)
-    size <- ifelse(is.na(rate), 0, pmin((1 - mean_of(direct$repeated)) / pmax(F$u, 1e-9), 1e9))
+    shared <- if (t == "1") max(correlation("F1", "F2"), 0) * (direct$F2$n > 0) else 0
+    added <- pmin(1 - mean_of(direct$repeated), (1 - shared) / (1 + shared))
+    size <- ifelse(is.na(rate), 0, added / pmax(F$u, 1e-9))
     list(size = size, deaths = ifelse(size > 0, rate * size, 0))
   })
   lapply(c(size = "size", deaths = "deaths"), function(field) do.call(cbind, lapply(counts, `[[`, field)))
 }
 
-smoothed_columns <- function(direct, areas, settings) {
-  counts <- effective_counts(direct)
+smoothed_columns <- function(direct, correlation, areas, settings) {
+  counts <- effective_counts(direct, correlation)
   W <- NULL
   if (NROW(input$links)) {
     W <- matrix(0, nrow(areas), nrow(areas))
@@ -60,7 +62,7 @@ estimate_indicator <- function(children, design, areas, indicator, settings) {
   by_design <- design_based(sample, direct, areas, settings)
   list(direct = direct, sample = sample, columns = function(method) {
     smoothed <- method == "smoothed"
-    columns <- if (smoothed) smoothed_columns(direct, areas, settings) else by_design(method)
+    columns <- if (smoothed) smoothed_columns(direct, by_design$correlation, areas, settings) else by_design$columns(method)
     rates <- if (smoothed) c(if (!all(direct$newer)) "F1", "F2") else grep("^F", quantities_of(method), value = TRUE)
     for (count in c("n", "deaths")) columns[[count]] <- Reduce(`+`, lapply(rates, function(name) direct[[name]][[count]]))
     c(columns, list(cv = ratio_or(columns$se, columns$estimate, NA), direct = direct$F2$value))

@@ -176,6 +176,9 @@ def jackknife(
     members = np.bincount(cell, minlength=count)
     k = cells.by_group((members > 0) * 1.0)[cells.group]
     usable = (k > 1) & (members > 0) & np.isfinite(estimate[cells.group])
-    fpc = divide(cells.sum(root_fpc, rows), members * 1.0)
+    # A cluster with no contributing child still moves the post-strata. It takes its group's factor.
+    factors, counted = (cells.sum(values * (weight > 0), rows) for values in (root_fpc, 1.0))
+    of_group = divide(cells.by_group(factors), cells.by_group(counted))[cells.group]
+    fpc = np.where(counted > 0, divide(factors, counted), of_group)
     deviation = np.where(usable, np.sqrt(divide(np.maximum(k - 1, 0), k)) * fpc * change, 0.0)
     return Errors(cells, deviation, deviation)

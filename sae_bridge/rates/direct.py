@@ -111,6 +111,12 @@ class Direct:
         return self.sum((self.linearised * self.sample.root_fpc) ** 2)
 
     @cached_property
+    def varies(self) -> Bools:
+        """Whether clusters differ in any group of a draw. If not, its covariances are rounding errors."""
+        differ = self.taylor_variance > 1e-12 * self.independent_variance
+        return np.asarray((differ & (self.clusters > 1)).any(axis=1, keepdims=True))
+
+    @cached_property
     def retained(self) -> Floats:
         """The share of the variance that Taylor's formula sees, beside what it sees of lone children.
 

@@ -14,6 +14,8 @@ from sae_bridge.rates.moments import Moments
 _SETTLED, _MOST_ROUNDS = 1e-10, 200
 # A census has no sampling error, but the smoothed model needs a finite size.
 _LARGEST_SIZE = 1e9
+# Terms that cancel leave a rate this far from 0, and its CV would be in the trillions.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ def estimate(moments: Moments, name: str) -> Estimates:
     alpha, psi = _weights(moments, method, direct)
     combined = combine(method, direct, alpha, psi, known, slope)
     raw = combined.estimate.value
-    value = np.clip(raw, 0, 1) + 0.0  # Never −0.
+    value = np.where(raw < _ROUNDING, 0.0, np.minimum(raw, 1))
 
     # At the overall level, so that an area with no death gets the same derivatives as any other.
     levelled = _at_overall_level(moments, direct)
@@ -61,7 +63,7 @@ def estimate(moments: Moments, name: str) -> Estimates:
     if name == "direct":
         details["effective_n"] = divide(1.0, unit, np.inf)
     details = {key: np.where(np.isnan(value), np.nan, values) for key, values in details.items()}
-    clipped = (raw < -1e-12) | (raw > 1 + 1e-12)
+    clipped = (raw < -_ROUNDING) | (raw > 1 + _ROUNDING)
     return Estimates(value, se, lower, upper, se_design, clipped, combined.unadjusted, details)
 
 

@@ -110,7 +110,7 @@ def ratio(rate: Linearised, x: Linearised, known: Floats, *, exact: bool) -> tup
     stand for the derivatives, which mislead when x is far from X.
     """
     factor = divide(known, x.value, np.nan)
-    unusable = np.isnan(factor) | (factor == 0)
+    unusable = np.isnan(factor * rate.value) | (factor == 0)
     factor = np.where(unusable, 1, factor)
     value = rate.value * factor
     on_x = np.where(unusable, 0, -divide(rate.value if exact else value, x.value))

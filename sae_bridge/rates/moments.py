@@ -69,10 +69,7 @@ class Moments:
                     self.direct(a).kish * self.direct(b).kish * self._covariance(a, b, taylor=True)
                 )
 
-            # Where every area has one cluster, these totals are rounding errors.
-            informed = np.ones_like(self.level, bool)
-            for name in (first, second):
-                informed &= (self.direct(name).clusters > 1).any(axis=1, keepdims=True)
+            informed = self.direct(first).varies & self.direct(second).varies
             scale = np.sqrt(total(first, first) * total(second, second)) * informed
             self._correlations[first, second] = np.clip(divide(total(first, second), scale), -1, 1)
         return self._correlations[first, second]

@@ -12,7 +12,7 @@ from sae_bridge.rates.effective import clustering_effect, exposure_effect, with_
 from sae_bridge.rates.exposure import exposure
 from sae_bridge.rates.indicators import Indicator
 from sae_bridge.rates.options import Options
-from sae_bridge.rates.risk import Mean
+from sae_bridge.rates.risk import Mean, Risk
 from sae_bridge.rates.sample import Children, Geography
 
 
@@ -23,6 +23,28 @@ class Rate:
     direct: Direct
     pooled_unit: Floats
     unit: Floats
+
+
+class Groupings:
+    """The design's clusters by area, by region and by whole draw, which all occasions share."""
+
+    def __init__(self, children: Children, geography: Geography) -> None:
+        self.children, self._geography, self.design = children, geography, Design(children)
+
+    def _cells(self, group: Ints | int, groups: int) -> Cells:
+        return Cells(self.design, self.children.draw * groups + group, self.children.draws * groups)
+
+    @cached_property
+    def area(self) -> Cells:
+        return self._cells(self.children.area, self._geography.areas)
+
+    @cached_property
+    def region(self) -> Cells:
+        return self._cells(self._geography.region[self.children.area], self._geography.regions)
+
+    @cached_property
+    def whole(self) -> Cells:
+        return self._cells(0, 1)
 
 
 class Occasions:
@@ -37,14 +59,15 @@ class Occasions:
         in_period = children.born_ago < period
         span = indicator.end - indicator.start
         # A life table draws on births from before the period too, each for only a part of the span.
-        self.effect_without_deaths = 1 + span / period if options.risk == "life-table" else 1.0
+        self._effect_without_deaths = 1 + span / period if options.risk == "life-table" else 1.0
 
         kept = _needed_rows(children, exposed.contributes | in_period)
         self.children = children = children if isinstance(kept, slice) else children.take(kept)
         self.risk = exposed.risk.take(kept)
         self.contributes, self.died = exposed.contributes[kept], exposed.died[kept]
         self.in_period = in_period[kept]
-        self.design = Design(children)
+        self._groupings = Groupings(children, geography)
+        self.design = self._groupings.design
         self.two = children.older > 0
         # Each survey of each draw.
         self.survey = 2 * children.draw + (np.arange(len(children.draw)) >= children.older)
@@ -75,25 +98,11 @@ class Occasions:
             self.design, label, share * self.in_period, self.root_fpc, len(known)
         )
 
-    def _cells(self, group: Ints | int, groups: int) -> Cells:
-        return Cells(self.design, self.children.draw * groups + group, self.draws * groups)
-
-    @cached_property
-    def area_cells(self) -> Cells:
-        return self._cells(self.children.area, self.geography.areas)
-
-    @cached_property
-    def region_cells(self) -> Cells:
-        return self._cells(self.geography.region[self.children.area], self.geography.regions)
-
-    @cached_property
-    def whole_cells(self) -> Cells:
-        return self._cells(0, 1)
-
     def _occasion(self, rows: slice, weight: Floats, counted: Bools) -> "Occasion":
         jackknife = self.options.variance_method == "jackknife"
         weight, died = (weight * counted)[rows], (self.died & counted)[rows]
-        return Occasion(self, Weighted(rows, weight, died, self.root_fpc[rows], self.post, jackknife))
+        sample = Weighted(rows, weight, died, self.root_fpc[rows], self.post, jackknife)
+        return Occasion(sample, self.risk.take(rows), self._groupings, self._effect_without_deaths)
 
     @cached_property
     def older(self) -> "Occasion":
@@ -138,9 +147,9 @@ def _needed_rows(children: Children, used: Bools) -> Ints | slice:
 class Occasion:
     """Direct estimates from one weighted sample, each computed when it is first used."""
 
-    def __init__(self, occasions: Occasions, sample: Weighted) -> None:
-        self._all, self.sample = occasions, sample
-        self._risk = occasions.risk.take(sample.rows)
+    def __init__(self, sample: Weighted, risk: Risk, by: Groupings, effect_without_deaths: float) -> None:
+        self.sample, self._risk, self._by = sample, risk, by
+        self._effect_without_deaths, self._draws = effect_without_deaths, by.children.draws
 
     def _rate(self, direct: Direct) -> Rate:
         effect = self._exposure_effect * clustering_effect(direct, self._whole)
@@ -148,15 +157,15 @@ class Occasion:
         return Rate(direct, pooled, with_own_effect(direct, pooled))
 
     def _direct(self, cells: Cells) -> Direct:
-        return Direct(self._risk, self.sample, cells, self._all.draws)
+        return Direct(self._risk, self.sample, cells, self._draws)
 
     @cached_property
     def _whole(self) -> Direct:
-        return self._direct(self._all.whole_cells)
+        return self._direct(self._by.whole)
 
     @cached_property
     def _exposure_effect(self) -> Floats:
-        return exposure_effect(self._whole, self._all.effect_without_deaths)
+        return exposure_effect(self._whole, self._effect_without_deaths)
 
     @cached_property
     def whole(self) -> Rate:
@@ -164,26 +173,26 @@ class Occasion:
 
     @cached_property
     def area(self) -> Rate:
-        return self._rate(self._direct(self._all.area_cells))
+        return self._rate(self._direct(self._by.area))
 
     @cached_property
     def region(self) -> Rate:
-        return self._rate(self._direct(self._all.region_cells))
+        return self._rate(self._direct(self._by.region))
 
     def _auxiliary(self, cells: Cells) -> Direct:
-        assert self._all.children.auxiliary is not None
-        x = self._all.children.auxiliary[self.sample.rows]
+        assert self._by.children.auxiliary is not None
+        x = self._by.children.auxiliary[self.sample.rows]
         known = np.isfinite(x)
         mean = Mean(np.where(known, x, 0.0), np.ones(len(x)))
-        return Direct(mean, replace(self.sample, weight=self.sample.weight * known), cells, self._all.draws)
+        return Direct(mean, replace(self.sample, weight=self.sample.weight * known), cells, self._draws)
 
     @cached_property
     def auxiliary(self) -> Direct:
-        return self._auxiliary(self._all.area_cells)
+        return self._auxiliary(self._by.area)
 
     @cached_property
     def _whole_auxiliary(self) -> Direct:
-        return self._auxiliary(self._all.whole_cells)
+        return self._auxiliary(self._by.whole)
 
     @cached_property
     def auxiliary_variance(self) -> Floats:

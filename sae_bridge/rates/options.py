@@ -1,7 +1,7 @@
 """The options of `mortality`, checked against each other and against the surveys."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal
 
@@ -63,7 +63,13 @@ def as_surveys(births: object) -> tuple[Births, ...]:
                 f"{older - newer:.0f} months after those of {surveys[1].name}. Swap them. "
                 "If they count months in different calendars, put both in one."
             )
-    return surveys
+    return by_age(surveys) if len({survey.name for survey in surveys}) < len(surveys) else surveys
+
+
+def by_age(surveys: Sequence[Births]) -> tuple[Births, ...]:
+    """Two surveys, named so that a note tells them apart."""
+    ages = zip(surveys, ("older", "newer"), strict=True)
+    return tuple(replace(survey, name=f"the {age} survey") for survey, age in ages)
 
 
 def several(value: Any) -> list[Any]:

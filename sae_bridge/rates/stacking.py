@@ -13,6 +13,8 @@ from sae_bridge.rates.arrays import Ints, pairs
 from sae_bridge.rates.options import Options
 from sae_bridge.rates.sample import Children
 
+_IN_STRATUM = " in stratum "
+
 
 def stack(surveys: Sequence[Births], areas: Sequence[str], options: Options) -> tuple[Children, list[str]]:
     """The surveys' rows in their own order, the older survey first, and notes on their design."""
@@ -81,11 +83,6 @@ def _design_notes(survey: Births, frame: pd.DataFrame) -> list[str]:
         notes.append(
             f"There is only one cluster in {survey.name}, so the intervals cannot allow for clustering."
         )
-    elif repeated := int((np.bincount(label) > 1).sum()):
-        notes.append(
-            f"In {survey.name}, {counted(repeated, 'cluster number')} occur in several strata. "
-            "They are taken as different clusters."
-        )
     lonely = np.flatnonzero(np.bincount(stratum) == 1)
     if "stratum" in frame and len(lonely):
         names = listing(frame["stratum"].cat.categories[lonely], 10)
@@ -141,12 +138,30 @@ def _units(
         if links:
             first, second = (np.concatenate(ends) for ends in zip(*links, strict=True))
             same_stratum = _components(stratum_of[first], stratum_of[second], stratum_of.max() + 1)
-            return _components(first, second, len(stratum_of))[cluster], same_stratum[stratum_of[cluster]]
+            same_cluster = _components(first, second, len(stratum_of))
+            for survey, joined in zip(surveys, np.split(same_cluster, [older]), strict=True):
+                notes += _joining_notes(survey, len(joined), len(np.unique(joined)))
+            return same_cluster[cluster], same_stratum[stratum_of[cluster]]
         notes.append(
             "The two surveys are taken as independent. If the same clusters were visited twice, "
             "give revisited=True (--revisited)."
         )
     return cluster if any("cluster" in frame for frame in frames) else None, stratum_of[cluster]
+
+
+def _joining_notes(survey: Births, before: int, after: int) -> list[str]:
+    if after == before:
+        return []
+    units = "clusters" if "cluster" in survey.columns else "children"
+    cost = (
+        "one cluster, so the intervals cannot allow for clustering"
+        if after == 1
+        else f"{after:,} clusters for the variances"
+    )
+    return [
+        f"Links between the surveys join the {before:,} {units} of {survey.name} into {cost}. "
+        "Check that id names the same child in both."
+    ]
 
 
 def _revisits(
@@ -155,20 +170,14 @@ def _revisits(
     own: list[tuple[Ints, Ints, Ints]],
     notes: list[str],
 ) -> tuple[Ints, Ints]:
-    """The clusters of each survey that bear the same label: within strata, where labels recur."""
+    """The clusters of each survey that bear the same label."""
     for survey, frame in zip(surveys, frames, strict=True):
         if "cluster" not in frame:
             raise InputError(
                 f"revisited=True needs clusters, and {survey.name} has none. Read it with cluster=."
             )
-    nested = any(len(np.unique(label)) < len(label) for _, _, label in own)
-    keys = []
-    for frame, (_, stratum, label) in zip(frames, own, strict=True):
-        within = (
-            frame["stratum"].cat.categories[stratum] if nested and "stratum" in frame else [""] * len(label)
-        )
-        keys.append(pd.MultiIndex.from_arrays([within, frame["cluster"].cat.categories[label]]))
-    second = keys[1].get_indexer(keys[0])
+    older, newer = cluster_keys(frames)
+    second = newer[own[1][2]].get_indexer(older[own[0][2]])
     first = np.flatnonzero(second >= 0)
     if not len(first):
         raise InputError(
@@ -179,6 +188,24 @@ def _revisits(
         f"{counted(len(first), 'cluster')} are in both surveys, and the covariance between them counts."
     )
     return first, second[first]
+
+
+def cluster_keys(frames: Sequence[pd.DataFrame]) -> list[pd.Index]:
+    """A key for each of each survey's cluster labels, equal across surveys for a revisited cluster.
+
+    `read_births` adds the stratum to a number that recurs, which it may do in one survey alone.
+    """
+    labels = [frame["cluster"].cat.categories for frame in frames]
+    nested = any(own.str.contains(_IN_STRATUM).any() for own in labels)
+    if not (nested and all("stratum" in frame for frame in frames)):
+        return labels
+    keys = []
+    for frame, own in zip(frames, labels, strict=True):
+        stratum = np.zeros(len(own), np.intp)
+        stratum[frame["cluster"].cat.codes] = frame["stratum"].cat.codes
+        in_full = own + _IN_STRATUM + frame["stratum"].cat.categories[stratum]
+        keys.append(own.where(own.str.contains(_IN_STRATUM), in_full))
+    return keys
 
 
 def _components(first: Ints, second: Ints, count: int) -> Ints:

@@ -78,7 +78,7 @@ def overall_rows(
         rows.append(labels | {name: values.item() for name, values in numbers.items()})
     if occasions.two:
         older, newer = (rate.direct for rate in rates)
-        scale = np.sqrt(older.taylor_variance * newer.taylor_variance)
+        scale = np.sqrt(older.taylor_variance * newer.taylor_variance) * (older.varies & newer.varies)
         correlation = divide(covariance(older.taylor, newer.taylor), scale).item()
         (f1, se1), (f2, se2) = ((row["estimate"], row["se"]) for row in rows)
         spread = np.sqrt(max(se1**2 + se2**2 - 2 * correlation * se1 * se2, 1e-300))

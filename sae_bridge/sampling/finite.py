@@ -17,6 +17,7 @@ from sae_bridge.rates.occasions import Occasion, Occasions
 from sae_bridge.rates.options import Options
 from sae_bridge.rates.prepare import Prepared, prepare
 from sae_bridge.rates.sample import Children
+from sae_bridge.rates.stacking import cluster_keys
 from sae_bridge.sampling.selection import ClusterFrame, draw_children
 from sae_bridge.sampling.source import Sizes, Source, rows_of, stream, without_clusters
 
@@ -152,6 +153,7 @@ def finite_population(
                 f"The population is the {len(rows):,} of the {counted(len(survey), 'child', 'children')} of "
                 f"{survey.name} who contribute to {indicator.name} in the period."
             )
+    clustered = [survey.records for survey in surveys if unit == "cluster"]
     return FinitePopulation(
         options=options,
         unit=unit,
@@ -161,7 +163,7 @@ def finite_population(
         known={name: outside[name] for name in ("covariates", "neighbours") if outside[name] is not None},
         surveys=tuple(surveys),
         everyone=census.children,
-        frames=tuple(ClusterFrame.of(survey.records) for survey in surveys if unit == "cluster"),
+        frames=tuple(map(ClusterFrame.of, clustered, cluster_keys(clustered))),
     )
 
 

@@ -118,8 +118,6 @@ class Plan:
                 outcome.errors[rows.start or 0, place] = str(error)
             else:
                 outcome.values[:, rows, place] = found.estimate, found.lower, found.upper
-        # Its samples refer back to it, so each batch's arrays would wait for the garbage collector.
-        vars(occasions).clear()
 
     @staticmethod
     def _weights(estimator: Estimator) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from sae_bridge.sampling.estimators import BASELINE, Estimator, at_weights, chos
 from sae_bridge.sampling.finite import finite_population
 from sae_bridge.sampling.plan import Plan
 from sae_bridge.sampling.simulated import simulated_population
-from sae_bridge.sampling.source import Sizes, Source, by_age
+from sae_bridge.sampling.source import Sizes, Source
 
 _OF_MORTALITY = ("risk", "period", "variance_method", "level", "slope")
 _ON_DESIGN = ("revisited=True", "no clusters in", "no weights, clusters or strata")
@@ -30,9 +30,7 @@ def make_plan(births: Any, settings: Mapping[str, Any], outside: dict[str, Any])
     """In `settings`, each of n, alpha and psi is a list."""
     notes: list[str] = []
     country = births if isinstance(births, Country) else None
-    surveys = country.births if country else as_surveys(births)
-    if len({survey.name for survey in surveys}) < len(surveys):
-        surveys = by_age(surveys)
+    surveys = as_surveys(country.births if country else births)
     draws, seed = _whole_number("draws", settings["draws"], 1), _whole_number("seed", settings["seed"], 0)
     for keyword in ("n", "alpha", "psi"):
         if not settings[keyword]:

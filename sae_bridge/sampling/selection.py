@@ -22,19 +22,19 @@ def draw_children(keys: np.ndarray, n: int) -> Ints:
 
 @dataclass(frozen=True)
 class ClusterFrame:
-    """A survey's clusters: each row's cluster, and each cluster's stratum and label."""
+    """A survey's clusters: each row's cluster, and each cluster's stratum and key."""
 
     cluster: Ints
     stratum: Ints
     labels: pd.Index
 
     @classmethod
-    def of(cls, records: pd.DataFrame) -> Self:
-        cluster, labels = pd.factorize(records["cluster"].to_numpy())
-        stratum = np.zeros(len(labels), np.intp)
+    def of(cls, records: pd.DataFrame, keys: pd.Index) -> Self:
+        cluster, codes = pd.factorize(records["cluster"].cat.codes.to_numpy())
+        stratum = np.zeros(len(codes), np.intp)
         if "stratum" in records:
             stratum[cluster] = pd.factorize(records["stratum"].to_numpy())[0]
-        return cls(cluster, stratum, pd.Index(labels))
+        return cls(cluster, stratum, keys[codes])
 
     @property
     def strata(self) -> int:

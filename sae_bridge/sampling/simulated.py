@@ -13,9 +13,9 @@ from sae_bridge.data import Births
 from sae_bridge.data.country import Country
 from sae_bridge.errors import InputError
 from sae_bridge.rates.indicators import INDICATORS
-from sae_bridge.rates.options import Options
+from sae_bridge.rates.options import Options, by_age
 from sae_bridge.rates.prepare import prepare
-from sae_bridge.sampling.source import Sizes, Source, by_age, stream, without_clusters
+from sae_bridge.sampling.source import Sizes, Source, stream, without_clusters
 
 # With so many clusters to a birth, nearly every mother is alone in hers.
 _CLUSTERS_PER_CHILD = 5

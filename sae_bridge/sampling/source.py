@@ -81,12 +81,6 @@ def stream(seed: int, draw: int, surveys_back: int) -> np.random.PCG64:
     return np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(draw, surveys_back)))
 
 
-def by_age(surveys: Sequence[Births]) -> tuple[Births, ...]:
-    """Two surveys, named so that a note tells them apart."""
-    ages = zip(surveys, ("older", "newer"), strict=True)
-    return tuple(replace(survey, name=f"the {age} survey") for survey, age in ages)
-
-
 def without_clusters(survey: Births) -> Births:
     """Each child as its own sampling unit, in one stratum."""
     design = ["cluster", "stratum"]

@@ -200,3 +200,26 @@ def test_row_order_and_the_scale_of_weights_change_nothing(country, risk, varian
         for f, k in zip(frames, (1e-7, 37.3), strict=True)
     ]
     pd.testing.assert_frame_equal(table(changed), table(frames), rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.parametrize("weight", range(1, 9))
+def test_terms_that_cancel_give_a_rate_of_zero(run, weight):
+    # The outcome is x itself, so F + β(X − x) is X.
+    newer = survey([("a", 1, 1, 1), ("a", weight, 0, 0), ("a", 3, 0, 0), ("b", 1, 0, 0)])
+    row = run("s2-regression", newer=newer, alpha=0, auxiliary_means={"a": 0, "b": 0}).loc["a"]
+    assert (row["estimate"], np.isnan(row["cv"])) == (0, True)
+
+
+@pytest.mark.parametrize("method", ["s2-ratio", "s2-composite-ratio"])
+def test_an_area_with_x_but_no_newer_rate_keeps_its_interval(method):
+    def read(ago, age):
+        frame = pd.DataFrame({"b3": 1400 - np.array(ago), "b7": age, "area": list("aaabbb"), "x": 0.5})
+        return sb.read_births(frame.assign(b5=frame["b7"].isna() * 1, v008=1400), area="area", auxiliary="x")
+
+    # The newer children of a are too young to give the later bands any exposure.
+    ages = [0, np.nan, np.nan] * 2
+    surveys = [read([20] * 6, ages), read([2, 2, 2, 20, 20, 20], ages)]
+    table = sb.mortality(surveys, "imr", method=["s2-direct", method], auxiliary_means=KNOWN).table
+    numbers = table.loc[table["area"] == "a", ["estimate", "se", "lower", "upper", "se_design"]].to_numpy()
+    assert numbers[0, 0] == pytest.approx(1 / 3)
+    np.testing.assert_allclose(numbers[1], numbers[0], equal_nan=False)

@@ -9,7 +9,8 @@ import typer
 import sae_bridge as sb
 from sae_bridge.cli.app import app
 from sae_bridge.data.country import Country
-from sae_bridge.result import Immutable, Result
+from sae_bridge.result import Result
+from sae_bridge.survival.residuals import CoxSnell
 
 RECORD = Path(__file__).with_name("public_surface.txt")
 # What a result keeps for the R bridge and the report. The manual promises none of these.
@@ -42,7 +43,7 @@ def surface():
     for name in sb.__all__:
         value = getattr(sb, name)
         yield from arguments(name, value) if inspect.isfunction(value) else [name]
-    for kind in {sb.Births, Country, *descendants(Immutable)}:
+    for kind in {sb.Births, Country, CoxSnell, Result, *descendants(Result)}:
         # `validate` is a command only.
         if kind.__module__.startswith("sae_bridge.") and kind.__name__ != "Validation":
             yield from members(kind)

@@ -119,7 +119,8 @@ class Grid:
         if (texts == "").all():
             return np.full(len(texts), np.nan)
         # Leading zeros mark a code, and so do more digits than a float can hold.
-        if not (present.empty or present.str.fullmatch(r"0\d+|\d{16,}").any()):
+        # The brackets matter: without them, pandas 2.2 anchors each alternative at one end only.
+        if not (present.empty or present.str.fullmatch(r"(0\d+|\d{16,})").any()):
             numbers = cells.parse_numbers(texts, where, self._mark)
             if numbers is not None:
                 if present.str.endswith("%").any():

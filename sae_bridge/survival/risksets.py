@@ -1,10 +1,15 @@
-"""Who is at risk at each death. Every sum over the risk sets costs one pass through the rows."""
+"""Who is at risk at each death, and sums over those risk sets.
+
+No sum is a difference of running totals: one very large relative risk would then wipe out the digits of
+the risk sets that it is not even in.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
-from sae_bridge.survival.spells import Spells, running_total, sum_by
+from sae_bridge.survival.spells import Spells, sum_by
 
 _CELLS = 2_000_000
 
@@ -28,14 +33,14 @@ class RiskSets:
         self.first, self.last = np.searchsorted(keys, entered, "right"), np.searchsorted(keys, left, "right")
         self.slot = self.last[self.dead] - 1
         self.size = len(keys)
+        self._tiles = _tile(self.first, self.last, self.size) if self.first.any() else None
 
     def at_risk(self, values: np.ndarray) -> np.ndarray:
         """For each slot, the total of the values of the rows at risk."""
-        change = sum_by(self.last, values, self.size + 1)
-        if self.first.any():
-            change -= sum_by(self.first, values, self.size + 1)
-        # From the end, so that the small last risk sets are not differences of large totals.
-        return np.cumsum(change[:0:-1], axis=0)[::-1]
+        if self._tiles is None:
+            return np.cumsum(sum_by(self.last, values, self.size + 1)[:0:-1], axis=0)[::-1]
+        of_rows, slots = self._tiles
+        return slots.T @ (of_rows.T @ values)
 
     def dying(self, values: np.ndarray) -> np.ndarray:
         """For each slot, the total of the values (one row for each of `dead`) of those who died."""
@@ -43,8 +48,30 @@ class RiskSets:
 
     def while_at_risk(self, values: np.ndarray) -> np.ndarray:
         """For each row, the total of the values of the slots in which it is at risk."""
-        total = running_total(values)
-        return total[self.last] - total[self.first] if self.first.any() else total[self.last]
+        if self._tiles is None:
+            return np.vstack([np.zeros(values.shape[1]), np.cumsum(values, axis=0)])[self.last]
+        of_rows, slots = self._tiles
+        return of_rows @ (slots @ values)
+
+
+def _tile(first: np.ndarray, last: np.ndarray, size: int) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Which tiles make up each span [first, last), and which slots make up each tile.
+
+    The tiles are the nodes of a segment tree: slot j is tile size + j, and tile k joins 2k and 2k + 1.
+    """
+    low, high, above = first + size, last + size, np.arange(size, 2 * size)
+    of_rows, of_slots = [], []
+    for _ in range((2 * size).bit_length()):
+        left, right = (np.flatnonzero((low < high) & (end % 2 == 1)) for end in (low, high))
+        of_rows += [(left, low[left]), (right, high[right] - 1)]
+        of_slots.append((above[above > 0], np.flatnonzero(above)))
+        low, high, above = (low + 1) // 2, high // 2, above // 2
+
+    def ones_at(cells: list[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -> sparse.csr_array:
+        rows, columns = np.hstack(cells)
+        return sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=shape)
+
+    return ones_at(of_rows, (len(first), 2 * size)), ones_at(of_slots, (2 * size, size))
 
 
 class FixedRisk:

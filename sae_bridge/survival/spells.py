@@ -67,8 +67,3 @@ def sum_by(index: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     for j, column in enumerate(values.T):
         totals[:, j] = np.bincount(index, column, size)
     return totals
-
-
-def running_total(values: np.ndarray) -> np.ndarray:
-    """Row k is the sum of the rows before k, so that a span's sum is the difference of two rows."""
-    return np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])

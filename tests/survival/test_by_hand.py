@@ -94,6 +94,20 @@ def test_row_order_weight_scale_and_units_change_nothing(small, model):
         assert first.residuals()["martingale"] @ small["w"] == pytest.approx(0, abs=1e-5)
 
 
+@pytest.mark.parametrize("shift", [40, 200])
+@pytest.mark.parametrize("apart", ["baseline_by", "entry"])
+def test_rows_that_share_no_risk_set_may_differ_hugely_in_risk(small, apart, shift):
+    """A constant added to x in one of two groups that are never at risk together cancels."""
+    second = small["g"] == "a"
+    data = small.assign(second=second, t=small["t"] + 100 * second, e=100 * second)
+    options = EXACT | {"cluster": "c", apart: "e"}
+    expected = sb.survival_model("x", data, **options)
+    for sign in (1, -1):
+        fit = sb.survival_model("x", data.assign(x=data["x"] + sign * shift * second), **options)
+        assert_allclose(fit.coefficients.iloc[:, 1:3], expected.coefficients.iloc[:, 1:3], rtol=1e-7)
+        assert_allclose(fit.residuals()["martingale"], expected.residuals()["martingale"], atol=1e-7)
+
+
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
 def test_the_unit_of_time_scales_only_the_gompertz_shape(small, unit):
     first = sb.survival_model("x", small, model="gompertz", **EXACT)

@@ -129,7 +129,7 @@ def analyse_survival(
     cohort = with_frailty.regrouped(frailty=None)
     if not cohort.formula.terms:
         raise InputError(
-            "The analysis needs a covariate. For the shape alone, use compare_survival('1', ...)."
+            "The analysis needs a covariate. Without one, fit a single `model`, or use compare_survival()."
         )
     shared = (*cohort.notes, *cohort.design_notes())
     comparison = compare(cohort, used, call_of_part(call, "compare_survival", models=models, frailty=None))
@@ -199,5 +199,10 @@ def _findings(log_rank: pd.DataFrame, ph_test: pd.DataFrame | None) -> list[str]
         notes.append(
             f"The test of proportional hazards has p < {_ALARMING_P} for {listing(changing, 20)}. A hazard "
             "ratio is then an average over the follow-up."
+        )
+    if ph_test is not None and len(untested := ph_test["term"][ph_test["p"].isna()]):
+        notes.append(
+            f"There is no test of proportional hazards for {listing(untested, 20)}: there are too few "
+            "clusters, or a category is at risk at only one time of death."
         )
     return notes

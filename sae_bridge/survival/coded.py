@@ -66,6 +66,6 @@ def _refuse_groups_without_deaths(coding: Coding, covariates: pd.DataFrame, died
                 ]
                 rows = counted(int(np.isin(cell, empty).sum()), "row")
                 raise InputError(
-                    f"There are no deaths in {listing(names)} ({rows}), so its effect has no finite "
-                    "estimate. Merge it with another category, or leave those rows out."
+                    f"There are no deaths in {listing(names)} ({rows}), so there is no finite estimate. "
+                    "Merge each such category with another, or leave those rows out."
                 )

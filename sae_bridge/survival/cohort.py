@@ -1,5 +1,6 @@
 """The rows that an analysis uses: chosen and censored once for all of its models."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,6 +26,8 @@ from sae_bridge.survival.spells import Spells, number_patterns
 
 _DHS_BANDS = (1.0, 3.0, 6.0, 12.0, 24.0, 36.0, 48.0)
 _FEW_DEGREES = 30
+# What R writes in the formula, and our keyword for it. R's strata() is not the design's stratum.
+_R_SPECIALS = {"strata": "baseline_by", "cluster": "cluster", "frailty": "frailty"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +173,11 @@ def covariate_formula(formula: str) -> Formula:
         raise InputError(
             f"The formula {formula!r} must hold only the covariates, as in 'age + sex'. Name the outcome "
             "with `time` and `event`."
+        )
+    if isinstance(formula, str) and (special := re.search(rf"\b({'|'.join(_R_SPECIALS)})\(", formula)):
+        name = special[1]
+        raise InputError(
+            f"Take {name}(...) out of the formula, and give its column as `{_R_SPECIALS[name]}`."
         )
     return parse_formula(formula)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge import expression
-from sae_bridge.errors import InputError, check_level, listing
+from sae_bridge.errors import InputError, check_level, counted, listing
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
 from sae_bridge.survival import display
@@ -148,6 +148,10 @@ def describe(cohort: Cohort, level: float, call: Call) -> SurvivalDescription:
         )
     if untested := [term for term, statistic, *_ in tests if np.isnan(statistic)]:
         notes.append(f"There is no log-rank test of {listing(untested)}: too few groups, deaths or clusters.")
+    if uncounted := int((people.event & (people.entry > 0) & (people.entry >= people.time)).sum()):
+        notes.append(
+            f"The curves and tests leave out {counted(uncounted, 'death')} in the very unit of entry."
+        )
     if cohort.records.are_births and (people.upper - people.lower)[people.event].max() > 1:
         notes.append(
             "Later ages at death are whole years, which biases the Kaplan–Meier curves from 24 months on. "

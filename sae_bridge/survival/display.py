@@ -25,7 +25,7 @@ def p_values(values: pd.Series) -> list[str]:
 def with_limits(values: pd.Series, lower: pd.Series, upper: pd.Series) -> list[str]:
     def one(value: float) -> str:
         # A ratio for one day or one gram is close to 1, and needs more digits to show at all.
-        return f"{value:.3g}" if not 0.1 <= value < 1000 else f"{value:.{5 if narrow else 2}f}"
+        return f"{value:.2g}" if not 0.1 <= value < 10_000 else f"{value:.{5 if narrow else 2}f}"
 
     texts = []
     for value, low, high in zip(values, lower, upper, strict=True):

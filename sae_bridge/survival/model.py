@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from sae_bridge.survival.cohort import Cohort, build_cohort
 from sae_bridge.survival.estimate import MODELS, Estimate, Model, estimate
 from sae_bridge.survival.fit import SurvivalFit
 from sae_bridge.survival.inference import METRICS
+from sae_bridge.survival.newton import invert
 from sae_bridge.survival.partial import PartialLikelihood
 from sae_bridge.survival.records import DESIGN, PERIOD, numbered
 from sae_bridge.survival.spells import sum_by
@@ -26,6 +28,7 @@ OWN_OPTIONS: dict[str, dict[str, Any]] = {
     "piecewise": {"cuts": None},
 }
 _FEW_DEATHS = 5
+_LEAST_DESIGN_EFFECT = 0.25
 
 
 def survival_model(
@@ -193,6 +196,14 @@ def _cautions(fit: Estimate) -> list[str]:
         notes.append(
             f"There are only {counted(deaths, 'death')} for {counted(fit.df, 'parameter')}, so the limits "
             "and p-values are rough."
+        )
+    # A cluster's own residuals sum to 0 in a term that it alone carries, so the sandwich misses them.
+    effects = (np.diag(fit.covariance) / np.diag(invert(fit.point.information)))[fit.slopes]
+    if shrunk := list(compress(fit.coded.coding.names, effects < _LEAST_DESIGN_EFFECT)):
+        notes.append(
+            f"The design-based standard error of {listing(shrunk)} is under half the model-based one. It is "
+            "probably too small, as happens when a term rests on very few clusters or deaths. Merge rare "
+            "categories."
         )
     if (uncounted := deaths - _deaths_counted(fit)) > 0:
         notes.append(f"Cox's model leaves out {counted(uncounted, 'death')} in the very unit of entry.")

@@ -10,6 +10,7 @@ from sae_bridge.formula import INTERCEPT
 
 # The Newton decrement is the squared distance to the maximum, in standard errors.
 _CLOSE = 1e-13
+_SETTLED = 1e-5
 _MOST_STEPS = 100
 _FLAT = 1e-11
 
@@ -45,12 +46,14 @@ def maximise(
             step = vectors @ (vectors.T @ (point.score / scale) / np.maximum(abs(values), _FLAT)) / scale
             decrement = step @ point.score
             if decrement < _CLOSE:
+                settled = abs(step * reach).max() < _SETTLED
                 # Near a true maximum the steps collapse. On the way to infinity they keep their size.
-                if decrement > before / 100 and abs(step * reach).max() > 1e-4:
+                if not settled and decrement >= before / 100:
                     break
                 if values[0] < _FLAT:
                     raise _no_estimate(names, vectors[:, 0], "cannot be estimated from these data")
-                return point
+                if settled:
+                    return point
             higher = _climb(evaluate, point, step * min(1, 5 / abs(step * reach).max()))
             if higher is None:
                 break
@@ -92,6 +95,7 @@ def _no_estimate(names: Sequence[str], direction: np.ndarray, fault: str) -> Con
     named = [name for name in culprits if name != INTERCEPT] or culprits
     return ConvergenceError(
         f"The coefficient of {listing(named)} {fault}. This happens when a term separates the deaths from "
-        "the survivors, when it does not vary among those at risk, or when the deaths have too few "
-        "distinct times for the model's shape. Merge categories, drop the term, or choose a simpler model."
+        "the survivors, when all of a category die at once, when a term does not vary among those at risk, "
+        "or when the deaths have too few distinct times for the model's shape. Merge categories, drop the "
+        "term, or choose a simpler model."
     )

@@ -1,5 +1,7 @@
 """The three checks of proportional hazards. Each takes a Cox fit."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -13,6 +15,7 @@ from sae_bridge.survival.partial import PartialLikelihood
 from sae_bridge.survival.sandwich import chi_square_test
 
 TRANSFORMS = ("km", "rank", "identity", "log")
+_NO_TREND = 1e-12
 
 
 def _kernel(fit: Estimate) -> PartialLikelihood:
@@ -59,14 +62,21 @@ def score_test(fit: Estimate, terms: bool, transform: str) -> pd.DataFrame:
     # The efficient score: that for x·g, less what estimating β explains.
     projection = np.c_[-point.information[p:, :p] @ invert(point.information[:p, :p]), np.eye(p)]
     score, covariance = projection @ point.score, projection @ point.information @ projection.T
+    size = np.sqrt(np.diag(point.information)[:p])
+    share_left = covariance / np.outer(size, size)
     if design is not None:
         state = fit.cox_state()
         covariance = design.covariance(np.c_[state.scores(), state.scores(g)] @ projection.T)
+
+    def test(columns: Sequence[int]) -> tuple[float, int, float]:
+        at = np.ix_(columns, columns)
+        # A category that is at risk at one time of death has no trend: its score is only rounding error.
+        if np.linalg.eigvalsh(share_left[at])[0] < _NO_TREND:
+            return np.nan, len(columns), np.nan
+        return chi_square_test(score[list(columns)], covariance[at], design)
+
     blocks = list(coding.terms.items()) if terms else [(name, (j,)) for j, name in enumerate(coding.names)]
-    return tabulate_tests(
-        (name, *chi_square_test(score[list(at)], covariance[np.ix_(at, at)], design))
-        for name, at in [*blocks, ("GLOBAL", tuple(range(p)))]
-    )
+    return tabulate_tests((name, *test(columns)) for name, columns in [*blocks, ("GLOBAL", tuple(range(p)))])
 
 
 def time_interactions(fit: Estimate) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """What is refused, what is noted, and the command."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,7 @@ EXACT = {"time": "t", "event": "d"}
         ("x", lambda s: s.assign(x=np.nan), "No rows are left"),
         ("xx", lambda s: s, "no column 'xx'"),
         ("Surv(t, d) ~ x", lambda s: s, "only the covariates"),
+        ("x + strata(g)", lambda s: s, "as `baseline_by`"),
     ],
 )
 def test_bad_data(small, model, formula, change, message):
@@ -78,6 +80,32 @@ def test_bad_options(small, options, message):
 )
 def test_notes(small, options, note):
     assert note in " ".join(sb.survival_model("x", small, **EXACT | options).notes)
+
+
+@pytest.mark.parametrize("model", MODELS[1:])
+def test_a_category_that_all_die_in_the_first_unit_has_no_estimate(small, model):
+    """The likelihood rises for ever, but so slowly that a long step can pass for convergence."""
+    for unit, weight in product([1, 5, 10], [0.3, 1, 3]):
+        data = small.assign(k=small["t"] // unit)
+        rare = data.index == data["k"].idxmin()
+        data = data.assign(rare=rare * 1, w=data["w"].mask(rare, weight))
+        with pytest.raises(sb.InputError, match="coefficient of rare"):
+            sb.survival_model("x + rare", data, model=model, time="k", event="d", resolution=1, weight="w")
+
+
+def test_a_category_of_one_early_death_has_no_trend_and_no_honest_error(small):
+    data = small.assign(rare=(small.index == small["k"].idxmin()) * 1)
+    result = sb.analyse_survival("x + rare", data, models=["cox"], time="k", event="d", cluster="c")
+    assert result.ph_test["p"].isna().tolist() == [False, True, True]
+    notes = " ".join(result.notes)
+    assert "no test of proportional hazards for rare" in notes and "error of rare is under half" in notes
+
+
+def test_a_death_in_the_unit_of_entry_is_noted():
+    data = pd.DataFrame({"t": [2, 3, 4, 5], "d": [1, 1, 1, 0], "e": [2, 0, 0, 0]})
+    result = sb.describe_survival("1", data, entry="e", resolution=1, **EXACT)
+    np.testing.assert_allclose(result.curves["survival"], [2 / 3, 1 / 3])
+    assert "leave out 1 death in the very unit of entry" in " ".join(result.notes)
 
 
 def test_bad_predictions(small):

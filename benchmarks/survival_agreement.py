@@ -16,9 +16,9 @@ DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MODELS = ("cox", "exponential", "weibull", "gompertz", "lognormal", "loglogistic", "piecewise")
 
 
-def model_survey():
+def model_survey(every=1):
     """The last five years, with deaths in intervals. A third of those seen at 3 months enter late."""
-    table = sb.read_table(DATA / "dhs_model" / "births.dta").query("v008 - b3 < 60")
+    table = sb.read_table(DATA / "dhs_model" / "births.dta").query(f"v008 - b3 < 60 and v002 % {every} == 0")
     seen = np.where(table["b5"] == "no", table["b7"], table["v008"] - table["b3"])
     table["entered"] = np.where((seen >= 3) & (table["v002"] % 3 == 0), 2, 0)
     births = sb.read_births(table, keep=["v190", "b4", "bord", "entered"])
@@ -49,9 +49,8 @@ def worst(checks):
     rows = pd.concat([check.table for check in checks])
     share = rows["difference"].abs() / rows["tolerance"]
     kinds = {" estimate": 1e-4, " se": 1e-3, " variance": 1e-2}
-    return {
-        end.strip(): unit * share[rows["quantity"].str.endswith(end)].max() for end, unit in kinds.items()
-    }
+    largest = {end: unit * share[rows["quantity"].str.endswith(end)].max() for end, unit in kinds.items()}
+    return ",".join(f"{end} {value:.1e}" for end, value in largest.items() if not np.isnan(value))
 
 
 if __name__ == "__main__":
@@ -62,10 +61,5 @@ if __name__ == "__main__":
         ]
         for kind, results in [("grid", list(grid(*case))), ("frailty", frailties)]:
             checks = cross_check_each(results, timeout=None)
-            print(
-                name,
-                kind,
-                f"{sum(c.agrees for c in checks)} of {len(checks)} agree",
-                worst(checks),
-                flush=True,
-            )
+            agreed = sum(check.agrees for check in checks)
+            print(f"{name}, {kind}: {agreed} of {len(checks)} agree; worst{worst(checks)}", flush=True)

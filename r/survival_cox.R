@@ -8,6 +8,9 @@ control <- coxph.control(eps = 1e-11, toler.chol = 1e-13, iter.max = 200, timefi
 d$base <- if (is.null(d$baseline_by)) 1 else d$baseline_by
 # A death in the very unit of entry has no time at risk, and no score.
 at_risk <- d$start < d$time
+# cox.zph() fails on covariates of very different scales, so all are fitted as standard scores.
+X <- scale(X)
+spread <- attr(X, "scaled:scale")
 outcome <- if (late) "Surv(start, time, died)" else "Surv(time, died)"
 
 # Each term is a matrix under a stand-in name, so that cox.zph() knows its columns.
@@ -55,16 +58,17 @@ frailty_fit <- function(terms) {
 
 fit_terms <- if (is.null(d$frailty)) plain_fit else frailty_fit
 fit <- fit_terms(model$terms)
-se <- sqrt(diag(fit$V))
-report_estimates("cox ", fit$b, se, fit$reference, colnames(X))
-report_ratios("cox hazard ", fit$b, se, fit$reference, colnames(X))
+se <- sqrt(diag(fit$V)) / spread
+report_estimates("cox ", fit$b / spread, se, fit$reference, colnames(X))
+report_ratios("cox hazard ", fit$b / spread, se, fit$reference, colnames(X))
 report_tests("cox Wald ", fit$b, fit$V, model$terms, fit$reference)
 report_criteria("cox ", fit, sum(d$died[at_risk]))
 report("cox frailty variance", fit$theta, fit$reference, scale = max(fit$theta, 0.01))
 report("n", nrow(d), from_script())
 for (columns in alone_terms) {
   alone <- fit_terms(list(columns))
-  report_ratios("cox hazard alone ", alone$b, sqrt(diag(alone$V)), alone$reference, colnames(X)[columns])
+  report_ratios("cox hazard alone ", alone$b / spread[columns], sqrt(diag(alone$V)) / spread[columns],
+                alone$reference, colnames(X)[columns])
 }
 
 # ---- Proportional hazards
@@ -82,8 +86,7 @@ with_time <- function(g, iterations) {
   members <- lapply(times, function(t) which(d$start < t & d$time >= t))
   row <- unlist(members)
   slot <- rep(seq_along(times), lengths(members))
-  centred <- scale(X, scale = FALSE)[row, , drop = FALSE]
-  Z <- cbind(centred, centred * (g - mean(g))[slot])
+  Z <- cbind(X[row, , drop = FALSE], X[row, , drop = FALSE] * (g - mean(g))[slot])
   dies <- d$died[row] & d$time[row] == times[slot]
   control$iter.max <- iterations
   long <- coxph(Surv(0 * row + 1, dies) ~ Z + strata(slot, d$base[row]), weights = d$w[row], ties = option$ties,
@@ -108,7 +111,7 @@ if (as.numeric(length(times)) * nrow(d) * ncol(X) > 1e7) {
   if (option$log_time) {
     added <- with_time(log(times + option$unit / 2), 50)
     V <- if (is.null(design)) added$naive else total_covariance(added$dfbeta)
-    report_estimates("log time ", added$b, sqrt(diag(V)), fit$reference, paste0(colnames(X), ":log(t)"))
+    report_estimates("log time ", added$b / spread, sqrt(diag(V)) / spread, fit$reference, paste0(colnames(X), ":log(t)"))
   }
 }
 finish()

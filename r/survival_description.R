@@ -5,6 +5,9 @@ need("survival")
 include("survival_rows.R")
 
 at_risk <- d$start < d$time
+# survdiff() and residuals() take times within 1e-8 as tied. Only their order matters, so they get ranks.
+times <- sort(unique(c(d$start, d$time)))
+d <- transform(d, start = match(start, times), time = match(time, times))
 survfit_reference <- from_package("survival", "survfit")
 
 # A number with more than ten values is cut at its quartiles.
@@ -37,7 +40,7 @@ report_curve <- function(members) {
       se_reference <- from_package(c("survival", "survey"), c("survfit", "svytotal"))
     }
     power <- exp(-z * se / (surv * log(surv)))
-    report("curve time", km$time[shown], survfit_reference)
+    report("curve time", times[km$time[shown]], survfit_reference)
     report("curve survival", km$surv[shown], survfit_reference, scale = 1)
     report("curve se", se, se_reference)
     report("curve lower", surv^power, se_reference)
@@ -52,11 +55,13 @@ report_curve <- function(members) {
   report("upper", 1 - last[["lower"]], survfit_reference, scale = 1)
 }
 
-log_rank <- function(group) {
+# `compared` are the groups, but one, that have someone at risk at a death.
+log_rank <- function(group, compared) {
+  if (!length(compared)) return(list(chisq = NA_real_, reference = from_script()))
   if (is.null(design) && !late) {
     return(list(chisq = survdiff(Surv(time, died) ~ group, d)$chisq, reference = from_package("survival", "survdiff")))
   }
-  G <- outer(group, 2:max(group), "==") * 1
+  G <- outer(group, compared, "==") * 1
   if (is.null(design)) {
     # survdiff() takes no late entry.
     parts <- lapply(unique(d$time[d$died & at_risk]), function(t) {
@@ -78,12 +83,15 @@ log_rank <- function(group) {
 }
 
 report_curve(rep(TRUE, nrow(d)))
+death_times <- sort(d$time[d$died & at_risk])
+sees_a_death <- findInterval(d$time, death_times) > findInterval(d$start, death_times)
 for (i in seq_len(nrow(input$formula_variables))) {
   group <- grouping(i)
   for (g in sort(unique(group))) report_curve(group == g)
-  with(log_rank(group), {
+  compared <- sort(unique(group[sees_a_death]))[-1]
+  with(log_rank(group, compared), {
     report("log-rank chisq", chisq, reference, scale = max(chisq, 1))
-    report("log-rank p", pchisq(chisq, max(group) - 1, lower.tail = FALSE), reference, scale = 1)
+    report("log-rank p", pchisq(chisq, length(compared), lower.tail = FALSE), reference, scale = 1)
   })
 }
 finish()

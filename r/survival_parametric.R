@@ -20,10 +20,15 @@ flexsurv_names <- c(exponential = "exp", weibull = "weibull", gompertz = "gomper
 # A package's estimates and covariance, as (intercept, slopes, ancillary); NULL where no package applies.
 package_fit <- function(name, Z, own) {
   if (is.null(outcome) || name == "piecewise") return(NULL)
+  by_survreg <- !late && name != "gompertz"
+  # flexsurv takes S as 1 - F, which has too few digits left where S is tiny.
+  main <- seq_len(1 + ncol(Z))
+  log_s <- family(name)$log_s(d$l, drop(cbind(1, Z) %*% own[main]), unname(own[-main]))
+  if (!by_survreg && min(log_s) < log(1e-6)) return(NULL)
   Z <- Z[informative, , drop = FALSE]
   w <- d$w[informative]
   formula <- if (ncol(Z)) outcome ~ Z else outcome ~ 1
-  if (!late && name != "gompertz") {
+  if (by_survreg) {
     fit <- survreg(formula, weights = w, dist = name, init = own, control = survreg.control(200, 1e-12))
     theta <- c(coef(fit), if (name != "exponential") log(fit$scale))
     return(list(theta = theta, naive = fit$var, loglik = fit$loglik[2], reference = from_package("survival", "survreg")))

@@ -102,6 +102,9 @@ def _models(
         if plain_ph_test and cox.frailty is None and not cohort.has_design:
             with suppress(InputError):
                 ph_test = cox.ph_test()
+        if ph_test is not None and ph_test["p"].isna().any():
+            ph_test = None
+            unchecked.append("the test of proportional hazards, as R stops where a term has no test.")
         own = [size, *claims.pop("cox")]
         if ph_test is not None:
             own += column_claims(ph_test, "term", {"chisq": SURVIVAL_ERROR, "p": SURVIVAL_ERROR}, "ph_test ")

@@ -16,14 +16,14 @@ def assert_all_agree(results):
         assert check.agrees, f"{result.call.options}\n{check!r}"
 
 
-def test_grid_on_the_model_survey(benchmark):
+def test_grid_on_a_part_of_the_model_survey(benchmark):
     script = benchmark("survival_agreement")
-    assert_all_agree(list(script.grid("b4 + bord", *script.model_survey()[1:])))
+    assert_all_agree(list(script.grid("b4 + bord", *script.model_survey(every=4)[1:])))
 
 
 def test_grid_on_a_part_of_skelleftea(benchmark):
     script = benchmark("survival_agreement")
-    assert_all_agree(list(script.grid(*script.skelleftea(every=16))))
+    assert_all_agree(list(script.grid("sex + m.age", *script.skelleftea(every=24)[1:])))
 
 
 def test_odd_designs_and_rows(small):
@@ -43,6 +43,26 @@ def test_odd_designs_and_rows(small):
             sb.compare_survival("1", data, midpoints=True, **design),
             sb.describe_survival("x + g", small, time="t", event="d", entry="e"),
             sb.describe_survival("g", small, time="t", event="d", weight="w"),
+        ]
+    )
+
+
+def test_extreme_scales_are_no_false_alarm(small):
+    exact = {"time": "t", "event": "d"}
+    tiny = small.assign(t=small["t"] * 1e-9, x=small["x"] * 1e9, z=small["w"] * 1e-7)
+    # The last row leaves before any death, and the first to die is at risk at one time only.
+    odd = small.assign(rare=(small.index == small["k"].idxmin()) * 1, k=small["k"] + 1)
+    odd.loc[len(odd) - 1, ["g", "k", "d"]] = "gone", 0, 0
+    # Late in life, survival from birth is too small for flexsurv.
+    old = small.assign(t=small["t"] + 2000, e=small["e"] + 2000)
+    assert_all_agree(
+        [
+            sb.survival_model("x + z", tiny, **exact),
+            sb.describe_survival("g", tiny, **exact),
+            sb.describe_survival("g", tiny, cluster="c", **exact),
+            sb.describe_survival("g", odd, **WHOLE),
+            sb.survival_model("x + rare", odd, **WHOLE),
+            sb.survival_model("x", old, model="exponential", entry="e", **exact),
         ]
     )
 

@@ -13,8 +13,6 @@ from pathlib import Path
 from sae_bridge.errors import SetupError
 
 _INSTALL_R = {"darwin": "brew install r", "win32": "winget install RProject.R"}
-# Later releases call R_getVar, which R gained in 4.5.
-_RPY2_FOR_OLDER_R = "rpy2==3.5.17"
 
 
 def require_r_and_rpy2() -> None:
@@ -30,7 +28,7 @@ def require_r_and_rpy2() -> None:
         commands.append(_install_r())
     if not _has("rpy2"):
         missing.append("rpy2 (the extra `r` of sae-bridge) is not installed")
-        commands.append(_pip("rpy2"))
+        commands.append(_pip("install", _rpy2_for(_r_version())))
     if missing:
         raise SetupError(
             f"The cross-check cannot start: {', and '.join(missing)}. To mend that:\n  "
@@ -42,13 +40,13 @@ def require_r_and_rpy2() -> None:
 def would_not_start(log: str) -> SetupError:
     """Both are there, but rpy2 could not load R."""
     version = _r_version()
-    older = version is not None and version < (4, 5)
-    wanted = [_RPY2_FOR_OLDER_R] if older else ["rpy2", "rpy2-rinterface"]
-    command = _pip("--force-reinstall", "--no-cache-dir", *wanted)
+    # rpy2 3.6 is three distributions, and any that stayed would shadow the files of 3.5.
+    remove = _pip("uninstall", "-y", "rpy2", "rpy2-rinterface", "rpy2-robjects")
+    install = _pip("install", "--no-cache-dir", _rpy2_for(version))
     name = "this R" if version is None else "R {}.{}".format(*version)
     return SetupError(
         f"rpy2 could not start {name}. Most often it was built for another version of R. To mend that:\n"
-        f"  {command}\nIts last words were:\n{log}"
+        f"  {remove}\n  {install}\nIts last words were:\n{log}"
     )
 
 
@@ -61,6 +59,11 @@ def missing_packages(packages: Sequence[str], rscript: str) -> SetupError:
         f"The cross-check needs R packages that are missing or do not load: {', '.join(packages)}. "
         f'To install them:\n  {program} -e "chooseCRANmirror(ind = 1); install.packages(c({names}))"'
     )
+
+
+def _rpy2_for(version: tuple[int, int] | None) -> str:
+    """Releases after 3.5.17 call R_getVar, which R gained in 4.5."""
+    return "rpy2==3.5.17" if version is not None and version < (4, 5) else "rpy2"
 
 
 def _has(module: str) -> bool:
@@ -77,11 +80,12 @@ def _install_r() -> str:
     return _INSTALL_R.get(sys.platform, linux)
 
 
-def _pip(*arguments: str) -> str:
+def _pip(verb: str, *arguments: str) -> str:
     python = _quoted(sys.executable)
-    # uv makes environments without pip.
-    start = f"{python} -m pip install" if _has("pip") else f"uv pip install --python {python}"
-    return " ".join([start, *arguments])
+    if _has("pip"):
+        return " ".join([python, "-m pip", verb, *arguments])
+    # uv makes environments without pip, and asks no questions.
+    return " ".join(["uv pip", verb, "--python", python, *(a for a in arguments if a != "-y")])
 
 
 def _quoted(path: str) -> str:

@@ -117,6 +117,14 @@ def test_without_r_or_rpy2_one_message_mends_both(monkeypatch, tmp_path):
         run_in_r([])
 
 
+def test_an_older_r_is_offered_the_rpy2_that_runs_on_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "rpy2", None)
+    monkeypatch.delenv("R_HOME", raising=False)
+    monkeypatch.setattr(remedies, "_r_version", lambda: (4, 2))
+    with pytest.raises(SetupError, match=r"pip install.* rpy2==3\.5\.17\n"):
+        run_in_r([])
+
+
 def test_a_stale_r_home_is_named(monkeypatch, tmp_path):
     monkeypatch.setenv("R_HOME", str(tmp_path))
     with pytest.raises(SetupError, match=r"no R there.*\n  (un)?set R_HOME"):
@@ -129,9 +137,9 @@ def test_a_stale_r_home_is_named(monkeypatch, tmp_path):
         (
             "raise ImportError('undefined symbol: R_getVar')",
             (4, 2),
-            r"(?s)R 4\.2.* rpy2==3\.5\.17\n.*R_getVar",
+            r"(?s)R 4\.2.*uninstall .*rpy2-rinterface.* rpy2==3\.5\.17\n.*R_getVar",
         ),
-        ("import os; os._exit(134)", (4, 5), r"(?s)R 4\.5.*--force-reinstall .*rpy2-rinterface"),
+        ("import os; os._exit(134)", (4, 5), r"(?s)R 4\.5.*uninstall .*--no-cache-dir rpy2\n"),
     ],
 )
 def test_an_rpy2_for_another_r_is_explained(script, monkeypatch, tmp_path, fault, version, wanted):

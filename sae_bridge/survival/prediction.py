@@ -1,6 +1,7 @@
 """Survival, risk, hazard and the median for given covariates. Limits are set on the log scale of H and h."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ Logged = tuple[np.ndarray, np.ndarray]  # a logarithm, and its standard error
 _SUMS_AT_ONCE = 64
 _LOG_HALF = np.log(np.log(2))
 _BEYOND = "beyond the follow-up"
+_INSIDE = "risk too high: counts deaths whose recorded interval ends later"
 _FRAILTY = "at a frailty of 1, without limits"
 
 
@@ -151,8 +153,21 @@ def predict(fit: Estimate, data: Any, times: Any) -> pd.DataFrame:
     table = pd.DataFrame({"time": t})
     for name, parts in quantities.items():
         table[[name, f"{name}_lower", f"{name}_upper"]] = np.transpose(parts)
-    table["flag"] = np.where(t > last, _BEYOND, _FRAILTY * fit.model.frailty)
+    flags = {
+        _BEYOND: t > last,
+        _INSIDE: np.isin(t, _inside_intervals(fit, times)) & (fit.model.name == "cox"),
+        _FRAILTY: np.full(len(t), fit.model.frailty),
+    }
+    table["flag"] = ["; ".join(compress(flags, row)) for row in zip(*flags.values(), strict=True)]
     return profiles.label(rows, table)
+
+
+def _inside_intervals(fit: Estimate, times: np.ndarray) -> list[float]:
+    """The times that split a death's interval. Cox's model puts that death at the interval's start."""
+    cohort = fit.coded.cohort
+    died = cohort.people.event
+    start, end = cohort.people.time[died], cohort.records.rows["death_to"].to_numpy()[cohort.used[died]]
+    return [t for t in times if ((start < t) & (t * (1 + 1e-9) < end)).any()]
 
 
 @np.errstate(all="ignore")

@@ -121,6 +121,14 @@ def test_bad_predictions(small):
     assert np.isnan(beyond["risk"][0]) and "beyond" in beyond["flag"][0]
 
 
+def test_a_cox_prediction_inside_a_recorded_interval_is_flagged(births):
+    # From 24 months on, DHS gives whole years.
+    times = [0.5, 1, 12, 24, 30, 36, 60]
+    cox, weibull = (sb.survival_model("b4", births, model=model) for model in ("cox", "weibull"))
+    assert cox.predict({"b4": "male"}, times).query("flag != ''")["time"].tolist() == [0.5, 30]
+    assert not weibull.predict({"b4": "male"}, times)["flag"].any()
+
+
 def test_the_window_is_printed_and_matters(births):
     recent, everyone = (sb.survival_model("v106 + v190", births, period=period) for period in (60, None))
     assert (recent.n, recent.deaths, everyone.n) == (5968, 633, 23666)

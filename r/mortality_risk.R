@@ -84,7 +84,9 @@ between_ages <- function(early, late, conditional) {
     },
     influence = function(rows, w) {
       F <- both(rows, w)
-      complex_step(combined, F, 1:0) * early$influence(rows, w) + complex_step(combined, F, 0:1) * late$influence(rows, w)
+      on_late <- complex_step(combined, F, 0:1) * late$influence(rows, w)
+      found <- complex_step(combined, F, 1:0) * early$influence(rows, w) + on_late
+      found * (abs(found) > 1e-12 * abs(on_late))
     }
   )
 }

@@ -93,6 +93,8 @@ class Direct:
 
     @cached_property
     def clusters(self) -> Floats:
+        if not self.cells.design.clustered:
+            return self.births
         return self.shaped(self.cells.by_group((self._cell_weight > 0) * 1.0))
 
     @cached_property

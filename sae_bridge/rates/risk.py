@@ -194,7 +194,9 @@ class Between(Risk):
             on_end = np.nan_to_num(divide(on_end, 1 - self.start.value(early)))
             on_start = on_end * np.nan_to_num(1 - value)
         late_part = on_end[group] * self.end.influence(late, group)
-        return late_part - on_start[group] * self.start.influence(early, group)
+        influence = late_part - on_start[group] * self.start.influence(early, group)
+        # With no death between the two ages the parts cancel, and the rest would pass for a variance.
+        return np.where(np.abs(influence) > _ROUNDING * np.abs(late_part), influence, 0.0)
 
 
 def _probability(deaths: Floats, exposure: Floats) -> Floats:

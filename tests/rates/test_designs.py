@@ -54,6 +54,15 @@ def test_rounding_errors_give_no_correlation(cohort):
     np.testing.assert_allclose(errors, [errors[0]] * 5)
 
 
+def test_with_no_death_between_two_ages_the_design_variance_is_exactly_zero(cohort):
+    # Every death is in the first month. Rounding errors here would be taken for a correlation.
+    rng = np.random.default_rng(0)
+    rows = children(rng.random(400) < 0.3, weight=rng.uniform(1, 3, 400), area=np.arange(400) % 20)
+    late = children([1, 1], weight=1, area=99).assign(time=[4, 8])
+    table = sb.mortality(cohort(pd.concat([rows, late])), "pnmr").table
+    assert (table["se_design"][:20] == 0).all()
+
+
 def test_a_cluster_number_that_recurs_across_strata_in_one_survey_is_still_revisited(cohort):
     dead = [1, 1, 0, 0, 1, 0, 0, 0, 1, 0]
     older = children(dead, stratum=list("uuuuuuvvvv"), cluster=[1, 1, 2, 2, 3, 3, 1, 1, 4, 4])

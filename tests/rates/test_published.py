@@ -21,6 +21,15 @@ def test_all_fifteen_rates_and_errors(shared, file):
     assert list((ours["se_design"] * 1000).round(3)) == list(published["SE"])
 
 
+def test_a_region_equals_dhs_rates_on_its_renumbered_clusters(shared):
+    # DHS.rates 0.9.2: chmort(rows, JK = "Yes", Period = 120) on region 2, with v021 renumbered 1 to 57.
+    births = sb.read_births(shared / "data/dhs_model/births.dta", area="v024")
+    table = sb.mortality(births, INDICATORS, period=120, variance_method="jackknife").table
+    found = (table.loc[table["area"] == table["area"][1], ["estimate", "se_design"]] * 1000).round(2)
+    assert list(found["estimate"]) == [46.17, 69.47, 115.64, 68.80, 176.48]
+    assert list(found["se_design"]) == [5.71, 5.84, 8.34, 7.29, 10.23]
+
+
 @pytest.fixture(scope="module")
 def model_survey(shared):
     return sb.read_births(shared / "data/dhs_model/births.dta")

@@ -46,7 +46,9 @@ table <- within(by_area(), {
 
 shown <- method %in% option$shown
 summarised <- rep(areas$summarised, length(methods))
-with_cv <- summarised & rep(colSums(matrix(is.na(table$cv[shown]), ncol = nrow(areas), byrow = TRUE)) == 0, length(methods))
+# The areas where every method has a CV, but for the methods that have none at all.
+has_cv <- matrix((summarised & !is.na(table$cv))[shown], nrow(areas))
+with_cv <- summarised & rep(rowSums(!has_cv[, colSums(has_cv) > 0, drop = FALSE]) == 0, length(methods))
 by_method <- function(found) {
   over <- function(values, rows = summarised, f = mean, ...) vapply(split(values[rows], method[rows]), f, 0, ...)
   mse <- over(found$mse)
@@ -54,7 +56,7 @@ by_method <- function(found) {
   data.frame(bias = over(found$bias), rmse = sqrt(mse), cv_mean = over(found$cv, with_cv),
              efficiency = ratio_or(rep(mse["direct"], length(mse)), mse, NA), coverage = over(found$coverage),
              width = over(found$width), abs_bias = over(abs(found$bias)), bias_share = ratio_or(over(found$bias^2), mse, NA),
-             lapply(shares, function(share) over(found$cv, with_cv, quantile, probs = share)))
+             lapply(shares, function(share) over(found$cv, with_cv, quantile, probs = share, na.rm = TRUE)))
 }
 summary <- by_method(table)
 

@@ -28,7 +28,11 @@ def checks(result: StudyResult | StudyGrid) -> list[Check]:
     if len(own) == len(study.summary):
         raise InputError("R cannot run estimators written in Python. Add a built-in method to the study.")
     summaries = _summaries(study, own, result.table if isinstance(result, StudyGrid) else None)
-    return [summaries, _replay(study)]
+    try:
+        return [summaries, _replay(study)]
+    except InputError as error:
+        why = f"the estimates of draw 1, as `mortality` refuses that sample: {error}"
+        return [replace(summaries, unchecked=[*summaries.unchecked, why])]
 
 
 def _summaries(study: StudyResult, own: list[str], grid: pd.DataFrame | None) -> Check:

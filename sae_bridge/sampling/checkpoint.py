@@ -29,7 +29,7 @@ class Checkpoint:
 
     def __init__(self, folder: Any, plan: Plan) -> None:
         if not isinstance(folder, str | os.PathLike) or Path(folder).expanduser().is_file():
-            raise InputError(f"checkpoint={folder!r} must be the name of a folder.")
+            raise InputError(f"checkpoint={str(folder)!r} must be the name of a folder.")
         self.path = Path(folder).expanduser() / FILE_NAME
         # The answers of the user's functions stand in for their code, whose bytes change with Python.
         self._plan, self._answers = plan, plan.first_answers()

@@ -19,7 +19,8 @@ from sae_bridge.sampling.source import Sizes, Source
 from sae_bridge.sampling.tally import Tally
 
 # A batch holds about so many children or areas, which bounds its memory, and at most so many draws.
-_BATCH_ROWS, _BATCH_DRAWS = 80_000, 50
+# Twice the rows are slower: the allocator then hands each batch's memory back to the system.
+_BATCH_ROWS, _BATCH_DRAWS = 40_000, 50
 _REFUSALS = (InputError, np.linalg.LinAlgError)
 
 

@@ -90,10 +90,10 @@ def _sizes(n: Any, surveys: int) -> Sizes | None:
         return None
     parts = list(n) if isinstance(n, Iterable) and not isinstance(n, str) else [n]
     if len(parts) not in (1, surveys):
+        pair = ", or two with the older survey first" * (surveys == 2)
         raise InputError(
-            f"n={n!r} must be one number of "
-            f"children{', or two with the older survey first' * (surveys == 2)}. To try several sizes, use "
-            "study_grid."
+            f"n={n!r} must be one number of children{pair}. To try several sizes, use study_grid, or give "
+            "--n with commas."
         )
     return tuple(_whole_number("n", part, 1) for part in parts) * (surveys // len(parts))
 

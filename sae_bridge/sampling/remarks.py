@@ -81,7 +81,7 @@ def _bias(summary: pd.DataFrame, draws: int) -> list[str]:
     steadiest, closest = (ranked.loc[ranked[name].idxmin()] for name in ("cv_mean", "rmse"))
     if steadiest["method"] != closest["method"]:
         note += (
-            f"{steadiest['method']} has the lowest CV, but its RMSE is {steadiest['rmse'] * 1000:.1f} per "
+            f" {steadiest['method']} has the lowest CV, but its RMSE is {steadiest['rmse'] * 1000:.1f} per "
             f"1,000, against {closest['rmse'] * 1000:.1f} for {closest['method']}."
         )
     return [note]

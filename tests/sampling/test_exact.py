@@ -145,7 +145,7 @@ def test_a_low_cv_bought_with_bias_is_named(table_of):
     births = table_of({"A": "1" * 10 + "0" * 90, "B": "1" * 60 + "0" * 40})
     result = sb.study(births, "imr", n=100, draws=50, methods=["direct", "synthetic"])
     assert result.summary["bias_share"][1] > 0.9
-    assert any("synthetic has the lowest CV" in note and "for direct" in note for note in result.notes)
+    assert any("). synthetic has the lowest CV" in note and "for direct" in note for note in result.notes)
 
 
 def test_fresh_surveys_aim_at_the_known_truth():
@@ -154,3 +154,23 @@ def test_fresh_surveys_aim_at_the_known_truth():
     table = sb.study(country, "imr", draws=50, methods="direct", jobs=1).table
     assert (table["bias"].abs() < 4 * table["bias_mcse"]).all()
     assert table["bias_share"].mean() < 0.08
+
+
+def test_r_agrees_when_a_method_has_no_cv_anywhere(table_of, live_r):
+    surveys = [table_of({"A": "110000", "B": "100100"}), table_of({"A": "0000", "B": "0000"})]
+    result = sb.study(surveys, "imr", n=(8, 6), draws=6, methods=["direct", "s2-direct"])
+    assert list(result.summary["cv_mean"].isna()) == [True, False]
+    check = sb.cross_check(result)
+    assert check.agrees, check.verdict()
+
+
+def test_r_checks_the_summaries_when_the_first_draw_is_refused(table_of, live_r):
+    # A draw of the newer survey may miss the one cluster that the older has too.
+    older = table_of({"A": "1000"}, cluster=[1, 1, 1, 1])
+    newer = table_of({"A": "10" * 30}, cluster=np.repeat(range(1, 31), 2))
+    options = {"unit": "cluster", "revisited": True, "methods": ["direct", "s2-direct"]}
+    result = sb.study([older, newer], "imr", n=(4, 12), draws=20, **options)
+    assert 0 < result.summary["failed"][1] < 20
+    check = sb.cross_check(result)
+    assert check.agrees, check.verdict()
+    assert any("refuses that sample" in text for text in check.unchecked)

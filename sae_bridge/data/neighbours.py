@@ -14,7 +14,7 @@ from scipy import sparse
 from sae_bridge.data import containers
 from sae_bridge.data.boundaries import is_map, match_map
 from sae_bridge.data.labelled import decode
-from sae_bridge.data.names import fold, match_names
+from sae_bridge.data.names import Corrections, fold, match_names
 from sae_bridge.data.tables import Table, as_labels, as_table, codes, label, labels, numbers
 from sae_bridge.errors import InputError, counted, listing
 
@@ -35,18 +35,24 @@ class _Graph:
 
 
 def neighbour_matrix(
-    neighbours: Any, areas: Iterable[object], *, key: str | None = None
+    neighbours: Any,
+    areas: Iterable[object],
+    *,
+    key: str | None = None,
+    corrections: Corrections | None = None,
 ) -> tuple[sparse.csr_array, list[str]]:
     """The weights from each area (row) to its neighbours, in the order of `areas`, and notes.
 
-    Weights are as given, or 1, and are not standardised. `key` is the column of names in a map.
+    Weights are as given, or 1, and are not standardised. `key` is the column of names in a map, and
+    `corrections` lead from the areas' names to the map's.
     """
     order = [label(area) for area in areas]
     if repeated := [name for name, uses in Counter(order).items() if uses > 1]:
         raise InputError(
             f"Neighbours are matched by name, but {listing(map(repr, repeated))} names several areas."
         )
-    graph = _graph(neighbours, order, key)
+    mapped = is_map(neighbours)
+    graph = _from_map(neighbours, order, key, corrections) if mapped else _graph(neighbours, order)
     match = match_names(order, graph.names, sides=("the data", graph.source))
     if match.right_only or (match.left_only and graph.complete):
         raise InputError(
@@ -79,9 +85,7 @@ def neighbour_matrix(
     return matrix, notes
 
 
-def _graph(given: Any, areas: list[str], key: str | None) -> _Graph:
-    if is_map(given):
-        return _from_map(given, areas, key)
+def _graph(given: Any, areas: list[str]) -> _Graph:
     if isinstance(given, str | os.PathLike) and Path(given).suffix.lower() == ".gal":
         return _from_gal(containers.existing(given))
     if isinstance(given, str | os.PathLike | pd.DataFrame):
@@ -96,15 +100,15 @@ def _graph(given: Any, areas: list[str], key: str | None) -> _Graph:
     return _from_pairs(given)
 
 
-def _from_map(source: Any, areas: list[str], key: str | None) -> _Graph:
+def _from_map(source: Any, areas: list[str], key: str | None, corrections: Corrections | None) -> _Graph:
     """Polygons are neighbours if they share a point."""
     import shapely
 
-    joined = match_map(areas, source, key)
+    joined = match_map(areas, source, key, corrections)
     if joined.names.left_only:
         raise InputError(
-            f"Every area needs a polygon to have neighbours. {joined.names.leftovers()} Correct the names in "
-            "the data or in the map."
+            f"Every area needs a polygon to have neighbours. {joined.names.leftovers()} Give the map's "
+            "spellings as map_names (--map-names): a dict, or a file with the columns data and map."
         )
     polygons = joined.polygons[joined.polygons["area"].notna()]
     shapes, names = np.array(polygons.geometry.array), polygons["area"].tolist()

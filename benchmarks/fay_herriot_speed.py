@@ -1,5 +1,9 @@
-"""Fay–Herriot fits against R's sae: `python benchmarks/fay_herriot_speed.py`."""
+"""Fay–Herriot fits against R's sae: `python benchmarks/fay_herriot_speed.py`.
 
+A number after it scales the areas: 0.25 takes a quarter of them.
+"""
+
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -14,11 +18,12 @@ from scipy.sparse.linalg import spsolve
 import sae_bridge as sb
 
 PLAIN, SPATIAL, SPACE_TIME = "Fay–Herriot with MSE", "Spatial with MSE", "Space-time fit"
-# Areas, occasions, size, least ratio, aim, sae's call, and the relative tolerance at sae's default precision.
+TOLERANCE = 1e-3  # sae is timed at its default precision
+# Areas, occasions, least ratio, aim, and sae's call.
 JOBS = {
-    PLAIN: (3000, 1, "3,000 areas", 500, 1000, "mseFH(y ~ x1 + x2, v, data = d)", 1e-3),
-    SPATIAL: (1024, 1, "1,024 areas", 10, 80, "mseSFH(y ~ x1 + x2, v, W, data = d)", 1e-3),
-    SPACE_TIME: (144, 5, "144 areas × 5", 10, 30, "eblupSTFH(y ~ x1 + x2, 144, 5, v, W, data = d)", 1e-3),
+    PLAIN: (3000, 1, 500, 1000, "mseFH(y ~ x1 + x2, v, data = d)"),
+    SPATIAL: (1024, 1, 10, 80, "mseSFH(y ~ x1 + x2, v, W, data = d)"),
+    SPACE_TIME: (144, 5, 10, 30, "eblupSTFH(y ~ x1 + x2, nrow(W), 5, v, W, data = d)"),
 }
 PEER = """
 a <- commandArgs(TRUE); d <- read.csv(a[1])
@@ -33,9 +38,9 @@ write.csv(answer, a[3], row.names = FALSE)
 """
 
 
-def simulate(job: str, scale: int = 1) -> tuple[pd.DataFrame, list[tuple[int, int]] | None]:
+def simulate(job: str, scale: float = 1) -> tuple[pd.DataFrame, list[tuple[int, int]] | None]:
     """Direct estimates, and for the jobs with a map the neighbours on a square lattice."""
-    areas, occasions = JOBS[job][0] * scale, JOBS[job][1]
+    areas, occasions = round(JOBS[job][0] * scale), JOBS[job][1]
     rng = np.random.default_rng(1)
     effect, pairs = rng.normal(size=areas), None
     if job != PLAIN:
@@ -57,7 +62,7 @@ def simulate(job: str, scale: int = 1) -> tuple[pd.DataFrame, list[tuple[int, in
     return pd.DataFrame({"area": area + 1, "time": time + 1, "y": y, "x1": x1, "x2": x2, "v": v}), pairs
 
 
-def prepare(job: str, scale: int = 1) -> Callable[[], object]:
+def prepare(job: str, scale: float = 1) -> Callable[[], object]:
     """Our side: the public function, from a DataFrame, with its MSE in every job."""
     data, pairs = simulate(job, scale)
     occasion = "time" if job == SPACE_TIME else None
@@ -66,22 +71,23 @@ def prepare(job: str, scale: int = 1) -> Callable[[], object]:
     )
 
 
-def peer(job: str) -> tuple[float, pd.DataFrame]:
-    data, pairs = simulate(job)
+def peer(job: str, scale: float) -> tuple[float, pd.DataFrame]:
+    data, pairs = simulate(job, scale)
     with tempfile.TemporaryDirectory() as folder:
         files = [Path(folder, name) for name in ("data.csv", "pairs.csv", "answer.csv")]
         data.to_csv(files[0], index=False)
         if pairs:
             pd.DataFrame(pairs).to_csv(files[1], index=False)
-        seconds = run_r(PEER.format(call=JOBS[job][5]), *files, needs=("sae",))
+        seconds = run_r(PEER.format(call=JOBS[job][4]), *files, needs=("sae",))
         return seconds, pd.read_csv(files[2])
 
 
-def compare() -> Iterator[Comparison]:
-    for job, (_, _, size, at_least, aim, _, tolerance) in JOBS.items():
-        theirs, answer = peer(job)
-        ours = prepare(job)
-        np.testing.assert_allclose(ours().table[answer.columns], answer, rtol=tolerance)
+def compare(scale: float = 1) -> Iterator[Comparison]:
+    for job, (areas, occasions, at_least, aim, _) in JOBS.items():
+        theirs, answer = peer(job, scale)
+        ours = prepare(job, scale)
+        np.testing.assert_allclose(ours().table[answer.columns], answer, rtol=TOLERANCE)
+        size = f"{round(areas * scale):,} areas" + f" × {occasions}" * (occasions > 1)
         yield Comparison(job, size, "sae", best_time(ours), theirs, at_least, aim)
 
 
@@ -90,5 +96,6 @@ def workloads() -> Iterator[Workload]:
 
 
 if __name__ == "__main__":
-    for row in compare():
-        print(f"{row.job}: {row.ours:.4f} s against {row.theirs:.1f} s, {row.theirs / row.ours:.0f}×")
+    for row in compare(*map(float, sys.argv[1:2])):
+        ratio = row.theirs / row.ours
+        print(f"{row.job}, {row.size}: {row.ours:.4f} s against {row.theirs:.2f} s, {ratio:.0f}×")

@@ -67,7 +67,10 @@ fit_correlated <- function(model, method) {
   in_model <- effects$upper > 0
   # A correlation whose variance is 0, or which is at its limit, counts as known.
   estimated <- in_model & !idle & !(correlation & abs(fit$theta) >= correlation_limit)
-  parts <- mse_parts(fit, model$X, effects, estimated, method == "reml")
+  parts <- mse_parts(fit, model$X, model$psi, effects, estimated, method == "reml")
+  if (max(parts$effect_variance) > 1e8 * min(model$psi, na.rm = TRUE)) {
+    note("The effects' variance is over 1e8 times a sampling variance. R's dense formulas keep few digits there.")
+  }
   plain <- with(parts, g1 + g2 + 2 * g3)
   corrected <- plain - parts$g4 + parts$g5
   guarded <- corrected < plain / 2 | corrected > 2 * plain

@@ -12,11 +12,16 @@ benchmarked <- function(table, fit, model, rows) {
   margin <- z * sqrt(fit$mse + (transform$to(after) - transform$to(before))^2)
   found <- list(unbenchmarked = before, target = target, estimate = after, mse = se^2, se = se, cv = se / abs(after),
                 lower = transform$back(transform$to(after) - margin), upper = transform$back(transform$to(after) + margin))
-  c(found, lapply(list(count = after, count_lower = found$lower, count_upper = found$upper), `*`, rows$population))
+  if (any(model$direct < 0 | model$direct > 1, na.rm = TRUE)) return(found)
+  c(found, setNames(in_people(found, rows), c("count", "count_lower", "count_upper")))
+}
+
+in_people <- function(table, rows) {
+  lapply(table[c("estimate", "lower", "upper")], function(share) rows$population * pmin(pmax(share, 0), 1))
 }
 
 counts <- function(table, rows) {
-  people <- lapply(table[c("estimate", "lower", "upper")], function(share) rows$population * pmin(pmax(share, 0), 1))
+  people <- in_people(table, rows)
   se <- rows$population * table$se
   c(people, list(prevalence = table$estimate, se = se, cv = ifelse(people$estimate == 0, NA, se / people$estimate)))
 }

@@ -34,6 +34,7 @@ scale_of <- function(name) {
   if (grepl("^(rho|gamma|loglik|aic|bic|residual)$| p$|^moran", name)) return(1)
   if (endsWith(name, "cv")) return(values[[name]] * (1 + values[[name]]))
   se <- if (startsWith(name, "model-scale")) sqrt(fit$mse) else values[[sub("[a-z]+$", "se", name)]]
+  if (name == "model-scale synthetic") se <- sqrt(fit$mse + fit$effect_variance)
   if (grepl("(estimate|lower|upper|synthetic)$", name) && !is.null(se)) se + abs(values[[name]]) / 1e4
   else abs(values[[name]])
 }

@@ -1,6 +1,7 @@
 # The linear mixed model y = X beta + u + e, with Var(u) = G(theta) and Var(e) = diag(psi), by the
 # textbook's dense formulas (Rao and Molina 2015, chapter 5). Rows where y is NA are predicted.
 # `effects` gives G(theta), its derivatives dG(theta), bounds and starting points for theta, and its `unit`.
+# theta holds each effect's variance, then its correlation.
 
 trace_of <- function(A, B) sum(A * t(B))
 
@@ -20,6 +21,23 @@ gls <- function(y, X, psi, G) {
   list(beta = beta, Q = Q, Vi = Vi, ViX = ViX, P = Vi - ViX %*% Q %*% t(ViX), Py = Py, seen = seen,
        loglik = loglik, reml = loglik - sum(log(abs(diag(qr.R(decomposed))))),
        estimate = drop(X %*% beta + G[, seen] %*% Py))
+}
+
+correlations <- function(limit, count) {
+  unique(pmin(pmax(tanh(seq(-1, 1, length.out = count) * atanh(limit)), -limit), limit))
+}
+
+# A weak effect can have peaks at any correlation, which a climb that ends at a variance of 0 never sees.
+# These are the peaks of the profile over the correlation z[k + 1], with the other effect held.
+other_peaks <- function(z, k, deviance, limit) {
+  without <- deviance(replace(z, k, 0))
+  if (without > deviance(z) + 10) return(list())
+  points <- lapply(correlations(limit, 15), function(rho) {
+    point <- function(log_variance) replace(z, k + 0:1, c(exp(log_variance), rho))
+    point(optimize(function(t) deviance(point(t)), c(2 * log(1 - abs(rho)) - 9, 2), tol = 0.1)$minimum)
+  })
+  profile <- vapply(points, deviance, 0)
+  points[profile < without & profile <= c(Inf, head(profile, -1)) & profile <= c(profile[-1], Inf)]
 }
 
 fit_mixed <- function(y, X, psi, effects, restricted) {
@@ -44,11 +62,24 @@ fit_mixed <- function(y, X, psi, effects, restricted) {
   })
   lower <- effects$lower / effects$unit
   upper <- effects$upper / effects$unit
-  fits <- lapply(effects$starts, function(start) {
-    z <- nlminb(start / effects$unit, deviance, gradient, information, lower = lower, upper = upper, control = list(iter.max = 50))$par
-    nlminb(z, deviance, gradient, scale = sqrt(diag(information(z))) + 0.01, lower = lower, upper = upper, control = list(iter.max = 300, eval.max = 500))
-  })
-  z <- fits[[which.min(vapply(fits, `[[`, 0, "objective"))]]$par
+  climb <- function(z) {
+    z <- nlminb(z, deviance, gradient, information, lower = lower, upper = upper, control = list(iter.max = 50))$par
+    nlminb(z, deviance, gradient, scale = sqrt(diag(information(z))) + 0.01, lower = lower, upper = upper, control = list(iter.max = 300, eval.max = 500))$par
+  }
+  best_of <- function(points) points[[which.min(vapply(points, deviance, 0))]]
+  z <- best_of(lapply(effects$starts, function(start) climb(start / effects$unit)))
+  variances <- seq(1, length(z), by = 2)
+  # A climb towards a variance of 0 may stop a rounding error short of it.
+  onto_zero <- function(z, k) if (deviance(replace(z, k, 0)) <= deviance(z) + 1e-9) replace(z, k, 0) else z
+  for (k in variances) {
+    z <- onto_zero(best_of(c(list(z), lapply(other_peaks(z, k, deviance, upper[k + 1]), climb))), k)
+    if (z[k] > 0) next
+    # A peak too low for that profile still shows in the slope at 0.
+    points <- lapply(correlations(upper[k + 1], 41), function(rho) replace(z, k + 1, rho))
+    slopes <- vapply(points, function(point) gradient(point)[k] / sqrt(information(point)[k, k]), 0)
+    if (min(slopes) < 0) z <- best_of(list(z, climb(points[[which.min(slopes)]])))
+  }
+  z <- Reduce(onto_zero, variances, z)
   # nlminb stops on the function's value. Newton's steps on the gradient give the remaining digits.
   free <- which(z > lower & z < upper & gradient(z) != 0)
   if (length(free)) {
@@ -66,7 +97,7 @@ fit_mixed <- function(y, X, psi, effects, restricted) {
 
 # The parts of the MSE (Singh, Shukla and Kundu 2005) when the parameters `estimated` are uncertain. As in
 # sae, the information matrix is REML's under ML too. g4 needs `effects$d2G`, and g5 is ML's bias.
-mse_parts <- function(fit, X, effects, estimated, restricted) {
+mse_parts <- function(fit, X, psi, effects, estimated, restricted) {
   seen <- fit$seen
   G <- effects$G(fit$theta)
   first <- effects$dG(fit$theta)[estimated]
@@ -74,6 +105,7 @@ mse_parts <- function(fit, X, effects, estimated, restricted) {
   # The prediction error is M u - (I - M) e.
   M <- diag(nrow(X))
   M[, seen] <- M[, seen] - G[, seen] %*% fit$Vi
+  M[seen, seen] <- psi[seen] * fit$Vi # the same, without a subtraction that loses digits where G is large
   PD <- lapply(first, function(D) fit$P %*% D[seen, seen])
   MD <- lapply(first, function(D) M %*% D)
   covariance <- solve(sapply(PD, function(A) sapply(PD, trace_of, A)) / 2, tol = 0)

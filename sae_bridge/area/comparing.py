@@ -51,7 +51,7 @@ def compare_fay_herriot(
             "model": name,
             "formula": fit.options.formula,
             "spatial": fit.neighbours is not None,
-            "df": len(fit.coding.names) + len(fit.components),
+            "df": len(fit.coefficients) + len(fit.components),
             **{figure: getattr(fit, figure) for figure in ("loglik", "aic", "bic", "sigma2")},
             "rho": np.nan if fit.rho is None else fit.rho,
         }

@@ -18,8 +18,8 @@ from sae_bridge.area.publish import publish
 from sae_bridge.area.results import FayHerriotFit
 from sae_bridge.area.rows import Rows
 from sae_bridge.data.tables import Source, Table, as_table, covariates
-from sae_bridge.errors import ConvergenceError, InputError, counted
-from sae_bridge.formula import Coding, Formula, parse_formula, refuse_collinear
+from sae_bridge.errors import ConvergenceError, InputError, counted, listing
+from sae_bridge.formula import Formula, parse_formula, refuse_collinear
 from sae_bridge.provenance import Call
 
 
@@ -61,7 +61,7 @@ def fay_herriot(
     rows = Rows.read(table, options)
     direct = read_direct(table, response, options, rows)
     sampled = ~np.isnan(direct.y)
-    x, coding, covariate_notes = _design(parsed, table, rows, sampled)
+    x, terms, covariate_notes = _design(parsed, table, rows, sampled)
     notes = [*table.notes, *notes, *covariate_notes, *direct.notes]
 
     linking = None
@@ -70,7 +70,9 @@ def fay_herriot(
         linking = link(table, rows, sampled, options, neighbours)
         options, notes = replace(options, time_effect=linking.links.time_effect), notes + linking.notes
     links = linking.links if linking else None
-    _require_enough(int(sampled.sum()), x.shape[1], options, links)
+    _require_enough(int(sampled.sum()), terms, options, links)
+    if links is not None:
+        _refuse_fixed_areas(x[sampled], links.area[sampled])
     try:
         with np.errstate(over="raise", invalid="raise", divide="raise"):
             problem = Problem.of(direct.y, direct.psi, x)
@@ -83,7 +85,7 @@ def fay_herriot(
     if options.seed is not None:
         given |= {"draws": options.draws, "seed": options.seed}
     call = Call.of("fay_herriot", {"data": data, "neighbours": neighbours}, given)
-    return publish(problem, solution, direct, rows, linking, options, notes, table.frame.copy(), coding, call)
+    return publish(problem, solution, direct, rows, linking, options, notes, table.frame.copy(), terms, call)
 
 
 def _response(formula: Formula) -> str:
@@ -103,7 +105,7 @@ def _response(formula: Formula) -> str:
 
 def _design(
     formula: Formula, table: Table, rows: Rows, sampled: np.ndarray
-) -> tuple[np.ndarray, Coding, list[str]]:
+) -> tuple[np.ndarray, tuple[str, ...], list[str]]:
     if not formula.terms and not formula.intercept:
         raise InputError("The formula has no term. For a mean alone, write 'y ~ 1'.")
     frame, notes = covariates(table, formula.covariates)
@@ -119,18 +121,31 @@ def _design(
                     "Merge that level with another, or drop the term.",
                 )
         refuse_collinear(x[sampled], coding.names, where=" among the sampled areas")
-    return x, coding, notes
+    return x, coding.names, notes
 
 
-def _require_enough(sampled: int, coefficients: int, options: Options, links: Links | None) -> None:
+def _require_enough(sampled: int, terms: tuple[str, ...], options: Options, links: Links | None) -> None:
     spare = {"adjusted": 3, "bayes": 5}.get(options.method, 1)
     if links is not None:
         spare += (links.weights is not None) + (links.time_effect is not None) + (links.time_effect == "ar1")
-    if sampled < coefficients + spare:
+    if sampled < len(terms) + spare:
         raise InputError(
-            f"This model, with {counted(coefficients, 'coefficient')} by {METHODS[options.method]}, needs "
-            f"at least {coefficients + spare} direct estimates, and has {sampled}. Use fewer terms or more "
-            "areas."
+            f"A fit of {counted(len(terms), 'coefficient')} ({listing(terms, 4)}) by "
+            f"{METHODS[options.method]} needs at least {len(terms) + spare} direct estimates, and there are "
+            f"{sampled}. Use fewer terms or more areas."
+        )
+
+
+def _refuse_fixed_areas(x: np.ndarray, area: np.ndarray) -> None:
+    """Terms that give every area its own level leave no information on the area effect's variance."""
+    areas = np.unique(area)
+    if len(areas) > x.shape[1]:
+        return
+    basis, levels = np.linalg.qr(x)[0], (area[:, None] == areas).astype(float)
+    if np.allclose(basis @ (basis.T @ levels), levels, atol=1e-6):
+        raise InputError(
+            "The formula gives every area a level of its own, as the model's area effect already does. Take "
+            "out the term that names the areas, or some of those that never change within an area."
         )
 
 

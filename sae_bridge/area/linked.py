@@ -178,8 +178,12 @@ class Covariance:
         """V⁻¹z."""
         if not self.model.timed:
             return (self._precision @ self._area_part(z))[:, None]
-        z = np.broadcast_to(z, (*self.model.shape, z.shape[2]))
-        return self.blocks.inverse @ (z - self.variance * self._area_part(z)[:, None])
+        if z.shape[1] > 1:
+            return self.blocks.inverse @ (z - self.variance * self._area_part(z)[:, None])
+        # A z that is constant over occasions needs no subtraction, which would cost digits near ρ = 1.
+        sums, total = self.blocks.sums, self.blocks.total[:, None]
+        by_area = self._precision @ self.joint.solve(total * z[:, 0]) / np.where(total > 0, total, 1)
+        return sums.transpose(0, 2, 1) * by_area[:, None]
 
     def unexplained(self, z: np.ndarray) -> np.ndarray:
         """(I − GV⁻¹)z, which is ΨV⁻¹z in the sampled cells."""

@@ -83,10 +83,10 @@ class _Slopes:
             parts.append(factor.solve(-self.covariance.variance * pushed))
         return [part[:, None] for part in parts] + [matrix @ z for matrix in self.in_time], pushed[:, None]
 
-    def whole(self, parts: list[np.ndarray]) -> np.ndarray:
-        """G·z from the Gₖ·z, as G is linear in the variances."""
-        effect = self.covariance.variance * parts[0]
-        return effect + self.covariance.time_variance * parts[1 + self.spatial] if self.in_time else effect
+    def effects(self, parts: list[np.ndarray]) -> list[np.ndarray]:
+        """Each effect's share of G·z from the Gₖ·z, as G is linear in the variances."""
+        area = self.covariance.variance * parts[0]
+        return [area, self.covariance.time_variance * parts[1 + self.spatial]] if self.in_time else [area]
 
 
 class _CellTerms:
@@ -123,13 +123,13 @@ class _CellTerms:
         precision = self.model.precision[cells]
         unsampled = (precision == 0)[:, None]
         of_units = slopes.apply(units)[0]
-        effect = slopes.whole(of_units)
+        effects = slopes.effects(of_units)
+        effect = sum(effects[1:], effects[0])
         # t = (I − V⁻¹G)e, which for a sampled cell is ψ·V⁻¹e.
         scaled = units / np.where(unsampled, 1, precision[:, None])
+        t = covariance.solve(scaled)
         if unsampled.any():
-            t = covariance.solve(np.where(unsampled, -effect, scaled)) + unsampled * units
-        else:
-            t = covariance.solve(scaled)
+            t = np.where(unsampled, units - sum(map(covariance.solve, effects)), t)
         self.g1[cells], self.effect_variance[cells] = dot(t, effect), dot(units, effect)
         moved, pushed = slopes.apply(t)
         solved = [covariance.solve(part) for part in moved]

@@ -12,9 +12,9 @@ from sae_bridge.area.results import FayHerriotFit
 from sae_bridge.area.rows import Rows
 from sae_bridge.area.search import RHO_LIMIT
 from sae_bridge.area.transforms import TRANSFORMS
-from sae_bridge.formula import Coding
 from sae_bridge.provenance import Call
 
+_INFLATED = 1.5  # times the sampling variance, which a sound MSE stays below
 _FLAG_NOTES = {
     "unsampled": "With no direct estimate, the model alone predicts {}.",
     "mse-guarded": "The MSE's bias correction is unreliable near a boundary, and was held back for {}.",
@@ -40,7 +40,7 @@ def publish(
     options: Options,
     notes: list[str],
     data: pd.DataFrame,
-    coding: Coding,
+    terms: tuple[str, ...],
     call: Call,
 ) -> FayHerriotFit:
     scale, transform = problem.scale, TRANSFORMS[options.transform]
@@ -89,11 +89,16 @@ def publish(
         text.format(rows.named(flags[flag])) for flag, text in _FLAG_NOTES.items() if flags[flag].any()
     ]
     notes += _boundary_notes(components, options) + _range_notes(direct, rows, lower, upper, options)
-    m, count = int(problem.sampled.sum()), len(coding.names) + len(components)
+    if linking and options.mse == "analytic" and np.nanmedian(eta_mse / direct.psi) > _INFLATED:
+        notes.append(
+            "Most MSEs are well above the direct estimates' own variances: these data say too little about "
+            "the variances and correlations. Compare a simpler model, or use mse='bootstrap'."
+        )
+    m, count = int(problem.sampled.sum()), len(terms) + len(components)
     loglik = float(solution.loglik - m * np.log(scale))
     return FayHerriotFit(
         table=pd.DataFrame(table, copy=False),
-        coefficients=_coefficients(problem, solution, coding, options.level),
+        coefficients=_coefficients(problem, solution, terms, options.level),
         model_scale=pd.DataFrame(model_scale, copy=False),
         components=components,
         sigma2=next(iter(components.values())),
@@ -103,7 +108,6 @@ def publish(
         bic=count * float(np.log(m)) - 2 * loglik,
         data=data,
         options=options,
-        coding=coding,
         areas=linking.areas if linking else None,
         neighbours=linking.links.weights if linking else None,
         steps=linking.steps if linking else None,
@@ -119,7 +123,7 @@ def _joined(flags: dict[str, np.ndarray]) -> np.ndarray:
     return text
 
 
-def _coefficients(problem: Problem, solution: Solution, coding: Coding, level: float) -> pd.DataFrame:
+def _coefficients(problem: Problem, solution: Solution, terms: tuple[str, ...], level: float) -> pd.DataFrame:
     estimate = problem.scale * (problem.first_fit + problem.rotation @ solution.beta)
     variance = row_forms(problem.scale * problem.rotation, solution.covariance)
     if solution.coefficient_limits is None:
@@ -129,7 +133,7 @@ def _coefficients(problem: Problem, solution: Solution, coding: Coding, level: f
         )
     else:
         (lower, upper), p = problem.scale * solution.coefficient_limits, solution.coefficient_p
-    names = np.array(coding.names, dtype=object)
+    names = np.array(terms, dtype=object)
     columns = {
         "term": names,
         "estimate": estimate,

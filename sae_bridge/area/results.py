@@ -9,7 +9,6 @@ from scipy import sparse
 
 from sae_bridge.area.options import METHODS, Options
 from sae_bridge.errors import counted
-from sae_bridge.formula import Coding
 from sae_bridge.result import Overview, Result
 
 Target: TypeAlias = float | str | Mapping[Any, float] | pd.Series | None
@@ -34,10 +33,9 @@ class FayHerriotFit(Result):
     loglik: float
     aic: float
     bic: float
-    #: The input rows as given, the options in force, and the coding of the formula.
+    #: The input rows as given, and the options in force.
     data: pd.DataFrame
     options: Options
-    coding: Coding
     #: With neighbours or occasions: the distinct areas, and the row-standardised matrix in their order.
     areas: tuple[Any, ...] | None
     neighbours: sparse.csr_array | None
@@ -116,7 +114,7 @@ class AreaTable(Result):
     """Benchmarked estimates, or counts of people, made from `fit`."""
 
     #: area, [occasion], population, estimate, se, lower, upper, cv, flag. Counts add prevalence.
-    #: Benchmarking adds [group], unbenchmarked, target (a mean), mse, count, count_lower and count_upper.
+    #: Benchmarking adds [group], unbenchmarked, target (a mean), mse, [count, count_lower, count_upper].
     table: pd.DataFrame
     fit: FayHerriotFit
     kind: Literal["benchmark", "counts"]

@@ -26,10 +26,10 @@ class Rows:
         area = _names(table, options.area, "area")
         rows = cls(area, None if options.occasion is None else _names(table, options.occasion, "occasion"))
         if not (index := rows.index()).is_unique:
-            remedy = (
-                "" if options.occasion else " If they are different times, name that column with occasion=."
-            )
-            rows.refuse(index.duplicated(), "A row is repeated", f"Keep one row for each.{remedy}")
+            remedy = f"Keep one row for each, or check that {options.area!r} is the column of areas."
+            if options.occasion is None:
+                remedy += " If the rows are different times, name that column with occasion=."
+            rows.refuse(index.duplicated(keep=False) & ~index.duplicated(), "A row is repeated", remedy)
         return rows
 
     @classmethod
@@ -91,6 +91,8 @@ def time_steps(table: Table, wanted: str, occasions: np.ndarray, ordered: bool) 
         times = {name: values.cat.categories.get_loc(value) for name, value in source.items()}
     elif values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
         times = {name: _seconds(value) for name, value in source.items()}
+    elif (dates := pd.to_datetime(list(map(str, source)), format="%Y-%m-%d", errors="coerce")).notna().all():
+        times = dict(zip(source, map(_seconds, dates), strict=True))  # as a CSV file holds dates
     else:
         times = {name: pd.to_numeric(str(value), errors="coerce") for name, value in source.items()}
         if not np.isfinite(list(times.values())).all():

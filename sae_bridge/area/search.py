@@ -11,6 +11,8 @@ RHO_LIMIT = 0.999
 _RHO_SCAN = np.array([-RHO_LIMIT, -0.95, -0.75, -0.4, 0, 0.4, 0.75, 0.95, RHO_LIMIT])
 _THIN_RHO_SCAN = np.array([-0.97, -0.7, 0, 0.7, 0.97])
 _THIN_SCAN = 6.0 ** np.arange(-2, 1)
+# At its limit, a spatial ρ multiplies a variance by up to a million, so peaks there lie below the scan.
+_BELOW_SCAN = 6.0 ** np.arange(-4, 0)
 _SHARP = 4  # a curvature: standard errors under 0.5 in log σ and in ρ
 
 #: Each effect's variance and correlation, one effect to a row, the area's first.
@@ -63,7 +65,10 @@ class Search:
     def _troughs(self, found: Effects, effect: int, thin: bool) -> Iterator[Effects]:
         """The local minima on a grid over one effect, with the other held, lowest first."""
         rhos, scan = (_THIN_RHO_SCAN, found[effect, 0] * _THIN_SCAN) if thin else (_RHO_SCAN, self.scan)
-        rhos = rhos if self.correlated[effect] else np.zeros(1)
+        if not self.correlated[effect]:
+            rhos = np.zeros(1)
+        elif effect == 0 and not thin:
+            scan = np.append(scan[0] * _BELOW_SCAN, scan)
         grid = np.array(
             [[self.loss(_with(found, effect, variance, rho)) for variance in scan] for rho in rhos]
         )

@@ -23,16 +23,14 @@ def counts(fit: FayHerriotFit, population: Any) -> AreaTable:
     rows = Rows.of(table)
     people = _populations(fit, population, rows)
     rows.refuse(
-        ((table["direct"] < 0) | (table["direct"] > 1)).to_numpy(),
+        _no_proportion(table),
         "Counts need proportions, but the direct estimate is outside 0 to 1",
         "For percentages, divide the estimates and standard errors by 100, and fit again. For logits, "
         "give the proportions with transform='logit'.",
     )
     shares = table[["estimate", "lower", "upper"]].to_numpy().T
-    estimate, lower, upper = people * shares.clip(0, 1)
-    notes = ["The populations count as exact."]
-    if (cut := ((shares < 0) | (shares > 1)).any(axis=0)).any():
-        notes.append(f"A count or its limit was cut to between 0 and the population for {rows.named(cut)}.")
+    (estimate, lower, upper), notes = _in_people(shares, people, rows)
+    notes = ["The populations count as exact.", *notes]
     se = people * table["se"].to_numpy()
     columns = {"population": people, "prevalence": shares[0], "estimate": estimate, "se": se}
     columns |= {"lower": lower, "upper": upper, "cv": variation(se, estimate), "flag": table["flag"]}
@@ -105,11 +103,27 @@ def benchmark(
         "mse": mse,
     }
     columns |= {"se": mse**0.5, "lower": lower, "upper": upper, "cv": variation(mse**0.5, after)}
-    columns |= {"count": people * after, "count_lower": people * lower, "count_upper": people * upper}
+    if _no_proportion(table).any():
+        notes.append("No counts of people are given, as the estimates are not proportions.")
+    else:
+        counted, cut = _in_people(np.array([after, lower, upper]), people, rows)
+        columns |= dict(zip(("count", "count_lower", "count_upper"), counted, strict=True))
+        notes += cut
     given = {"population": _plain(population), "mean": _plain(mean), "total": _plain(total)}
     call = Call.of(".benchmark", {"self": fit}, given | {"by": by, "method": method})
     found = pd.DataFrame(columns | {"flag": table["flag"]})
     return AreaTable(table=found, fit=fit, kind="benchmark", notes=(*fit.notes, *notes), call=call)
+
+
+def _no_proportion(table: pd.DataFrame) -> np.ndarray:
+    return ((table["direct"] < 0) | (table["direct"] > 1)).to_numpy()
+
+
+def _in_people(shares: np.ndarray, people: np.ndarray, rows: Rows) -> tuple[np.ndarray, list[str]]:
+    """Estimates and their limits as counts, and a note if any had to be cut."""
+    cut = (shares.min(axis=0) < 0) | (shares.max(axis=0) > 1)
+    note = f"A count or its limit was cut to between 0 and the population for {rows.named(cut)}."
+    return people * shares.clip(0, 1), [note] if cut.any() else []
 
 
 def _populations(fit: FayHerriotFit, population: Any, rows: Rows) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver
-from sae_bridge.errors import InputError
+from sae_bridge.errors import InputError, check_choice
 
 
 def _flag(metavar: str, help: str) -> Any:
@@ -68,6 +68,8 @@ def fh(
     from sae_bridge.data.boundaries import is_map
 
     benchmarked = any(flag is not None for flag in (benchmark, mean, total, by))
+    if benchmark is not None:
+        check_choice("--benchmark", benchmark, ("ratio", "difference"))
     if benchmarked and population is None:
         raise InputError(
             "Benchmarking weights the areas by their populations. Name that column with --population."
@@ -108,4 +110,6 @@ def _target(text: str | None) -> float | str | None:
     try:
         return text and float(text)
     except ValueError:
+        if text and not text.strip("0123456789,. %"):
+            raise InputError(f"Write the target {text!r} as a plain number, like 6400000 or 0.12.") from None
         return text

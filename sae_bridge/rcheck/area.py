@@ -10,6 +10,7 @@ import pandas as pd
 from sae_bridge.area.results import AreaTable, FayHerriotComparison, FayHerriotFit
 from sae_bridge.area.rows import Rows
 from sae_bridge.data import tables
+from sae_bridge.formula import parse_formula
 from sae_bridge.rcheck.check import Check, Claim, column_claims, row_labels
 from sae_bridge.rcheck.terms import formula_tables
 from sae_bridge.rcheck.tolerances import COUNT, FLAT_OPTIMUM, MONTE_CARLO, OPTIMUM, Tolerance
@@ -139,12 +140,11 @@ def _data(fit: FayHerriotFit) -> tables.Table:
 
 
 def _formula(fit: FayHerriotFit, name: str) -> dict[str, pd.DataFrame]:
-    data, formula = _data(fit), fit.coding.formula
+    data, formula = _data(fit), parse_formula(fit.options.formula)
     frame, _ = tables.covariates(data, formula.covariates)
     response = formula.columns[0]
-    return formula_tables(
-        fit.coding, frame.reindex(data.frame.index).assign(**{response: tables.numbers(data, response)}), name
-    )
+    frame = frame.reindex(data.frame.index).assign(**{response: tables.numbers(data, response)})
+    return formula_tables(formula.design(frame)[1], frame, name)
 
 
 def _rows(fit: FayHerriotFit) -> dict[str, pd.DataFrame]:

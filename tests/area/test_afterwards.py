@@ -28,10 +28,19 @@ def test_benchmarking_by_hand(by_hand):
     np.testing.assert_allclose(ratio.table["estimate"], 2 * before)
     np.testing.assert_allclose(ratio.table["mse"], by_hand.table["mse"] + before**2)
     np.testing.assert_allclose(ratio.table["upper"], 2 * before + 1.959964 * ratio.table["se"])
-    assert "Check its unit" in ratio.notes[-1]
+    assert any("Check its unit" in note for note in ratio.notes)
     difference = by_hand.benchmark("N", mean=0.3, method="difference")
     np.testing.assert_allclose(difference.table["estimate"], before + 0.018)
     np.testing.assert_allclose(by_hand.benchmark("N").table["estimate"], before * 140 / 141)
+
+
+def test_benchmarked_counts_are_numbers_of_people(by_hand):
+    table = by_hand.benchmark("N", total=282).table
+    assert table.loc[0, ["count", "count_upper"]].tolist() == pytest.approx([96, 100])
+    percentages = sb.fay_herriot("p ~ 1", by_hand.data.eval("p = 100 * p").assign(v=25), variance="v")
+    result = percentages.benchmark("N")
+    assert result.table["estimate"][0] == pytest.approx(48 * 140 / 141)
+    assert "count" not in result.table and "No counts" in result.notes[-1]
 
 
 def test_each_region_and_occasion_meets_its_target(fit, districts, panel):
@@ -128,6 +137,12 @@ def test_the_command_compares_and_refuses(districts, tmp_path, capsys):
     with pytest.raises(SystemExit, match=r"^0$"):
         main([*command, "--formula", "p ~ 1"])
     assert "delta_aic" in capsys.readouterr().out
-    with pytest.raises(SystemExit, match=r"^2$"):
-        main([*command, "--mean", "0.2"])
-    assert "--population" in capsys.readouterr().err
+    refused = {
+        "--population": ["--mean", "0.2"],
+        "plain number": ["--population", "people", "--total", "35,000"],
+        "--benchmark='rato'": ["--population", "people", "--benchmark", "rato"],
+    }
+    for message, flags in refused.items():
+        with pytest.raises(SystemExit, match=r"^2$"):
+            main([*command, *flags])
+        assert message in capsys.readouterr().err

@@ -128,6 +128,7 @@ def test_a_perfect_fit_and_a_nearly_exact_area(model):
         ({"p": 12}, {"transform": "arcsine"}, "D4.*by 100"),
         ({"name": "D5"}, {}, "repeated.*D5"),
         ({"name": " D5"}, {}, "repeated.*D5"),
+        ({}, {"area": "region"}, r"repeated for 3 areas \(east, north, south\)"),
         ({"name": ""}, {}, "blank"),
         ({"x": np.nan}, {}, "'x' is missing.*area D4"),
         ({"p": np.nan, "region": "west"}, {"formula": "p ~ region"}, "level of region.*D4"),

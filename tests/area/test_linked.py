@@ -124,6 +124,7 @@ def test_the_bootstrap_draws_from_the_fitted_model(districts, panel, pairs, time
         ["1", "2", "3", "5"],
         [2000.5, 2001, 2001.5, 2002.5],
         pd.to_datetime(["2020-01-01", "2020-02-01", "2020-03-01", "2020-05-01"]),
+        ["2020-01-01", "2020-02-01", "2020-03-01", "2020-05-01"],
         pd.PeriodIndex(["2019Q4", "2020Q1", "2020Q2", "2020Q4"], freq="Q"),
         pd.Categorical(["Jan", "Feb", "Mar", "May"], ["Jan", "Feb", "Mar", "Apr", "May"]),
     ],
@@ -162,6 +163,30 @@ def test_every_kind_of_fit_converges_on_flat_and_curved_likelihoods(pairs):
         occasion = "year" if occasions > 1 else None
         fit = sb.fay_herriot("y ~ 1", rows, variance="v", area="name", neighbours=links, occasion=occasion)
         assert (fit.table["mse"] > 0).all()
+
+
+def test_peaks_at_the_limits_of_rho_with_a_tiny_variance_are_found(districts):
+    rng, pairs = np.random.default_rng(1), [(f"D{i}", f"D{i + 1}") for i in range(35) if i % 12 != 11]
+    points = [{"sigma2": s, "rho": rho} for s in np.geomspace(1e-8, 1e-5, 7) for rho in (-0.999, 0.999)]
+    grid = [effect_covariance(districts, pairs, point) for point in points]
+    for _ in range(20):
+        rows = districts.assign(p=rng.normal(size=36), v=1.0)
+        fit = sb.fay_herriot("p ~ x", rows, variance="v", area="name", neighbours=pairs, method="ml")
+        assert fit.loglik >= max(by_definition(rows, g)["ml"] for g in grid) - 1e-6
+
+
+def test_terms_that_stand_in_for_the_area_effect(panel):
+    with pytest.raises(sb.InputError, match="every area a level of its own"):
+        sb.fay_herriot("p ~ name", panel, variance="v", area="name", occasion="year")
+    # With a term for each group of mutual neighbours, ρ and σ² can hardly be told apart.
+    rng = np.random.default_rng(6)
+    group = np.sort(rng.integers(0, 8, 64))
+    rows = pd.DataFrame({"name": range(64), "group": group, "v": rng.uniform(0.5, 1.5, 64)})
+    rows["y"] = rng.normal(size=8)[group] + 1.4 * rng.normal(size=64)
+    neighbours = pd.DataFrame((group[:, None] == group) - np.eye(64))
+    fit = sb.fay_herriot("y ~ factor(group)", rows, variance="v", area="name", neighbours=neighbours)
+    assert (fit.table["mse"] > rows["v"]).all()
+    assert any("Most MSEs are well above" in note for note in fit.notes)
 
 
 def test_a_fit_that_does_not_converge_is_never_returned(districts, pairs, monkeypatch):

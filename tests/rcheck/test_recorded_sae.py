@@ -66,3 +66,22 @@ def test_each_row_says_whose_work_it_is(in_r):
     assert table.loc["sigma2", "reference"].split()[0] in ("sae", "metafor")
     assert not table.loc["gamma", "independent"].any()
     assert table.loc["gamma", "reference"].str.startswith("our script").all()
+
+
+def test_r_agrees_where_an_effect_is_very_weak_or_very_strong(live_r):
+    rng, fits = np.random.default_rng(1), []
+    ring = [(i, (i + 1) % 12) for i in range(12)]
+    area, time = np.divmod(np.arange(36), 3)
+    for size in (0, 0, 30):
+        y = size * np.sin(area / 2) + rng.normal(size=36)
+        rows = pd.DataFrame({"area": area, "time": time, "y": y, "v": rng.uniform(0.5, 2, 36)})
+        fits.append(
+            sb.fay_herriot("y ~ 1", rows, variance="v", area="area", neighbours=ring, occasion="time")
+        )
+    # The only peak is at ρ = 0.999, with a σ² of about 1e-7.
+    rows = pd.DataFrame({"area": range(36), "y": np.repeat([0.245, -0.245], 18), "v": 1})
+    chains = [(i, i + 1) for i in range(35) if i != 17]
+    fits.append(sb.fay_herriot("y ~ 1", rows, variance="v", area="area", neighbours=chains, method="ml"))
+    assert fits[-1].rho == 0.999
+    for check in cross_check_each(fits):
+        assert check.agrees, check

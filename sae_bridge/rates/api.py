@@ -24,6 +24,7 @@ from sae_bridge.rates.options import (
     DEFAULT_PSI,
     Options,
     Weight,
+    any_method,
     as_surveys,
     resolve_options,
     several,
@@ -157,7 +158,7 @@ def _plain(value: Any) -> Any:
 
 
 def _change_notes(rows: list[dict[str, Any]], options: Options) -> list[str]:
-    if not (options.any_method("two_occasions") and rows[-1]["p_change"] < 0.05):
+    if not (any_method(options, "two_occasions") and rows[-1]["p_change"] < 0.05):
         return []
     older, newer = rows
     return [

@@ -9,7 +9,7 @@ from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.rates.exposure import age_cuts
 from sae_bridge.rates.indicators import Indicator
 from sae_bridge.rates.occasions import Occasion, Occasions
-from sae_bridge.rates.options import Options
+from sae_bridge.rates.options import Options, any_method
 from sae_bridge.rates.sample import Children
 
 # DHS gives the ages of later deaths in whole years.
@@ -100,7 +100,7 @@ def check_sample(
             )
         if occasions.geography.population is not None:
             _check_population(occasion, occasions.geography.population[place], survey.name, areas)
-        if occasions.options.any_method("uses_auxiliary"):
+        if any_method(occasions.options, "uses_auxiliary"):
             lacking = int(whole.births.sum() - occasion.auxiliary.births.sum())
             if lacking:
                 notes.append(

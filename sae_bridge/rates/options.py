@@ -35,13 +35,10 @@ class Options:
     threshold: float | None = None
     post_strata: str | None = None
 
-    def any_method(self, trait: str) -> bool:
-        """Whether a design-based method in use has this trait of `Method`."""
-        return any(getattr(METHODS[name], trait) for name in self.methods if name != SMOOTHED)
 
-    @property
-    def uses_older(self) -> bool:
-        return SMOOTHED in self.methods or self.any_method("two_occasions")
+def any_method(options: Options, trait: str) -> bool:
+    """Whether a design-based method in use has this trait of `Method`."""
+    return any(getattr(METHODS[name], trait) for name in options.methods if name != SMOOTHED)
 
 
 def as_surveys(births: object) -> tuple[Births, ...]:
@@ -125,8 +122,8 @@ def resolve_options(
     )
     regression = any(name.endswith("regression") for name in methods)
     notes += unused(
-        alpha=options.alpha != DEFAULT_ALPHA and not options.any_method("uses_alpha"),
-        psi=options.psi != DEFAULT_PSI and not options.any_method("composite"),
+        alpha=options.alpha != DEFAULT_ALPHA and not any_method(options, "uses_alpha"),
+        psi=options.psi != DEFAULT_PSI and not any_method(options, "composite"),
         slope=slope != "overall" and not regression,
         revisited=revisited and len(surveys) == 1,
         threshold=threshold is not None and SMOOTHED not in methods,

@@ -14,7 +14,7 @@ from sae_bridge.rates import known
 from sae_bridge.rates.areas import align, region_codes
 from sae_bridge.rates.cautions import check_ages
 from sae_bridge.rates.estimators import METHODS, SMOOTHED
-from sae_bridge.rates.options import Options, unused
+from sae_bridge.rates.options import Options, any_method, unused
 from sae_bridge.rates.sample import Children, Geography
 from sae_bridge.rates.stacking import stack
 
@@ -44,9 +44,9 @@ def prepare(
     post_totals: Any = None,
 ) -> Prepared:
     """An older survey that no method uses still gives its areas a row."""
-    smoothed, auxiliary = SMOOTHED in options.methods, options.any_method("uses_auxiliary")
+    smoothed, auxiliary = SMOOTHED in options.methods, any_method(options, "uses_auxiliary")
     surveys, table, notes = align(given, areas, covariates if smoothed else None)
-    surveys = surveys if options.uses_older else surveys[-1:]
+    surveys = surveys if smoothed or any_method(options, "two_occasions") else surveys[-1:]
     notes = [*_reading_notes(surveys), *notes]
     names = list(table["area"])
     children, design_notes = stack(surveys, names, options)

@@ -14,7 +14,7 @@ from sae_bridge.rates.cautions import check_sample
 from sae_bridge.rates.exposure import exposure
 from sae_bridge.rates.known import require_auxiliary
 from sae_bridge.rates.occasions import Occasion, Occasions
-from sae_bridge.rates.options import Options
+from sae_bridge.rates.options import Options, any_method
 from sae_bridge.rates.prepare import Prepared, prepare
 from sae_bridge.rates.sample import Children
 from sae_bridge.rates.stacking import cluster_keys
@@ -126,7 +126,7 @@ def finite_population(
             "children."
         )
     means = outside["auxiliary_means"]
-    if options.any_method("uses_auxiliary") and means is None:
+    if any_method(options, "uses_auxiliary") and means is None:
         require_auxiliary(given)
         means = _own_means(given, options, truth, outside["areas"], notes)
     prepared = prepare(given, options, **outside | {"auxiliary_means": means})

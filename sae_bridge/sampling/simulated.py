@@ -13,7 +13,7 @@ from sae_bridge.data import Births
 from sae_bridge.data.country import Country
 from sae_bridge.errors import InputError
 from sae_bridge.rates.indicators import INDICATORS
-from sae_bridge.rates.options import Options, by_age
+from sae_bridge.rates.options import Options, any_method, by_age
 from sae_bridge.rates.prepare import prepare
 from sae_bridge.sampling.source import Sizes, Source, stream, without_clusters
 
@@ -56,7 +56,7 @@ def simulated_population(
     if outside["areas"] is not None:
         notes.append("areas is ignored: the simulated country has its own.")
     means = outside["auxiliary_means"]
-    if options.any_method("uses_auxiliary") and means is None:
+    if any_method(options, "uses_auxiliary") and means is None:
         means = country.auxiliary_means
         notes.append(
             "The auxiliary is birth before nine months, and X is each district's true share of those."

@@ -71,8 +71,8 @@ fit_correlated <- function(model, method) {
   if (max(parts$effect_variance) > 1e8 * min(model$psi, na.rm = TRUE)) {
     note("The effects' variance is over 1e8 times a sampling variance. R's dense formulas keep few digits there.")
   }
-  plain <- with(parts, g1 + g2 + 2 * g3)
-  corrected <- plain - parts$g4 + parts$g5
+  plain <- with(parts, g1 + g2 + 2 * g3_ml)
+  corrected <- with(parts, g1 + g2 + 2 * g3 - g4 + g5)
   guarded <- corrected < plain / 2 | corrected > 2 * plain
   c(fit[c("beta", "estimate", "loglik", "reml")], parts[c("g1", "gamma", "effect_variance")], list(
     components = setNames(fit$theta, effects$names)[in_model], beta_se = sqrt(diag(fit$Q)),

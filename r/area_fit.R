@@ -73,7 +73,7 @@ fit_model <- function(model) {
     fit$mse <- bootstrap_mse(model, fit, method, input$normals$z, option$draws, option$area_ranks)
     fit$source$mse <- NULL
   } else if (any(fit$guarded) && method != "adjusted" && option$mse == "analytic") {
-    note(sprintf(paste("Known departure: in %d rows the MSE's bias correction is left out, where sae gives a value",
+    note(sprintf(paste("Known departure: in %d rows a simpler MSE is given, where sae's formula gives a value",
                        "that is negative or wild. Those rows are compared with our own script."), sum(fit$guarded)))
   }
   fit

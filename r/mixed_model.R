@@ -97,6 +97,7 @@ fit_mixed <- function(y, X, psi, effects, restricted) {
 
 # The parts of the MSE (Singh, Shukla and Kundu 2005) when the parameters `estimated` are uncertain. As in
 # sae, the information matrix is REML's under ML too. g4 needs `effects$d2G`, and g5 is ML's bias.
+# g3_ml takes ML's own information matrix, which keeps it bounded.
 mse_parts <- function(fit, X, psi, effects, estimated, restricted) {
   seen <- fit$seen
   G <- effects$G(fit$theta)
@@ -109,13 +110,17 @@ mse_parts <- function(fit, X, psi, effects, estimated, restricted) {
   PD <- lapply(first, function(D) fit$P %*% D[seen, seen])
   MD <- lapply(first, function(D) M %*% D)
   covariance <- solve(sapply(PD, function(A) sapply(PD, trace_of, A)) / 2, tol = 0)
-  g3 <- g4 <- g5 <- 0
+  VD <- lapply(first, function(D) fit$Vi %*% D[seen, seen])
+  covariance_ml <- solve(sapply(VD, function(A) sapply(VD, trace_of, A)) / 2, tol = 0)
+  g3 <- g3_ml <- g4 <- g5 <- 0
   for (k in seq_along(first)) for (l in seq_along(first)) {
-    g3 <- g3 + covariance[k, l] * rowSums(MD[[k]][, seen] %*% fit$Vi * MD[[l]][, seen])
+    moved <- rowSums(MD[[k]][, seen] %*% fit$Vi * MD[[l]][, seen])
+    g3 <- g3 + covariance[k, l] * moved
+    g3_ml <- g3_ml + covariance_ml[k, l] * moved
     if (!is.null(second)) g4 <- g4 + covariance[k, l] * rowSums(M %*% second[[k, l]] * M) / 2
     h <- trace_of(fit$Q, t(fit$ViX) %*% first[[l]][seen, seen] %*% fit$ViX)
     if (!restricted) g5 <- g5 + covariance[k, l] * h * rowSums(MD[[k]] * M) / 2
   }
-  list(g1 = rowSums(M * G), g2 = rowSums(M %*% X %*% fit$Q * M %*% X), g3 = g3, g4 = g4, g5 = g5,
+  list(g1 = rowSums(M * G), g2 = rowSums(M %*% X %*% fit$Q * M %*% X), g3 = g3, g3_ml = g3_ml, g4 = g4, g5 = g5,
        gamma = 1 - diag(M), effect_variance = diag(G))
 }

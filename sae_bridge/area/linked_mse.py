@@ -31,10 +31,11 @@ def solve_linked(model: LinkedModel) -> Solution:
 
     g1 = terms.g1[cells]
     g2 = row_forms(covariance.unexplained(x)[cells], inverse)
-    base = g1 + g2 + 2 * np.tensordot(spread, terms.g3, 2)[cells]
-    mse = base - np.tensordot(spread, terms.g4, 2)[cells] / 2
+    mse = g1 + g2 + np.tensordot(spread, 2 * terms.g3 - terms.g4 / 2, 2)[cells]
     if model.method == "ml":
         mse += np.tensordot(spread @ [np.trace(part) / 2 for part in first], terms.g1_slope, 1)[cells]
+    # REML's information is blind to what the coefficients absorb, and g3 is not. With ML's, g3 is bounded.
+    base = g1 + g2 + 2 * np.tensordot(_inverse(terms.traces / 2), terms.g3, 2)[cells]
     guarded = (mse < base / 2) | (mse > 2 * base)
     loglik = covariance.loglik(model.spread(np.column_stack([problem.x, problem.y])), restricted=False)
     return Solution(

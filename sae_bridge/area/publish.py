@@ -14,10 +14,9 @@ from sae_bridge.area.search import RHO_LIMIT
 from sae_bridge.area.transforms import TRANSFORMS
 from sae_bridge.provenance import Call
 
-_INFLATED = 1.5  # times the sampling variance, which a sound MSE stays below
 _FLAG_NOTES = {
     "unsampled": "With no direct estimate, the model alone predicts {}.",
-    "mse-guarded": "The MSE's bias correction is unreliable near a boundary, and was held back for {}.",
+    "mse-guarded": "The second-order MSE is unreliable near a boundary, so a simpler one is given for {}.",
     "clipped": "The estimate fell outside 0 to 1, and was cut, for {}.",
 }
 
@@ -89,11 +88,6 @@ def publish(
         text.format(rows.named(flags[flag])) for flag, text in _FLAG_NOTES.items() if flags[flag].any()
     ]
     notes += _boundary_notes(components, options) + _range_notes(direct, rows, lower, upper, options)
-    if linking and options.mse == "analytic" and np.nanmedian(eta_mse / direct.psi) > _INFLATED:
-        notes.append(
-            "Most MSEs are well above the direct estimates' own variances: these data say too little about "
-            "the variances and correlations. Compare a simpler model, or use mse='bootstrap'."
-        )
     m, count = int(problem.sampled.sum()), len(terms) + len(components)
     loglik = float(solution.loglik - m * np.log(scale))
     return FayHerriotFit(

@@ -185,8 +185,8 @@ def test_terms_that_stand_in_for_the_area_effect(panel):
     rows["y"] = rng.normal(size=8)[group] + 1.4 * rng.normal(size=64)
     neighbours = pd.DataFrame((group[:, None] == group) - np.eye(64))
     fit = sb.fay_herriot("y ~ factor(group)", rows, variance="v", area="name", neighbours=neighbours)
-    assert (fit.table["mse"] > rows["v"]).all()
-    assert any("Most MSEs are well above" in note for note in fit.notes)
+    assert (fit.table["mse"] < rows["v"]).all()
+    assert (fit.table["flag"] == "mse-guarded").all()
 
 
 def test_a_fit_that_does_not_converge_is_never_returned(districts, pairs, monkeypatch):

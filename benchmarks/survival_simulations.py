@@ -48,9 +48,7 @@ def survey(rng, clusters=60, size=40, drift=0.0):
     """
     cluster = np.repeat(np.arange(clusters), size)
     urban, girl = cluster % 2, rng.integers(2, size=len(cluster))
-    latent = np.sqrt(0.15) * rng.normal(size=clusters)[cluster] + np.sqrt(0.85) * rng.normal(
-        size=len(cluster)
-    )
+    latent = (rng.normal(size=clusters)[cluster] + rng.normal(size=len(cluster))) / np.sqrt(2)
     death = 60 * (-norm.logsf(latent) * np.exp(0.3 * urban + 0.2 * girl) / 0.8) ** (2 * (1 - drift * urban))
     seen = rng.integers(12, 61, len(cluster))
     return pd.DataFrame(

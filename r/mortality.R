@@ -17,7 +17,7 @@ report_areas <- function(found, indicator, method) {
   columns <- found$columns(method)
   left <- option$columns
   if (method == "direct") {
-    direct <- direct_columns(found$sample$risk, found$direct$F2)
+    direct <- direct_columns(found$sample, found$direct$F2)
     for (column in names(direct)) report(column, direct[[column]]$value, direct[[column]]$source, labels)
     left <- setdiff(left, names(direct))
   }
@@ -66,7 +66,7 @@ report_overall <- function(found, indicator) {
   })
   for (t in seq_along(wholes)) {
     say <- function(column, value, source = ours, ...) report(paste("overall", column), value, source, paste(indicator$name, "|", t), ...)
-    direct <- direct_columns(found$sample$risk, wholes[[t]])
+    direct <- direct_columns(found$sample, wholes[[t]])
     for (column in names(direct)) say(column, direct[[column]]$value, direct[[column]]$source)
     for (column in names(errors[[t]])) say(column, errors[[t]][[column]])
     for (column in c("n", "deaths")) say(column, wholes[[t]][[column]])
@@ -76,7 +76,12 @@ report_overall <- function(found, indicator) {
 
 for (indicator in split(input$indicators, seq_len(nrow(input$indicators)))) {
   found <- estimate_indicator(children, design, areas, indicator, settings)
-  for (method in option$methods) report_areas(found, indicator, method)
+  # The one-occasion methods see nothing of the older survey, not even its links to the newer.
+  newer <- children[children$survey == max(children$survey), ]
+  alone <- if (nrow(newer) == nrow(children)) found else estimate_indicator(newer, design_of(newer, FALSE), areas, indicator, settings)
+  for (method in option$methods) {
+    report_areas(if (method %in% c("direct", "synthetic", "composite")) alone else found, indicator, method)
+  }
   report_overall(found, indicator)
 }
 finish()

@@ -1,10 +1,9 @@
 # Direct rates and their design errors by survey and survival, for mortality.R.
 
 jackknife <- option$variance_method == "jackknife"
-plain_design <- is.null(children$population) && is.null(children$post_total) && all(design$with_lone$rows)
 
 # A life table or a share is a function of weighted totals, so survey can find it and its error by itself.
-by_survey <- function(risk, direct) {
+by_survey <- function(risk, design, direct) {
   counts <- cbind(risk$deaths, risk$exposure)
   colnames(counts) <- paste0(rep(c("d", "e"), each = length(risk$lived)), seq_along(risk$lived))
   surviving <- sprintf("(1 - d%1$d / e%1$d)^%2$.17g", seq_along(risk$lived), risk$lived)
@@ -31,14 +30,16 @@ by_survey <- function(risk, direct) {
 }
 
 # A direct rate and its design error, from an independent package wherever one can give them.
-direct_columns <- function(risk, direct) {
+direct_columns <- function(sample, direct) {
+  risk <- sample$risk
+  plain_design <- is.null(children$population) && is.null(children$post_total) && all(sample$design$with_lone$rows)
   found <- list(estimate = list(value = direct$value, source = ours),
                 se_design = list(value = sqrt(direct$variance) + 0 * direct$value, source = ours))
   if (isTRUE(risk$by_survfit)) {
     found$estimate$source <- from_package("survival", "survfit")
     if (plain_design && !jackknife) found$se_design$source <- from_package(c("survival", "survey"), c("survfit", "svytotal"))
   } else if (!is.null(risk$lived) && plain_design) {
-    theirs <- by_survey(risk, direct)
+    theirs <- by_survey(risk, sample$design, direct)
     package <- from_package("survey", if (jackknife) "withReplicates" else c("svytotal", "svycontrast"))
     for (k in 1:2) {
       given <- is.finite(theirs[k, ])

@@ -108,8 +108,9 @@ def mortality(
         notes += _change_notes(overall[-2:], options)
         moments = Moments(occasions)
         for name in options.methods:
-            estimates = estimate(moments, name)
-            parts.append(area_rows(occasions, wanted, name, estimates, prepared.areas))
+            own = moments.for_method(name)
+            estimates = estimate(own, name, options)
+            parts.append(area_rows(own.occasions, wanted, name, estimates, prepared.areas))
             for posterior in estimates.posteriors:
                 model += model_rows(wanted, posterior, list(getattr(prepared.covariates, "columns", ())))
                 notes += posterior.notes

@@ -9,6 +9,7 @@ from sae_bridge.rates.arrays import Bools, Floats, divide
 from sae_bridge.rates.effective import away_from_zero, wilson
 from sae_bridge.rates.estimators import METHODS, SMOOTHED, Combined, Method, combine, quantities
 from sae_bridge.rates.moments import Moments
+from sae_bridge.rates.options import Options
 
 # The weights of a composite on two occasions are improved in turn, until they move less than this.
 _SETTLED, _MOST_ROUNDS = 1e-10, 200
@@ -33,15 +34,15 @@ class Estimates:
     posteriors: tuple[Any, ...] = ()
 
 
-def estimate(moments: Moments, name: str) -> Estimates:
+def estimate(moments: Moments, name: str, options: Options) -> Estimates:
     """One method's results. The methods of one `Moments` share their direct estimates."""
     if name == SMOOTHED:
         return _smoothed(moments)
-    method, options = METHODS[name], moments.occasions.options
+    method = METHODS[name]
     known = moments.occasions.geography.auxiliary_mean
     direct = {quantity: moments.value(quantity) for quantity in quantities(method)}
     slope = _slope(moments, method, options.slope)
-    alpha, psi = _weights(moments, method, direct)
+    alpha, psi = _weights(moments, method, direct, options)
     combined = combine(method, direct, alpha, psi, known, slope)
     raw = combined.estimate.value
     value = np.where(raw < _ROUNDING, 0.0, np.minimum(raw, 1))
@@ -92,9 +93,11 @@ def _at_overall_level(moments: Moments, direct: dict[str, Floats]) -> dict[str, 
     }
 
 
-def _weights(moments: Moments, method: Method, direct: dict[str, Floats]) -> tuple[Floats, Floats]:
+def _weights(
+    moments: Moments, method: Method, direct: dict[str, Floats], options: Options
+) -> tuple[Floats, Floats]:
     """α and ψ: as given, or those with the least MSE that pooled quantities and sample sizes predict."""
-    options, known = moments.occasions.options, moments.occasions.geography.auxiliary_mean
+    known = moments.occasions.geography.auxiliary_mean
     given = (options.alpha, options.psi)
     weights = [np.full_like(moments.level, 0.5 if weight == "auto" else weight) for weight in given]
     free = [i for i, used in enumerate((method.uses_alpha, method.composite)) if used and given[i] == "auto"]

@@ -10,6 +10,7 @@ from sae_bridge.rates.arrays import Floats, divide
 from sae_bridge.rates.design import covariance
 from sae_bridge.rates.direct import Direct
 from sae_bridge.rates.effective import across_areas, away_from_zero, mean_squared_bias
+from sae_bridge.rates.estimators import METHODS
 from sae_bridge.rates.occasions import Occasion, Occasions
 
 Gradient = Mapping[str, Floats]
@@ -23,6 +24,15 @@ class Moments:
         self._region = occasions.geography.region
         self._covariances: dict[tuple[str, str, bool], Floats] = {}
         self._correlations: dict[tuple[str, str], Floats] = {}
+
+    def for_method(self, name: str) -> "Moments":
+        """A one-occasion method sees nothing of the older survey, not even its links to the newer."""
+        alone = name in METHODS and not METHODS[name].two_occasions
+        return self._newer_alone if alone and self.occasions.children.own_stratum is not None else self
+
+    @cached_property
+    def _newer_alone(self) -> "Moments":
+        return Moments(self.occasions.newer_alone())
 
     def occasion(self, name: str) -> Occasion:
         return getattr(self.occasions, {"1": "older", "2": "newer", "c": "pooled"}[name[1]])

@@ -54,6 +54,7 @@ class Occasions:
         self, children: Children, geography: Geography, indicator: Indicator, options: Options
     ) -> None:
         self.geography, self.options, self.draws = geography, options, children.draws
+        self._given, self._indicator = children, indicator
         period = np.inf if options.period is None else options.period
         exposed = exposure(options.risk, indicator, children.time, children.event, children.born_ago, period)
         in_period = children.born_ago < period
@@ -73,6 +74,9 @@ class Occasions:
         self.survey = 2 * children.draw + (np.arange(len(children.draw)) >= children.older)
         self.root_fpc = self._root_fpc()
         self.weight, self.post = self._post_stratified()
+
+    def newer_alone(self) -> "Occasions":
+        return Occasions(self._given.newer_alone(), self.geography, self._indicator, self.options)
 
     def _root_fpc(self) -> Floats:
         """√((N − n)/(N − 1)) of each child's area and survey; N = N·nᵢ/n where only the total is known."""

@@ -15,6 +15,7 @@ class Children:
     `cluster` and `stratum` are equal across surveys only where they are the same unit, and `child`
     only where it is the same child. Without `cluster`, each row is its own. `designed` is false
     in a survey with no weights, clusters or strata. `born_ago` is 0 where there are no dates.
+    Where the older survey alters the newer one's design, `own_cluster` and `own_stratum` keep the latter.
     """
 
     time: Floats
@@ -29,6 +30,8 @@ class Children:
     child: Ints | None = None
     auxiliary: Floats | None = None
     post_stratum: Ints | None = None
+    own_cluster: Ints | None = None
+    own_stratum: Ints | None = None
     older: int = 0
     draws: int = 1
 
@@ -39,6 +42,12 @@ class Children:
         if draw is not None:
             taken |= {"draw": draw, "draws": draws}
         return replace(self, older=int(np.count_nonzero(rows < self.older)), **taken)
+
+    def newer_alone(self) -> Self:
+        """The newer survey under its own design."""
+        assert self.own_stratum is not None
+        own = replace(self, cluster=self.own_cluster, stratum=self.own_stratum, child=None, own_stratum=None)
+        return own.take(np.arange(self.older, len(self.draw)))
 
 
 @dataclass(frozen=True)

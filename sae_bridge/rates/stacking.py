@@ -1,6 +1,7 @@
 """From one or two Births to Children: which rows are the same cluster, stratum or child."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -47,6 +48,12 @@ def stack(surveys: Sequence[Births], areas: Sequence[str], options: Options) -> 
         auxiliary=joined("auxiliary") if all("auxiliary" in frame for frame in frames) else None,
         older=sum(sizes[:-1]),
     )
+    linked = len(frames) == 2 and (options.revisited or child is not None)
+    if linked or len({"cluster" in frame for frame in frames}) > 1:
+        own, stratum_of, _ = _own_units(frames[-1])
+        own = np.pad(own, (children.older, 0))
+        own_cluster = own if "cluster" in frames[-1] else None
+        children = replace(children, own_cluster=own_cluster, own_stratum=stratum_of[own])
     return children, notes
 
 

@@ -112,9 +112,9 @@ class Plan:
             if estimator.function:
                 continue
             # The direct estimates do not depend on the weights, so every point of a grid shares them.
-            occasions.options = replace(options, **self._weights(estimator))
+            weighted = replace(options, **self._weights(estimator))
             try:
-                found = estimate(moments, estimator.name)
+                found = estimate(moments.for_method(estimator.name), estimator.name, weighted)
             except _REFUSALS as error:
                 outcome.errors[rows.start or 0, place] = str(error)
             else:

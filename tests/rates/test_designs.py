@@ -36,6 +36,24 @@ def test_links_that_leave_one_cluster_are_noted_and_give_no_correlation(cohort, 
     assert any("5 clusters of the newer survey into one cluster" in note for note in result.notes)
 
 
+@pytest.mark.parametrize("link", ["revisited", "id", "no newer clusters"])
+@pytest.mark.parametrize("variance_method", ["taylor", "jackknife"])
+def test_one_occasion_methods_ignore_the_older_surveys_design(country, link, variance_method):
+    frames = [country.older.query("v021 % 3 > 0"), country.newer.query("v021 % 3 < 2")]
+    columns = {"area": "sdist", "region": "v024", "keep": ["b4"]} | ({"id": "id"} if link == "id" else {})
+    older = sb.read_births(frames[0].assign(id=np.arange(len(frames[0])) * 50), **columns)
+    columns |= {"cluster": False} if link == "no newer clusters" else {}
+    newer = sb.read_births(frames[1].assign(id=np.arange(len(frames[1]))), **columns)
+    methods = ["direct", "synthetic", "composite"]
+    options = {"areas": country.areas, "variance_method": variance_method, "psi": "auto", "population": 9000}
+    options |= {"post_strata": "b4", "post_totals": {"male": 52, "female": 48}}
+    alone = sb.mortality(newer, "imr", method=methods, **options).table
+    both = sb.mortality(
+        [older, newer], "imr", method=[*methods, "s1-direct"], revisited=link == "revisited", **options
+    ).table
+    pd.testing.assert_frame_equal(both[: len(alone)], alone, atol=1e-8)
+
+
 def test_rounding_errors_give_no_correlation(cohort):
     # The newer deaths are all in a, which has one cluster, so nothing shows how the occasions vary together.
     weight = np.random.default_rng(0).uniform(1, 3, 12)

@@ -15,7 +15,12 @@ from sae_bridge.provenance import Call
 
 
 def compare_fay_herriot(
-    formulas: Iterable[str] | Mapping[str, str], data: Source, *, neighbours: Any = None, **options: Any
+    formulas: Iterable[str] | Mapping[str, str],
+    data: Source,
+    *,
+    neighbours: Any = None,
+    map_names: Any = None,
+    **options: Any,
 ) -> FayHerriotComparison:
     """Fit each formula, and rank the fits by AIC. With `neighbours`, each is fitted with and without them.
 
@@ -37,7 +42,7 @@ def compare_fay_herriot(
     neighbours = list(neighbours) if hasattr(neighbours, "__next__") else neighbours
     variants: dict[str, dict[str, Any]] = {"": options | {"map_key": None}}
     if neighbours is not None:
-        variants[" spatial"] = options | {"neighbours": neighbours}
+        variants[" spatial"] = options | {"neighbours": neighbours, "map_names": map_names}
     fits = {}
     for suffix, keywords in variants.items():
         for name, formula in named.items():
@@ -67,7 +72,6 @@ def compare_fay_herriot(
         notes.append(
             "As in R's sae, AIC uses the full log-likelihood at these estimates. Only 'ml' maximises it."
         )
-    call = Call.of(
-        "compare_fay_herriot", {"data": data, "neighbours": neighbours}, {"formulas": named} | options
-    )
+    inputs = {"data": data, "neighbours": neighbours, "map_names": map_names}
+    call = Call.of("compare_fay_herriot", inputs, {"formulas": named} | options)
     return FayHerriotComparison(table=table, fits=tuple(fits.values()), notes=tuple(notes), call=call)

@@ -45,7 +45,7 @@ def summary(fit: "FayHerriotFit") -> list[str]:
     return lines
 
 
-def moran(fit: "FayHerriotFit", neighbours: Any, map_key: str | None) -> pd.DataFrame:
+def moran(fit: "FayHerriotFit", neighbours: Any, map_key: str | None, map_names: Any) -> pd.DataFrame:
     rows = Rows.of(fit.table)
     areas, place = rows.sorted_areas()
     if neighbours is None and fit.neighbours is None:
@@ -54,7 +54,9 @@ def moran(fit: "FayHerriotFit", neighbours: Any, map_key: str | None) -> pd.Data
         )
     if fit.options.area is None:
         raise InputError("Neighbours are matched by name. Fit again with area= naming that column.")
-    weights, notes = (fit.neighbours, []) if neighbours is None else read_weights(neighbours, areas, map_key)
+    weights, notes = (
+        (fit.neighbours, []) if neighbours is None else read_weights(neighbours, areas, map_key, map_names)
+    )
     values = {"direct": fit.model_scale["direct"].to_numpy(), "residual": by_area(fit)["residual"].to_numpy()}
     found = []
     for occasion in fit.steps or [None]:

@@ -17,10 +17,13 @@ from sae_bridge.area.problem import Problem, Solution
 from sae_bridge.area.publish import publish
 from sae_bridge.area.results import FayHerriotFit
 from sae_bridge.area.rows import Rows
+from sae_bridge.data.boundaries import is_map
 from sae_bridge.data.tables import Source, Table, as_table, covariates
 from sae_bridge.errors import ConvergenceError, InputError, counted, listing
 from sae_bridge.formula import Formula, parse_formula, refuse_collinear
 from sae_bridge.provenance import Call
+
+_INPUTS = ("data", "neighbours", "map_names")
 
 
 def fay_herriot(
@@ -37,6 +40,7 @@ def fay_herriot(
     smooth_variance: bool = False,
     neighbours: Any = None,
     map_key: str | None = None,
+    map_names: Any = None,
     occasion: str | None = None,
     time_effect: Literal["ar1", "independent"] | None = None,
     mse: Literal["analytic", "bootstrap"] = "analytic",
@@ -50,11 +54,14 @@ def fay_herriot(
     `se` names the column of sampling errors, on the same scale as the estimates, whatever the `transform`.
     A row with no direct estimate is an unsampled area, and is predicted. `neighbours` makes the model
     spatial; it is a labelled matrix, pairs, polygons or a file, and is matched to `area` by name.
+    `map_key` is a map's column of names, and `map_names` corrects those that differ from the data's.
     `sample_size` serves `smooth_variance`, the arcsine, and Bayes with uncertain sampling variances.
     """
-    given = {name: value for name, value in locals().items() if name not in ("data", "neighbours")}
+    given = {name: value for name, value in locals().items() if name not in _INPUTS}
     parsed = parse_formula(formula)
     options, notes = settle(Options(**given), neighbours is not None)
+    if map_names is not None and (neighbours is None or not is_map(neighbours)):
+        notes.append("map_names was ignored: the neighbours do not come from a map.")
     response = _response(parsed)
     needs = [*parsed.columns, variance, se, area, options.sample_size, occasion]
     table = as_table(data, needs=needs, text=[area])
@@ -67,7 +74,7 @@ def fay_herriot(
     linking = None
     if neighbours is not None or occasion is not None:
         neighbours = list(neighbours) if hasattr(neighbours, "__next__") else neighbours
-        linking = link(table, rows, sampled, options, neighbours)
+        linking = link(table, rows, sampled, options, neighbours, map_names)
         options, notes = replace(options, time_effect=linking.links.time_effect), notes + linking.notes
     links = linking.links if linking else None
     _require_enough(int(sampled.sum()), terms, options, links)
@@ -84,7 +91,7 @@ def fay_herriot(
         ) from None
     if options.seed is not None:
         given |= {"draws": options.draws, "seed": options.seed}
-    call = Call.of("fay_herriot", {"data": data, "neighbours": neighbours}, given)
+    call = Call.of("fay_herriot", dict(zip(_INPUTS, (data, neighbours, map_names), strict=True)), given)
     return publish(problem, solution, direct, rows, linking, options, notes, table.frame.copy(), terms, call)
 
 

@@ -31,16 +31,22 @@ def standardised(weights: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(sparse.diags_array(1 / np.where(sums > 0, sums, 1)) @ weights)
 
 
-def read_weights(neighbours: Any, areas: Any, key: str | None = None) -> tuple[sparse.csr_array, list[str]]:
+def read_weights(
+    neighbours: Any, areas: Any, key: str | None, names: Any
+) -> tuple[sparse.csr_array, list[str]]:
     from sae_bridge.data.neighbours import neighbour_matrix
 
-    weights, notes = neighbour_matrix(neighbours, areas, key=key)
+    weights, notes = neighbour_matrix(neighbours, areas, key=key, corrections=names)
     return standardised(weights), notes
 
 
-def link(table: Table, rows: Rows, sampled: np.ndarray, options: Options, neighbours: Any) -> Linking:
+def link(
+    table: Table, rows: Rows, sampled: np.ndarray, options: Options, neighbours: Any, map_names: Any
+) -> Linking:
     areas, place = rows.sorted_areas()
-    weights, notes = (None, []) if neighbours is None else read_weights(neighbours, areas, options.map_key)
+    weights, notes = (
+        (None, []) if neighbours is None else read_weights(neighbours, areas, options.map_key, map_names)
+    )
     island = np.zeros(len(place), bool) if weights is None else (weights.sum(axis=1) == 0)[place]
     if (~island & sampled).sum() < 2:
         raise InputError("Fewer than two sampled areas have a neighbour. Fit without neighbours.")

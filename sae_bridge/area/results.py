@@ -72,11 +72,13 @@ class FayHerriotFit(Result):
 
         return by_area(self)
 
-    def moran(self, neighbours: Any = None, *, map_key: str | None = None) -> pd.DataFrame:
+    def moran(
+        self, neighbours: Any = None, *, map_key: str | None = None, map_names: Any = None
+    ) -> pd.DataFrame:
         """Moran's I of the direct estimates and of the residuals, by default on the fit's own neighbours."""
         from sae_bridge.area.diagnostics import moran
 
-        return moran(self, neighbours, map_key)
+        return moran(self, neighbours, map_key, map_names)
 
     def overview(self) -> Overview:
         from sae_bridge.area.diagnostics import summary

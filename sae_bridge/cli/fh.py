@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver
+from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver, map_names
 from sae_bridge.errors import InputError, check_choice
 
 
@@ -76,6 +76,7 @@ def fh(
         )
     if population is not None and len(formula) > 1:
         raise InputError("Counts and benchmarking come from one model. Give one --formula.")
+    mapped = neighbours is not None and is_map(neighbours)
     options: dict[str, Any] = {
         "variance": variance,
         "se": se,
@@ -85,7 +86,8 @@ def fh(
         "sample_size": sample_size,
         "smooth_variance": smooth_variance,
         "neighbours": neighbours,
-        "map_key": map_key if neighbours is not None and is_map(neighbours) else None,
+        "map_key": map_key if mapped else None,
+        "map_names": map_names.get() if mapped else None,
         "occasion": occasion,
         "time_effect": time_effect,
         "mse": mse,

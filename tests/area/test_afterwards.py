@@ -131,6 +131,36 @@ def test_the_command_saves_what_python_gives_and_can_repeat_it(districts, fit, t
         np.testing.assert_allclose(saved["estimate"], in_python(fit).table["estimate"])
 
 
+def test_neighbours_from_a_map_take_corrections(districts, tmp_path):
+    import geopandas
+    from shapely import box
+
+    squares = [box(i % 6, i // 6, i % 6 + 1, i // 6 + 1) for i in range(36)]
+    boundaries = geopandas.GeoDataFrame(districts[["name"]], geometry=squares, crs=4326)
+    options = {"variance": "v", "area": "name", "neighbours": boundaries}
+    expected = sb.fay_herriot("p ~ x", districts, **options)
+    districts.loc[0, "name"] = "Old name"
+    with pytest.raises(sb.InputError, match="Old name"):
+        sb.fay_herriot("p ~ x", districts, **options)
+    names = {"Old name": "D0"}
+    models = sb.compare_fay_herriot(["p ~ x"], districts, map_names=names, method="reml", **options)
+    assert models.fits[1].aic == pytest.approx(expected.aic)
+    moran = models.fits[0].moran(boundaries, map_names=names)
+    assert moran["moran"][0] == pytest.approx(expected.moran()["moran"][0])
+
+    data, shapes, corrections = (tmp_path / name for name in ("d.csv", "map.geojson", "names.csv"))
+    districts.to_csv(data, index=False)
+    boundaries.to_file(shapes)
+    corrections.write_text("data,map\nOld name,D0\n")
+    first = ["fh", data, "--formula", "p ~ x", "--variance", "v", "--area", "name", "--neighbours", shapes]
+    commands = {"a": [*first, "--map-names", corrections], "b": ["rerun", tmp_path / "a/run.json"]}
+    for folder, command in commands.items():
+        with pytest.raises(SystemExit, match=r"^0$"):
+            main([*map(str, command), "--out", str(tmp_path / folder)])
+        saved = pd.read_csv(tmp_path / folder / "estimates.csv")
+        np.testing.assert_allclose(saved["estimate"], expected.table["estimate"], rtol=1e-6)
+
+
 def test_the_command_compares_and_refuses(districts, tmp_path, capsys):
     districts.to_csv(tmp_path / "d.csv", index=False)
     command = ["fh", str(tmp_path / "d.csv"), "--formula", "p ~ x", "--variance", "v"]

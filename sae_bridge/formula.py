@@ -26,12 +26,10 @@ class Variable:
     factor: bool = False
     reference: str | None = None
 
-    def numbers(self, data: pd.DataFrame, *, gaps: bool = False) -> np.ndarray:
-        """Finite values. With `gaps`, rows that lack an input are NaN."""
+    def numbers(self, data: pd.DataFrame) -> np.ndarray:
+        """Finite values."""
         values = self.expression.evaluate(data)
         bad = ~np.isfinite(values)
-        if gaps and bad.any():
-            bad &= ~_missing(data, list(self.expression.columns()))
         if bad.any():
             raise InputError(
                 f"{self.label} is infinite or undefined in {counted(int(bad.sum()), 'row')} "
@@ -150,13 +148,6 @@ class Formula:
                     f"Column {name!r} is missing in {counted(int(gaps.sum()), 'row')} "
                     f"({_rows(data, gaps)}). Fill those in, leave them out, or drop the term."
                 )
-
-    def outcome(self, data: pd.DataFrame) -> np.ndarray:
-        """The left side as floats, NaN where it is missing."""
-        if self.response is None or self.response.factor:
-            raise InputError(f"The formula {self.text!r} needs a numeric column left of ~, as in 'y ~ x'.")
-        _require_columns(data, list(self.response.expression.columns()))
-        return self.response.numbers(data, gaps=True).astype(float)
 
     def design(self, data: pd.DataFrame, *, intercept_column: bool = True) -> tuple[np.ndarray, Coding]:
         """The model matrix of complete rows, and its coding. Collinear terms are refused.

@@ -15,11 +15,23 @@ _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")
 
 
 @dataclass(frozen=True)
+class SheetPath:
+    """A path that also names the sheet, R object or file in a zip that is meant: a command's --sheet."""
+
+    path: Path
+    sheet: str
+
+    def __fspath__(self) -> str:
+        return os.fspath(self.path)
+
+
+@dataclass(frozen=True)
 class InputFile:
     """A file as it was when it was read."""
 
     path: Path
     sha256: str
+    sheet: str | None = None
 
     @classmethod
     def of(cls, path: str | os.PathLike[str]) -> "InputFile":
@@ -33,7 +45,7 @@ class InputFile:
             with part.open("rb") as stream:
                 while block := stream.read(1 << 20):
                     digest.update(block)
-        return cls(whole, digest.hexdigest())
+        return cls(whole, digest.hexdigest(), path.sheet if isinstance(path, SheetPath) else None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import sparray
 
 from sae_bridge.provenance import Call
 
@@ -24,7 +25,7 @@ class Immutable:
 
     def __getattribute__(self, name: str) -> Any:
         value = object.__getattribute__(self, name)
-        if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | dict) and name[:2] != "__":
+        if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | sparray | dict) and name[:2] != "__":
             return value.copy()
         return value
 

@@ -1,6 +1,7 @@
 import os
 import shutil
 import subprocess
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -42,3 +43,9 @@ def rscript():
         return done.stdout
 
     return run
+
+
+@pytest.fixture(scope="session")
+def live_r(absent, rscript):
+    if find_spec("rpy2") is None:
+        absent("rpy2 is not installed: `python run.py test` provides it")

@@ -14,7 +14,7 @@ from sae_bridge.survival.residuals import CoxSnell
 
 RECORD = Path(__file__).with_name("public_surface.txt")
 # What a result keeps for the R bridge and the report. The manual promises none of these.
-INTERNAL = {"call", "overview", "options", "coding", "steps"}
+INTERNAL = {"call", "overview", "options", "steps", "resurvey"}
 
 
 def arguments(name, function):

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver, map_names
+from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver, neighbour_keywords
 from sae_bridge.errors import InputError, check_choice
 
 
@@ -55,6 +55,7 @@ def fh(
     mean: Annotated[str | None, _flag("NUMBER|COLUMN", "The weighted mean to benchmark to.")] = None,
     total: Annotated[str | None, _flag("NUMBER|COLUMN", "The total to benchmark to.")] = None,
     by: Annotated[str | None, _flag("COLUMN", "Benchmark within these groups, such as regions.")] = None,
+    sheet: Annotated[str | None, _flag("NAME", "The sheet or R object, where there are several.")] = None,
     out: Out = None,
     map: Map = None,
     map_key: MapKey = None,
@@ -65,7 +66,7 @@ def fh(
     A row with covariates and no direct estimate is an unsampled area, and is predicted.
     """
     from sae_bridge.area import compare_fay_herriot, fay_herriot
-    from sae_bridge.data.boundaries import is_map
+    from sae_bridge.provenance import SheetPath
 
     benchmarked = any(flag is not None for flag in (benchmark, mean, total, by))
     if benchmark is not None:
@@ -76,7 +77,6 @@ def fh(
         )
     if population is not None and len(formula) > 1:
         raise InputError("Counts and benchmarking come from one model. Give one --formula.")
-    mapped = neighbours is not None and is_map(neighbours)
     options: dict[str, Any] = {
         "variance": variance,
         "se": se,
@@ -85,9 +85,7 @@ def fh(
         "bias_correction": bias_correction,
         "sample_size": sample_size,
         "smooth_variance": smooth_variance,
-        "neighbours": neighbours,
-        "map_key": map_key if mapped else None,
-        "map_names": map_names.get() if mapped else None,
+        **neighbour_keywords(neighbours, map_key),
         "occasion": occasion,
         "time_effect": time_effect,
         "mse": mse,
@@ -95,11 +93,12 @@ def fh(
         "seed": seed,
         "level": level,
     } | ({} if method is None else {"method": method})
+    data = file if sheet is None else SheetPath(file, sheet)
     result: Any
     if len(formula) > 1:
-        result = compare_fay_herriot(formula, file, **options)
+        result = compare_fay_herriot(formula, data, **options)
     else:
-        result = fay_herriot(formula[0], file, **options)
+        result = fay_herriot(formula[0], data, **options)
     if benchmarked:
         targets = {"mean": _target(mean), "total": _target(total)}
         result = result.benchmark(population, **targets, by=by, method=benchmark or "ratio")

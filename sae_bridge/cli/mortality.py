@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from sae_bridge.cli.births_flags import BirthsReader, births_flags
-from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver
+from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver, neighbour_keywords
 from sae_bridge.cli.rate_flags import (
     Alpha,
     Areas,
@@ -110,7 +110,7 @@ def mortality(
         "slope": slope,
         "revisited": revisited,
         "covariates": covariates,
-        "neighbours": neighbours,
+        **neighbour_keywords(neighbours, map_key),
         "threshold": threshold,
         "population": _one_or_pair([number_or_text(value) for value in population or ()]),
         "post_strata": post_strata,

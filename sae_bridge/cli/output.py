@@ -112,6 +112,15 @@ def with_companion_flags(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
+def neighbour_keywords(neighbours: Path | None, map_key: str | None) -> dict[str, Any]:
+    """Where the neighbours come from a map, --map-key and --map-names apply to it too."""
+    from sae_bridge.data.boundaries import is_map
+
+    if neighbours is None or not is_map(neighbours):
+        return {"neighbours": neighbours}
+    return {"neighbours": neighbours, "map_key": map_key, "map_names": map_names.get()}
+
+
 def say(text: str, *, error: bool = False) -> None:
     """Print text as it is. If the reader has gone, as after `| head`, the run still saves its files."""
     stream = sys.stderr if error else sys.stdout

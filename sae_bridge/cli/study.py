@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from sae_bridge.cli.births_flags import BirthsReader, births_flags
-from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver, say
+from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver, neighbour_keywords, say
 from sae_bridge.cli.rate_flags import (
     Areas,
     AuxiliaryMeans,
@@ -140,7 +140,7 @@ def study(
         "slope": slope,
         "revisited": revisited,
         "covariates": covariates,
-        "neighbours": neighbours,
+        **neighbour_keywords(neighbours, map_key),
         "jobs": jobs,
         "scheduler": scheduler,
         "checkpoint": folder,

@@ -58,6 +58,7 @@ def survival(
     check_r: CheckR = False,
 ) -> None:
     """Survival regression: which factors matter, whether hazards are proportional, and which model fits."""
+    from sae_bridge.provenance import SheetPath
     from sae_bridge.survival import analyse_survival, survival_model
     from sae_bridge.survival.cohort import covariate_formula
 
@@ -81,9 +82,7 @@ def survival(
     if set(flags) <= set(_OF_A_TABLE):
         options |= flags
     elif "time" in flags and set(flags) <= {*_OF_A_TABLE, "sheet"}:
-        from sae_bridge.data import read_table
-
-        data = read_table(data, sheet=flags.pop("sheet"))
+        data = SheetPath(data, flags.pop("sheet"))
         options |= flags
     else:
         named = [*covariate_formula(formula).covariates, entry, baseline_by, frailty]

@@ -72,8 +72,8 @@ def _choose(parts: Mapping[str, list[str]], what: str, name: str, request: Reque
         raise refusals[max(refusals, key=lambda part: len(parts[part]))]
     if sum(sorted(parts[part]) == sorted(parts[fitting[0]]) for part in fitting) > 1:
         raise InputError(
-            f"{name} has several {what}s that could be meant: {listing(map(repr, fitting), 20)}. Read one "
-            f"with read_table(path, sheet={fitting[0]!r}), or save it in a file of its own."
+            f"{name} has several {what}s that could be meant: {listing(map(repr, fitting), 20)}. Choose "
+            f"one with --sheet or read_table(path, sheet={fitting[0]!r}), or save it in a file of its own."
         )
     return fitting[0], [f"{name} has several {what}s, and {fitting[0]!r} was read."] * (len(parts) > 1)
 

@@ -12,6 +12,7 @@ from sae_bridge.data import cells, containers, files
 from sae_bridge.data.labelled import label, means_missing
 from sae_bridge.data.limits import check_limit
 from sae_bridge.errors import InputError, counted, listing, suggestion
+from sae_bridge.provenance import SheetPath
 
 __all__ = [
     "Table",
@@ -81,6 +82,7 @@ def as_table(
     if isinstance(source, pd.DataFrame):
         frame, notes = _own_frame(source, choose), list(source.attrs.get("notes", ()))
     else:
+        sheet = source.sheet if isinstance(source, SheetPath) else sheet
         request = files.Request(choose, lambda column: text is True or _folded(column) in names, sheet)
         frame, notes = files.load(containers.existing(source), name, request)
     if not len(frame) and not header_only:

@@ -54,6 +54,8 @@ def mortality(
     post_totals: Any = None,
     covariates: Any = None,
     neighbours: Any = None,
+    map_key: str | None = None,
+    map_names: Any = None,
     threshold: float | None = None,
 ) -> MortalityResult:
     """Child mortality in each area, with an interval, from one survey or two (the older first).
@@ -70,6 +72,7 @@ def mortality(
     population       the number of children, in all or by area, for a finite-population correction
     post_strata      a kept column, whose known totals are `post_totals`
     covariates, neighbours, threshold    for "smoothed": by area; who borders whom; the rate to exceed
+    map_key, map_names    where `neighbours` is a map: its column of names, and corrections to them
 
     An option that the method does not use is ignored, with a note.
     """
@@ -95,9 +98,10 @@ def mortality(
         "post_totals": post_totals,
         "covariates": covariates,
         "neighbours": neighbours,
+        "map_names": map_names,
     }
     options, notes = resolve_options(given, **settings)
-    prepared = prepare(given, options, **outside)
+    prepared = prepare(given, options, map_key=map_key, **outside)
     notes = [*prepared.notes, *notes]
 
     parts, overall, model = [], [], []
@@ -133,7 +137,7 @@ def mortality(
         post_totals=prepared.post_totals,
         options=options,
         notes=tuple(dict.fromkeys(notes)),
-        call=Call.of("mortality", {"births": births, **outside}, settings),
+        call=Call.of("mortality", {"births": births, **outside}, settings | {"map_key": map_key}),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.data import Births
+from sae_bridge.data.boundaries import is_map
 from sae_bridge.data.neighbours import neighbour_matrix
 from sae_bridge.errors import InputError, listing
 from sae_bridge.rates import known
@@ -40,6 +41,8 @@ def prepare(
     auxiliary_means: Any = None,
     covariates: Any = None,
     neighbours: Any = None,
+    map_key: str | None = None,
+    map_names: Any = None,
     population: Any = None,
     post_totals: Any = None,
 ) -> Prepared:
@@ -56,6 +59,8 @@ def prepare(
         covariates=covariates is not None and not smoothed,
         neighbours=neighbours is not None and not smoothed,
     )
+    if (map_key is not None or map_names is not None) and (neighbours is None or not is_map(neighbours)):
+        notes.append("map_key and map_names were ignored: the neighbours do not come from a map.")
 
     found: dict[str, Any] = {}
     design = None
@@ -77,7 +82,9 @@ def prepare(
         found["covariates"] = design.to_numpy()
     if smoothed and neighbours is not None:
         try:
-            found["neighbours"], map_notes = neighbour_matrix(neighbours, names)
+            found["neighbours"], map_notes = neighbour_matrix(
+                neighbours, names, key=map_key, corrections=map_names
+            )
         except InputError as error:
             raise InputError(f"{error} (Areas with no sample are listed in areas=, or --areas.)") from None
         notes += map_notes

@@ -21,9 +21,6 @@ COUNT = Tolerance("count", 0, 0, "Counts and ranks are whole numbers, and must b
 ARITHMETIC = Tolerance(
     "arithmetic", 1e-8, 1e-12, "Both sides evaluate a closed formula, so only rounding separates them."
 )
-DERIVATIVE = Tolerance(
-    "derivative", 1e-6, 1e-9, "R takes a derivative numerically, which keeps about half of the digits."
-)
 OPTIMUM = Tolerance(
     "optimum",
     1e-5,

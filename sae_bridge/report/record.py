@@ -86,8 +86,9 @@ def _encoded(value: Any, folder: Path, *, of_areas: bool = False) -> Any:
                 "inputs": _arguments(inputs, folder, function),
                 "options": _arguments(options, folder, function),
             }
-        case InputFile(path, sha256):
-            return {"file": _relative(path, folder), "absolute": str(path), "sha256": sha256}
+        case InputFile(path, sha256, sheet):
+            file = {"file": _relative(path, folder), "absolute": str(path), "sha256": sha256}
+            return file if sheet is None else file | {"sheet": sheet}
         case os.PathLike():
             return os.fspath(value)
         case list() | tuple() | range() | set() | frozenset() | pd.Index():

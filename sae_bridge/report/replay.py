@@ -13,7 +13,7 @@ import pandas as pd
 
 import sae_bridge
 from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.provenance import InputFile
+from sae_bridge.provenance import InputFile, SheetPath
 from sae_bridge.report.folder import RUN_FILE, checksum
 from sae_bridge.report.record import FORMAT_VERSION, versions
 from sae_bridge.report.sheets import as_csv
@@ -121,6 +121,8 @@ class SavedRun:
                 return [self._value(item, keyword) for item in saved]
             case {"function": _}:
                 return self._call(saved)
+            case {"file": _, "sheet": str(sheet)}:
+                return SheetPath(self._file(saved), sheet)
             case {"file": _}:
                 return self._file(saved)
             case {"number": number}:

@@ -21,7 +21,7 @@ from sae_bridge.sampling.results import StudyGrid, StudyResult
 from sae_bridge.sampling.running import run
 from sae_bridge.sampling.summaries import Summaries
 
-_OUTSIDE = ("areas", "auxiliary_means", "covariates", "neighbours")
+_OUTSIDE = ("areas", "auxiliary_means", "covariates", "neighbours", "map_names")
 # These change no number, so they are no part of the recorded call.
 _RUNNING = ("jobs", "scheduler", "checkpoint", "progress")
 _CELL = ["n_older", "n_newer", "alpha", "psi"]
@@ -49,6 +49,8 @@ def study(
     revisited: bool = False,
     covariates: Any = None,
     neighbours: Any = None,
+    map_key: str | None = None,
+    map_names: Any = None,
     jobs: int | None = None,
     scheduler: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -154,7 +156,7 @@ def _carry_out(arguments: dict[str, Any], lists: dict[str, list[Any]]) -> tuple[
         raise InputError(f"jobs={jobs!r} must be a number of processes, or -1 for one on each core.")
     if jobs is not None and running["scheduler"] is not None:
         raise InputError("Give jobs to run on this machine, or scheduler to run on a Dask cluster, not both.")
-    plan, notes = make_plan(births, settings | lists, outside)
+    plan, notes = make_plan(births, settings | lists, outside | {"map_key": settings["map_key"]})
     call = Call.of(
         "study", {"births": births, **outside}, settings | {"methods": recorded(settings["methods"])}
     )

@@ -19,7 +19,7 @@ from sae_bridge.rates.prepare import Prepared, prepare
 from sae_bridge.rates.sample import Children
 from sae_bridge.rates.stacking import cluster_keys
 from sae_bridge.sampling.selection import ClusterFrame, draw_children
-from sae_bridge.sampling.source import Sizes, Source, rows_of, stream, without_clusters
+from sae_bridge.sampling.source import Sizes, Source, for_smoothing, rows_of, stream, without_clusters
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -160,7 +160,7 @@ def finite_population(
         truth_is=truth,
         areas=areas,
         geography=replace(geography, population=tuple(sizes)),
-        known={name: outside[name] for name in ("covariates", "neighbours") if outside[name] is not None},
+        known=for_smoothing(outside),
         surveys=tuple(surveys),
         everyone=census.children,
         frames=tuple(map(ClusterFrame.of, clustered, cluster_keys(clustered))),

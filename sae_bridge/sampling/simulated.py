@@ -15,7 +15,7 @@ from sae_bridge.errors import InputError
 from sae_bridge.rates.indicators import INDICATORS
 from sae_bridge.rates.options import Options, any_method, by_age
 from sae_bridge.rates.prepare import prepare
-from sae_bridge.sampling.source import Sizes, Source, stream, without_clusters
+from sae_bridge.sampling.source import Sizes, Source, for_smoothing, stream, without_clusters
 
 # With so many clusters to a birth, nearly every mother is alone in hers.
 _CLUSTERS_PER_CHILD = 5
@@ -52,7 +52,7 @@ def simulated_population(
     country: Country, options: Options, unit: str, outside: dict[str, Any], notes: list[str]
 ) -> SimulatedPopulation:
     """The truth and X are the country's exact values."""
-    known = {name: outside[name] for name in ("covariates", "neighbours") if outside[name] is not None}
+    known = for_smoothing(outside)
     if outside["areas"] is not None:
         notes.append("areas is ignored: the simulated country has its own.")
     means = outside["auxiliary_means"]

@@ -99,3 +99,9 @@ def rows_of(survey: Births, rows: np.ndarray, factor: Floats | float = 1.0) -> B
     # No file holds these rows, so a saved run must not claim to repeat them from one.
     call = Call("read_births", {"source": records}, {})
     return replace(survey, records=records, covariates=covariates, notes=(), call=call)
+
+
+def for_smoothing(outside: dict[str, Any]) -> dict[str, Any]:
+    """The smoothed method's inputs, of those that were given."""
+    names = ("covariates", "neighbours", "map_key", "map_names")
+    return {name: outside[name] for name in names if outside[name] is not None}

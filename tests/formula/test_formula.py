@@ -94,7 +94,6 @@ def test_gaps_are_reported_and_never_dropped(rows):
     rows.loc[2, "x"], rows.loc[4, "a"], rows.loc[5, "y"] = np.nan, " ", np.nan
     formula = parse_formula("y ~ x + a")
     assert list(np.flatnonzero(formula.missing(rows))) == [2, 4]
-    assert list(np.flatnonzero(np.isnan(formula.outcome(rows)))) == [5]
     with pytest.raises(InputError, match=r"'x' is missing in 1 row \(row 3\)"):
         formula.design(rows)
 

@@ -2,7 +2,6 @@
 
 import gc
 import weakref
-from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -125,9 +124,7 @@ def test_samples_are_freed_without_the_garbage_collector(country):
         gc.enable()
 
 
-def test_r_agrees_on_the_smoothed_method_with_revisited_clusters(rscript, absent):
-    if find_spec("rpy2") is None:
-        absent("rpy2 is not installed: `python run.py test` provides it")
+def test_r_agrees_on_the_smoothed_method_with_revisited_clusters(live_r):
     country = sb.simulate_country(districts=6, regions=1, births=900, clusters=40, revisited=True, frailty=1)
     linked, apart = (
         sb.mortality(country.births, "imr", method="smoothed", revisited=again) for again in (True, False)

@@ -154,3 +154,26 @@ def test_the_command_equals_the_function(country, tmp_path, capsys):
     assert stop.value.code == 2
     assert "'v05'" in capsys.readouterr().err
     assert (tmp_path / "out/estimates.csv").read_bytes() == saved
+
+
+def test_a_map_with_other_names_gives_the_same_neighbours_once_corrected(tmp_path, capsys):
+    country = sb.simulate_country(districts=8, regions=2, births=600, clusters=40)
+    files, name = country.save(tmp_path), country.map["area"][0]
+    country.map.replace({"area": {name: "Elsewhere"}}).to_file(tmp_path / "other.gpkg")
+    (tmp_path / "names.csv").write_text(f"data,map\n{name},Elsewhere\n")
+    births = sb.read_births(files["newer"], area="sdist")
+    with pytest.raises(sb.InputError, match=f"(?s){name}.*Elsewhere.*--map-names"):
+        sb.mortality(births, method="smoothed", neighbours=tmp_path / "other.gpkg")
+    flags = ["--area", "sdist", "--method", "smoothed", "--neighbours", tmp_path / "other.gpkg"]
+    flags += ["--map-names", tmp_path / "names.csv", "--map-key", "area", "--out", tmp_path / "out"]
+    for arguments in (["mortality", files["newer"], *flags], ["rerun", tmp_path / "out"]):
+        with pytest.raises(SystemExit, match=r"^0$"):
+            main(list(map(str, arguments)))
+    assert "identical to those of the saved run" in capsys.readouterr().out
+    expected = sb.mortality(births, method="smoothed", neighbours=country.neighbours).table["estimate"]
+    assert list(pd.read_csv(tmp_path / "out/estimates.csv")["estimate"]) == pytest.approx(list(expected))
+
+    small = {"methods": "smoothed", "draws": 1, "n": 300}
+    corrected = sb.study(births, neighbours=tmp_path / "other.gpkg", map_names={name: "Elsewhere"}, **small)
+    expected = sb.study(births, neighbours=country.neighbours, **small).table["mean"]
+    assert list(corrected.table["mean"]) == pytest.approx(list(expected))

@@ -1,5 +1,4 @@
 import shutil
-from importlib.util import find_spec
 
 import pytest
 
@@ -9,12 +8,6 @@ HEADER = (
     'here <- dirname(sub("^--file=", "", c(grep("^--file=", commandArgs(), value = TRUE), ".")[1]))\n'
     'source(file.path(gsub("~+~", " ", here, fixed = TRUE), "bridge.R"))\n'
 )
-
-
-@pytest.fixture(scope="session")
-def live_r(absent, rscript):
-    if find_spec("rpy2") is None:
-        absent("rpy2 is not installed: `python run.py test` provides it")
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ def test_r_builds_the_same_columns_under_the_same_names(script):
         matrix, coding = formula.design(data, intercept_column=intercept)
         claims = [
             Claim("X", matrix.T, ARITHMETIC, np.repeat(coding.names, len(data))),
-            Claim("y", formula.outcome(data), ARITHMETIC),
+            Claim("y", formula.response.numbers(data), ARITHMETIC),
             Claim("last column", [max(found) + 1 for found in coding.terms.values()], COUNT, coding.terms),
         ]
         tables = formula_tables(coding, data)

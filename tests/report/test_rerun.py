@@ -30,6 +30,26 @@ def test_a_run_of_format_version_1_still_opens(command, tmp_path):
     assert "absolute" not in (KEPT / "run.json").read_text()
 
 
+@pytest.mark.parametrize(
+    ("flags", "wanted"),
+    [
+        # With equal variances the intercept is the mean; an exponential's is log(time at risk / deaths).
+        (["fh", "--formula", "t ~ 1", "--variance", "d"], 5),
+        (["survival", "--formula", "1", "--time", "t", "--event", "d", "--model", "exponential"], np.log(5)),
+    ],
+)
+def test_a_chosen_sheet_is_read_and_read_again(command, tmp_path, flags, wanted):
+    book, out = tmp_path / "two.xlsx", tmp_path / "out"
+    with pd.ExcelWriter(book) as writer:
+        for name, times in {"2010": [1, 2, 3, 4], "2020": [2, 4, 6, 8]}.items():
+            pd.DataFrame({"t": times, "d": 1}).to_excel(writer, sheet_name=name, index=False)
+    assert "--sheet" in command(*flags, book)[2]
+    assert command(*flags, book, "--sheet", "2020", "--out", out)[0] == 0
+    table = pd.read_csv(out / ("coefficients.csv" if flags[0] == "fh" else "estimates.csv"))
+    assert table["estimate"][0] == pytest.approx(wanted)
+    assert SAME in command("rerun", out)[1]
+
+
 def test_run_json_has_versions_options_seed_and_checksums(command, fh, tmp_path):
     command(*fh, "--mse", "bootstrap", "--draws", 5, "--seed", 17, "--out", tmp_path)
     run = json.loads((tmp_path / "run.json").read_text())

@@ -1,5 +1,3 @@
-from importlib.util import find_spec
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,9 +39,3 @@ def identical():
         assert one.notes == other.notes
 
     return check
-
-
-@pytest.fixture(scope="session")
-def live_r(absent, rscript):
-    if find_spec("rpy2") is None:
-        absent("rpy2 is not installed: `python run.py test` provides it")

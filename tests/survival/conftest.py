@@ -1,6 +1,5 @@
 import json
 import runpy
-from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,12 +15,6 @@ def benchmark():
     """The functions of a script in benchmarks/, so that a test is the smaller run of the same code."""
     folder = Path(__file__).resolve().parents[2] / "benchmarks"
     return lambda name: SimpleNamespace(**runpy.run_path(str(folder / f"{name}.py")))
-
-
-@pytest.fixture(scope="session")
-def with_rpy2(absent, rscript):
-    if find_spec("rpy2") is None:
-        absent("the cross-check needs rpy2: `python run.py test` provides it")
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import pytest
 import sae_bridge as sb
 from sae_bridge.rcheck.bridge import cross_check_each
 
-pytestmark = pytest.mark.usefixtures("with_rpy2", "shared")
+pytestmark = pytest.mark.usefixtures("live_r", "shared")
 WHOLE = {"time": "k", "event": "d", "resolution": 1}
 
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from sae_bridge.data import cells
 from sae_bridge.data.outcomes import events
@@ -78,6 +79,8 @@ def _months(table: Table, title: str) -> tuple[np.ndarray, np.ndarray | None]:
     """Month codes, and the days where the column holds dates."""
     position, distinct = pd.factorize(column(table, title))
     refuse_rows(table, title, position < 0, "is blank", "Fill in the dates, or leave those rows out.")
+    if distinct.dtype.kind in "iuf" and not codes(table, column(table, title)) and _are_codes(distinct).all():
+        return distinct.to_numpy(np.int64)[position], None
     texts = pd.Series([label(value) for value in distinct], dtype=cells.TEXT)
     # 201503 and 20150317 are dates; no month code is that large.
     texts = texts.str.replace(r"^((?:19|20)\d\d)([01]\d)$", r"\1-\2", regex=True)
@@ -89,12 +92,16 @@ def _months(table: Table, title: str) -> tuple[np.ndarray, np.ndarray | None]:
     )
     if is_date.mean() <= 0.5:
         months = numbers(table, title)
-        odd = ~((months == np.round(months)) & (np.abs(months) < 30_000))
-        refuse_rows(table, title, odd, "is not a month code", remedy)
+        refuse_rows(table, title, ~_are_codes(months), "is not a month code", remedy)
         return months.astype(np.int64), None
     days = cells.parse_dates(texts, f"Column {title!r} of {table.name}")
     refuse_rows(table, title, np.isnat(days)[position], "is not a date", remedy)
     return days.astype("datetime64[M]").astype(np.int64)[position] + 12 * 70 + 1, days[position]
+
+
+def _are_codes(months: ArrayLike) -> np.ndarray:
+    values = np.asarray(months, float)
+    return (values == np.round(values)) & (np.abs(values) < 30_000)
 
 
 def _check_ages_at_death(

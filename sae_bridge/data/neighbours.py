@@ -53,7 +53,7 @@ def neighbour_matrix(
         )
     mapped = is_map(neighbours)
     graph = _from_map(neighbours, order, key, corrections) if mapped else _graph(neighbours, order)
-    match = match_names(order, graph.names, sides=("the data", graph.source))
+    match = match_names(order, dict.fromkeys(graph.names), sides=("the data", graph.source))
     if match.right_only or (match.left_only and graph.complete):
         raise InputError(
             f"The areas and their neighbours must have the same names. {match.leftovers()} Correct the "

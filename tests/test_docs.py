@@ -50,7 +50,8 @@ def test_examples_run(page, tmp_path, request):
         [sys.executable, "../page.py"], cwd=folder, env=environment, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
-    assert "Warning" not in done.stderr
+    # An export is meant to warn that it holds the records.
+    assert not re.findall(r"Warning(?!.* holds the input's records).*", done.stderr)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=name)

@@ -72,6 +72,11 @@ def place_births(
                 f"{counted(int(which[sites.codes].sum()), 'birth')} in "
                 f"{counted(int(which.sum()), 'cluster')} {reason} left out: {listing(clusters[which])}."
             )
+    if len(empty := polygons["name"][~polygons["name"].isin(area)]):
+        notes.append(
+            f"No cluster lies in {counted(len(empty), 'area')} of the map: {listing(empty)}. For a row to "
+            "every area, give the map as areas (--areas) too."
+        )
     notes.append(
         f"{len(doubtful):,} of {counted(len(placed), 'cluster')} could have been moved across a border by "
         f"DHS's displacement (2 km urban, 5 km rural){': ' if len(doubtful) else ''}{listing(doubtful)}."

@@ -153,7 +153,10 @@ def align(
             for s in surveys
         ]
         names, regions = listed.names, _listed_regions(listed, surveys, notes, sole_column=True)
-    regions = regions or _survey_regions(surveys)
+    surveyed = _survey_regions(surveys)
+    if regions and _grouped_otherwise(surveyed, regions):
+        notes.append("The survey and areas group the areas into different regions. Those of areas are used.")
+    regions = regions or surveyed
     if areas is None and further is not None:
         listed = area_table(further, "covariates", names, area_titles(surveys))
         match = match_names(names, listed.names)
@@ -206,6 +209,12 @@ def _survey_regions(surveys: Sequence[Births]) -> dict[str, str]:
             own = dict(zip(first["area"], first["region"], strict=True))
             regions = _joined(regions, own) if survey is not surveys[-1] else own
     return regions
+
+
+def _grouped_otherwise(regions: dict[str, str], others: dict[str, str]) -> bool:
+    """Whether they differ by more than the regions' names."""
+    pairs = {(region, others[area]) for area, region in regions.items()}
+    return any(len(set(names)) < len(pairs) for names in zip(*pairs, strict=True))
 
 
 def _joined(regions: dict[str, str], others: dict[str, str]) -> dict[str, str]:

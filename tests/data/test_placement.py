@@ -43,6 +43,13 @@ def test_clusters_are_placed_and_doubts_counted(tmp_path, in_files):
     assert "1 of 4 clusters could have been moved" in notes and notes.endswith("rural): 3.")
 
 
+def test_an_area_with_no_cluster_is_named_and_can_keep_its_row():
+    births = sb.read_births(BIRTHS.head(2), coordinates=GPS, boundaries=MAP, area="name")
+    assert "No cluster lies in 1 area of the map: East." in " ".join(births.notes)
+    table = sb.mortality(births, "imr", risk="km", period=None, areas=MAP).table
+    assert table.set_index("area")["n"].to_dict() == {"West": 2, "East": 0}
+
+
 def test_an_area_goes_to_the_region_of_most_births():
     frame = pd.concat([BIRTHS, BIRTHS.head(1)]).assign(v024=list("abbbbba"))
     births = sb.read_births(frame, coordinates=GPS, boundaries=MAP, area="name", region="v024")

@@ -177,3 +177,12 @@ def test_a_map_with_other_names_gives_the_same_neighbours_once_corrected(tmp_pat
     corrected = sb.study(births, neighbours=tmp_path / "other.gpkg", map_names={name: "Elsewhere"}, **small)
     expected = sb.study(births, neighbours=country.neighbours, **small).table["mean"]
     assert list(corrected.table["mean"]) == pytest.approx(list(expected))
+
+
+@pytest.mark.parametrize(("listed", "noted"), [("NNS", False), ("NSS", True), ("NNN", True)])
+def test_regions_that_overrule_the_surveys_are_noted(listed, noted):
+    rows = pd.DataFrame({"a": list("xyz"), "r": [1, 1, 2], "t": [3, 20, 20], "d": [1, 0, 0]})
+    births = sb.read_births(rows, area="a", region="r", time="t", event="d")
+    result = sb.mortality(births, "imr", areas=dict(zip("xyz", listed, strict=True)))
+    assert list(result.table["region"]) == list(listed)
+    assert any("different regions" in note for note in result.notes) == noted

@@ -4,6 +4,7 @@ python benchmarks/run.py [JOB ...]      a job is a file here, less `_speed.py`; 
 """
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -22,16 +23,20 @@ HEADER = (
     "Ratio",
     "At least / aim",
     "Peak memory",
-    "At 10× the size",
+    "At 10× the size: time (user time), memory",
 )
 
 
 def measure(module, index, scale):
-    """In a process of its own: the time of one workload, and that process's peak memory."""
+    """In a process of its own: a workload's least time, the part of it in user code, and the peak memory."""
     call = list(import_module(module).workloads())[int(index)].prepare(int(scale))
-    first = best_time(call, 1)
-    seconds = min(first, best_time(call, 3 if first < 5 else 1))
-    print(json.dumps([seconds, peak_megabytes()]))
+    elapsed, user = [], []
+    while len(elapsed) < 3 or sum(elapsed) < 3:
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_utime
+        elapsed.append(best_time(call, 1))
+        user.append(resource.getrusage(resource.RUSAGE_SELF).ru_utime - before)
+    # The kernel counts user time in ticks, which a short run can miss.
+    print(json.dumps([min(elapsed), min(elapsed) * sum(user) / sum(elapsed), peak_megabytes()]))
 
 
 def peak_megabytes():
@@ -45,10 +50,13 @@ def peak_megabytes():
 def growth(module, index):
     def once(scale):
         command = [sys.executable, __file__, "--measure", module, str(index), str(scale)]
-        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
+        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        done = subprocess.run(command, stdout=subprocess.PIPE, env=one_thread, check=True)
+        return json.loads(done.stdout.splitlines()[-1])
 
-    (seconds, memory), (later, more) = once(1), once(10)
-    return seconds, f"{memory:,.0f} MB", f"{later / seconds:.1f}× the time, {more:,.0f} MB"
+    (seconds, user, memory), (later, user_later, more) = once(1), once(10)
+    longer = f"{later / seconds:.1f}× ({user_later / user:.1f}×)"
+    return seconds, f"{memory:,.0f} MB", f"{longer}, {more:,.0f} MB"
 
 
 def duration(seconds):

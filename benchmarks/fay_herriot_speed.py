@@ -92,7 +92,8 @@ def compare(scale: float = 1) -> Iterator[Comparison]:
 
 
 def workloads() -> Iterator[Workload]:
-    return (Workload(job, partial(prepare, job)) for job in JOBS)
+    yield from (Workload(job, partial(prepare, job)) for job in JOBS)
+    yield Workload(f"{PLAIN}: 100,000 areas", lambda scale: prepare(PLAIN, scale * 100_000 / JOBS[PLAIN][0]))
 
 
 if __name__ == "__main__":

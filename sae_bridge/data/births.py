@@ -44,13 +44,13 @@ class Births(Immutable):
     @property
     def dated(self) -> bool:
         """Whether the months of birth and interview are known."""
-        return "birth" in vars(self)["records"]
+        return "birth" in records_of(self)
 
     def __len__(self) -> int:
-        return len(vars(self)["records"])
+        return len(records_of(self))
 
     def __repr__(self) -> str:
-        records = self.records
+        records = records_of(self)
         sizes = [
             counted(len(records), "birth"),
             counted(int(records["event"].sum()), "death"),
@@ -59,3 +59,8 @@ class Births(Immutable):
         if "cluster" in records:
             sizes.append(counted(records["cluster"].nunique(), "cluster"))
         return "\n".join([f"Births of {self.name}: {', '.join(sizes)}", *(f"- {n}" for n in self.notes)])
+
+
+def records_of(births: Births) -> pd.DataFrame:
+    """The records themselves, for reading only. `births.records` copies them, which is slow for a million."""
+    return vars(births)["records"]

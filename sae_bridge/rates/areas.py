@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.data import Births, tables
+from sae_bridge.data.births import records_of
 from sae_bridge.data.boundaries import is_map, read_boundaries
 from sae_bridge.data.names import fold, match_names
 from sae_bridge.errors import InputError, counted, listing
@@ -172,7 +173,7 @@ def align(
 
 
 def _labels(survey: Births) -> list[str]:
-    return list(survey.records["area"].cat.categories)
+    return list(records_of(survey)["area"].cat.categories)
 
 
 def _relabelled(survey: Births, labels: Mapping[str, str]) -> Births:
@@ -203,7 +204,7 @@ def _survey_regions(surveys: Sequence[Births]) -> dict[str, str]:
     """From the newer survey, and from the older for the areas that only it has."""
     regions: dict[str, str] = {}
     for survey in surveys[::-1]:
-        records = survey.records
+        records = records_of(survey)
         if "region" in records:
             first = records[["area", "region"]].drop_duplicates("area")
             own = dict(zip(first["area"], first["region"], strict=True))

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.data import Births, tables
+from sae_bridge.data.births import records_of
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.formula import parse_formula, refuse_collinear
 from sae_bridge.rates.areas import area_table, area_titles, values_by_name
@@ -16,7 +17,7 @@ from sae_bridge.rates.sample import Children
 
 
 def _sampled(surveys: Sequence[Births]) -> list[str]:
-    return list(dict.fromkeys(area for survey in surveys for area in survey.records["area"].unique()))
+    return list(dict.fromkeys(area for survey in surveys for area in records_of(survey)["area"].unique()))
 
 
 def _for_each(given: Any, keyword: str, surveys: Sequence[Births]) -> list[Any]:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from sae_bridge.data import Births
+from sae_bridge.data.births import records_of
 from sae_bridge.errors import InputError, check_choice, check_level
 from sae_bridge.rates.estimators import METHODS, SMOOTHED
 from sae_bridge.rates.exposure import age_cuts
@@ -53,7 +54,7 @@ def as_surveys(births: object) -> tuple[Births, ...]:
     if len(surveys) not in (1, 2):
         raise InputError(f"Give one survey or two, the older first, not {len(surveys)}.")
     if len(surveys) == 2 and all(survey.dated for survey in surveys):
-        older, newer = (float(survey.records["interview"].mean()) for survey in surveys)
+        older, newer = (float(records_of(survey)["interview"].mean()) for survey in surveys)
         if older >= newer + 1:
             raise InputError(
                 f"The older survey must come first, but the interviews of {surveys[0].name} are "

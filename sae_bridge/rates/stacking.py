@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from sae_bridge.data import Births
+from sae_bridge.data.births import records_of
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.rates.arrays import Ints, pairs
 from sae_bridge.rates.options import Options
@@ -19,7 +20,7 @@ _IN_STRATUM = " in stratum "
 
 def stack(surveys: Sequence[Births], areas: Sequence[str], options: Options) -> tuple[Children, list[str]]:
     """The surveys' rows in their own order, the older survey first, and notes on their design."""
-    frames = [survey.records for survey in surveys]
+    frames = [records_of(survey) for survey in surveys]
     sizes = [len(frame) for frame in frames]
 
     def joined(name: str) -> np.ndarray:

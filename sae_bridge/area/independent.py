@@ -100,11 +100,12 @@ class Likelihood:
         # The scan's own slopes at the ends, as rounding could change the sign of a recomputed one.
         known = dict(zip(scan, slopes, strict=True))
 
-        def slope(sigma2: float) -> float:
-            return known[sigma2] if sigma2 in known else self.slope(np.array([sigma2]))[0]
+        # brentq holds its function in a reference cycle, so the data go in as an argument.
+        def slope(sigma2: float, data: Likelihood) -> float:
+            return known[sigma2] if sigma2 in known else data.slope(np.array([sigma2]))[0]
 
         for at in np.flatnonzero((slopes[:-1] > 0) & (slopes[1:] <= 0)):
-            peaks.append(brentq(slope, scan[at], scan[at + 1], xtol=1e-13 * low, rtol=1e-13))
+            peaks.append(brentq(slope, scan[at], scan[at + 1], (self,), xtol=1e-13 * low, rtol=1e-13))
         return float(peaks[0] if len(peaks) == 1 else peaks[self.height(np.array(peaks)).argmax()])
 
 

@@ -118,8 +118,8 @@ def test_oldest(*arguments: str) -> None:
 
 
 def main(task: str = "", *arguments: str) -> None:
-    if sys.version_info < (3, 11):  # noqa: UP036  (this file must explain itself to an older Python)
-        sys.exit(f"sae-bridge needs Python 3.11 or newer, and this is {sys.version.split()[0]}.")
+    if not (3, 11) <= sys.version_info < (3, 15):
+        sys.exit(f"sae-bridge needs Python 3.11 to 3.14, and this is {sys.version.split()[0]}.")
     if task in ("test", "oldest"):
         os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # one thread to each worker
     if task == "demo":

@@ -121,7 +121,7 @@ def parse_dates(texts: pd.Series, where: str) -> np.ndarray:
 
 
 def _with_gaps(found: np.ndarray, present: np.ndarray) -> np.ndarray:
-    days = np.full(len(present), np.datetime64("NaT"), "datetime64[D]")
+    days = np.full(len(present), np.datetime64("NaT", "D"), "datetime64[D]")
     days[present] = found
     return days
 

@@ -66,7 +66,9 @@ def area() -> Examples:
     yield "Arcsine, bootstrap", fit(data, transform="arcsine", mse="bootstrap", draws=20)
     yield "Spatial, REML", fit(data, neighbours=pairs)
     yield "Spatial, ML, unsampled areas", fit(gaps, neighbours=pairs, method="ml")
-    yield "Space and time", fit(panel, neighbours=pairs, occasion="year")
+    # Three occasions leave ρ at its limit, where sae is no reference. Five do not.
+    yield "Space and time, at a boundary", fit(panel, neighbours=pairs, occasion="year")
+    yield "Space and time", fit(_lattice(side=6, occasions=5)[0], neighbours=pairs, occasion="year")
     yield "Rao–Yu, with gaps", fit(panel.drop([4, 50]), occasion="year", time_effect="independent")
     yield "Benchmarked", fit(data, transform="logit").benchmark("people", by="group")
     yield "Counts", fit(gaps).counts("people")

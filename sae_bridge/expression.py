@@ -72,11 +72,6 @@ class Expression:
         for arg in self.args:
             yield from arg.columns()
 
-    def describe(self) -> dict[str, Any]:
-        if self.args:
-            return {"op": self.op, "args": [arg.describe() for arg in self.args]}
-        return {"op": self.op, "value": self.value}
-
     def evaluate(self, data: pd.DataFrame) -> np.ndarray:
         """Floats, or booleans for a comparison."""
         if self.op == "column":

@@ -98,23 +98,6 @@ class Coding:
                 matrix[:, position] *= pieces[piece]
         return matrix
 
-    def describe(self) -> dict[str, Any]:
-        """Plain lists and dicts from which another program can rebuild the matrix, with no text to run."""
-        variables, response = self.formula.variables, self.formula.response
-        return {
-            "response": response.expression.describe() if response else None,
-            "intercept": () in self.columns,
-            "variables": [
-                {"label": v.label, "expression": v.expression.describe(), "levels": levels and list(levels)}
-                for v, levels in zip(variables, self.levels, strict=True)
-            ],
-            "terms": [
-                {"label": label, "variables": list(term), "columns": list(columns)}
-                for term, (label, columns) in zip(self.formula.terms, self.terms.items(), strict=True)
-            ],
-            "names": list(self.names),
-        }
-
 
 @dataclass(frozen=True)
 class Formula:

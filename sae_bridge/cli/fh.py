@@ -5,31 +5,29 @@ from typing import Annotated, Any
 
 import typer
 
-from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver, neighbour_keywords
+from sae_bridge.cli.output import CheckR, Map, MapKey, Out, deliver, neighbour_keywords, option
 from sae_bridge.errors import InputError, check_choice
-
-
-def _flag(metavar: str, help: str) -> Any:
-    return typer.Option(metavar=metavar, help=help, show_default=False)
 
 
 def fh(
     file: Annotated[
         Path, typer.Argument(help="A table with a row for each area, or each area and occasion.")
     ],
-    formula: Annotated[list[str], _flag("TEXT", "Such as 'y ~ x + factor(g)'. Repeat it to compare models.")],
-    variance: Annotated[str | None, _flag("COLUMN", "The sampling variances.")] = None,
-    se: Annotated[str | None, _flag("COLUMN", "The standard errors, instead of --variance.")] = None,
-    area: Annotated[str | None, _flag("COLUMN", "The areas' names.")] = None,
+    formula: Annotated[
+        list[str], option("TEXT", "Such as 'y ~ x + factor(g)'. Repeat it to compare models.")
+    ],
+    variance: Annotated[str | None, option("COLUMN", "The sampling variances.")] = None,
+    se: Annotated[str | None, option("COLUMN", "The standard errors, instead of --variance.")] = None,
+    area: Annotated[str | None, option("COLUMN", "The areas' names.")] = None,
     method: Annotated[
-        str | None, _flag("NAME", "reml (the default; ml when comparing), ml, fh, adjusted or bayes.")
+        str | None, option("NAME", "reml (the default; ml when comparing), ml, fh, adjusted or bayes.")
     ] = None,
-    transform: Annotated[str | None, _flag("NAME", "Fit on the logit, log or arcsine scale.")] = None,
+    transform: Annotated[str | None, option("NAME", "Fit on the logit, log or arcsine scale.")] = None,
     bias_correction: Annotated[
         bool, typer.Option("--bias-correction", help="Correct the bias of transforming back.")
     ] = False,
     sample_size: Annotated[
-        str | None, _flag("COLUMN", "Sample sizes, for --smooth-variance, the arcsine or bayes.")
+        str | None, option("COLUMN", "Sample sizes, for --smooth-variance, the arcsine or bayes.")
     ] = None,
     smooth_variance: Annotated[
         bool,
@@ -38,24 +36,25 @@ def fh(
         ),
     ] = False,
     neighbours: Annotated[
-        Path | None, _flag("FILE", "A labelled matrix, pairs, a .gal file or a map.")
+        Path | None, option("FILE", "A labelled matrix, pairs, a .gal file or a map.")
     ] = None,
-    occasion: Annotated[str | None, _flag("COLUMN", "The time of each row, for a space-time model.")] = None,
-    time_effect: Annotated[str | None, _flag("NAME", "ar1 (the default) or independent.")] = None,
-    mse: Annotated[str, _flag("NAME", "analytic (the default) or bootstrap.")] = "analytic",
-    draws: Annotated[int | None, _flag("N", "Bootstrap samples (200), or Gibbs draws (4,000).")] = None,
-    seed: Annotated[int | None, _flag("N", "The seed of those draws (1).")] = None,
-    level: Annotated[float, _flag("P", "The level of the limits (0.95).")] = 0.95,
+    occasion: Annotated[str | None, option("COLUMN", "The time of each row, for a space-time model.")] = None,
+    time_effect: Annotated[str | None, option("NAME", "ar1 (the default) or independent.")] = None,
+    mse: Annotated[str, option("NAME", "analytic (the default) or bootstrap.")] = "analytic",
+    draws: Annotated[int | None, option("N", "Bootstrap samples (200), or Gibbs draws (4,000).")] = None,
+    seed: Annotated[int | None, option("N", "The seed of those draws (1).")] = None,
+    level: Annotated[float, option("P", "The level of the limits (0.95).")] = 0.95,
     population: Annotated[
-        str | None, _flag("COLUMN", "Give counts of people; or, with --benchmark, weight the areas.")
+        str | None, option("COLUMN", "Give counts of people; or, with --benchmark, weight the areas.")
     ] = None,
     benchmark: Annotated[
-        str | None, _flag("NAME", "ratio or difference: meet --mean, --total, or the direct estimates' mean.")
+        str | None,
+        option("NAME", "ratio or difference: meet --mean, --total, or the direct estimates' mean."),
     ] = None,
-    mean: Annotated[str | None, _flag("NUMBER|COLUMN", "The weighted mean to benchmark to.")] = None,
-    total: Annotated[str | None, _flag("NUMBER|COLUMN", "The total to benchmark to.")] = None,
-    by: Annotated[str | None, _flag("COLUMN", "Benchmark within these groups, such as regions.")] = None,
-    sheet: Annotated[str | None, _flag("NAME", "The sheet or R object, where there are several.")] = None,
+    mean: Annotated[str | None, option("NUMBER|COLUMN", "The weighted mean to benchmark to.")] = None,
+    total: Annotated[str | None, option("NUMBER|COLUMN", "The total to benchmark to.")] = None,
+    by: Annotated[str | None, option("COLUMN", "Benchmark within these groups, such as regions.")] = None,
+    sheet: Annotated[str | None, option("NAME", "The sheet or R object, where there are several.")] = None,
     out: Out = None,
     map: Map = None,
     map_key: MapKey = None,

@@ -21,6 +21,11 @@ _R_DISAGREES = 1
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
+def option(metavar: str, text: str) -> Any:
+    """A flag whose help gives its default in words."""
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
 # These two run before the analysis, so that a slip of the hand doesn't cost a long run.
 def _writable(folder: Path | None) -> Path | None:
     if folder is None:

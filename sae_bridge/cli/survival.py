@@ -5,55 +5,51 @@ from typing import Annotated, Any
 import typer
 
 from sae_bridge.cli.births_flags import BirthsReader, births_flags
-from sae_bridge.cli.output import CheckR, Out, deliver
+from sae_bridge.cli.output import CheckR, Out, deliver, option
 from sae_bridge.errors import InputError
 
 _UNUSED = ("region", "rename", "coordinates", "boundaries", "area", "id", "auxiliary", "auxiliary_below")
 _OF_A_TABLE = ("time", "event", "weight", "cluster", "stratum")
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, show_default=False)
-
-
 @births_flags("A file of births, or any table with --time and --event.", without=_UNUSED)
 def survival(
     reader: BirthsReader,
-    formula: Annotated[str, _option("TEXT", "The covariates, as in 'v106 + v190'.")],
+    formula: Annotated[str, option("TEXT", "The covariates, as in 'v106 + v190'.")],
     model: Annotated[
         str | None,
-        _option(
+        option(
             "NAME",
             "Fit only this: cox, exponential, weibull, gompertz, lognormal, loglogistic or piecewise.",
         ),
     ] = None,
     models: Annotated[
         str | None,
-        _option("NAMES", "The models to compare, joined by commas. By default, all but piecewise."),
+        option("NAMES", "The models to compare, joined by commas. By default, all but piecewise."),
     ] = None,
-    ties: Annotated[str, _option("RULE", "For Cox's model: efron (the default) or breslow.")] = "efron",
-    metric: Annotated[str | None, _option("NAME", "With --model: time or hazard ratios.")] = None,
-    entry: Annotated[str | None, _option("COLUMN", "The age at which follow-up began.")] = None,
+    ties: Annotated[str, option("RULE", "For Cox's model: efron (the default) or breslow.")] = "efron",
+    metric: Annotated[str | None, option("NAME", "With --model: time or hazard ratios.")] = None,
+    entry: Annotated[str | None, option("COLUMN", "The age at which follow-up began.")] = None,
     baseline_by: Annotated[
-        str | None, _option("COLUMN", "With --model cox: the groups that get their own baseline.")
+        str | None, option("COLUMN", "With --model cox: the groups that get their own baseline.")
     ] = None,
-    frailty: Annotated[str | None, _option("COLUMN", "The mothers or clusters that share a frailty.")] = None,
+    frailty: Annotated[str | None, option("COLUMN", "The mothers or clusters that share a frailty.")] = None,
     resolution: Annotated[
         float | None,
-        _option("WIDTH", "Give 1 if --time is in completed units: a death at k is in [k, k + 1)."),
+        option("WIDTH", "Give 1 if --time is in completed units: a death at k is in [k, k + 1)."),
     ] = None,
     midpoints: Annotated[
         bool, typer.Option("--midpoints", help="Put each death in the middle of its interval.")
     ] = False,
-    cuts: Annotated[str | None, _option("TIMES", "For the piecewise model, as in 1,12,24.")] = None,
+    cuts: Annotated[str | None, option("TIMES", "For the piecewise model, as in 1,12,24.")] = None,
     period: Annotated[
         str,
-        _option("MONTHS", "Keep the births of this many months before interview (60), or 'none' for all."),
+        option("MONTHS", "Keep the births of this many months before interview (60), or 'none' for all."),
     ] = "60",
     max_age: Annotated[
-        str, _option("AGE", "Censor at this age (60 months for births), or 'none' for no limit.")
+        str, option("AGE", "Censor at this age (60 months for births), or 'none' for no limit.")
     ] = "auto",
-    level: Annotated[float, _option("P", "The confidence level (0.95).")] = 0.95,
+    level: Annotated[float, option("P", "The confidence level (0.95).")] = 0.95,
     out: Out = None,
     check_r: CheckR = False,
 ) -> None:

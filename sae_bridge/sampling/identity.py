@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.data import Births
+from sae_bridge.data.births import records_of
 from sae_bridge.sampling.plan import Plan
 
 _COLUMNS = ("area", "time", "event", "weight", "birth", "interview", "cluster", "stratum", "id", "auxiliary")
@@ -51,7 +52,7 @@ def draw_checksum(plan: Plan) -> str:
 
 def _columns(plan: Plan, surveys: Sequence[Births]) -> Iterator[Any]:
     for survey in surveys:
-        records = survey.records
+        records = records_of(survey)
         yield from (records.get(name) for name in _COLUMNS)
         if any(estimator.function for estimator in plan.estimators):
             yield from (values for _, values in survey.covariates.items())

@@ -52,7 +52,7 @@ def test_names_levels_and_terms(rows):
     coding = formula.design(rows, intercept_column=False)[1]
     assert coding.names == ("x", "g[1]", "g[2]", "a[q]", "a[p]", "mother's age", "a[q]:x", "a[p]:x")
     assert coding.terms["g"] == (1, 2)
-    assert json.loads(json.dumps(coding.describe()))["variables"][0]["levels"] == ["r", "q", "p"]
+    assert list(coding.levels[0]) == ["r", "q", "p"]
 
 
 def test_new_rows_take_the_fitted_coding(rows):

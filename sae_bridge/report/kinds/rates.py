@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from sae_bridge.data.births import records_of
 from sae_bridge.errors import InputError, check_choice, counted, listing, suggestion
 from sae_bridge.rates.estimators import METHODS, SMOOTHED
 from sae_bridge.rates.flags import FEWEST_BIRTHS, LARGEST_CV
@@ -167,7 +168,7 @@ def _methods(result: MortalityResult, titles: list[str]) -> str:
     options = result.options
     period = f"the {options.period} months before the interview" if options.period else "all births"
     variance = {"taylor": "Taylor linearisation (Lumley 2004)", "jackknife": "the jackknife"}
-    fields = result.surveys[-1].records.columns
+    fields = records_of(result.surveys[-1]).columns
     design = [words for name, words in (("cluster", "clusters"), ("stratum", "strata")) if name in fields]
     if options.variance_method == "jackknife":
         design = design[:1] * ("cluster" in fields)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import sae_bridge as sb
-from sae_bridge.domains.methods import DESIGN_BASED
+from sae_bridge.estimators.methods import DESIGN_BASED
 
 # Column: the country's options, the indicator, and the options of `mortality`.
 SCENARIOS = {

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import sae_bridge as sb
-from sae_bridge.domains.smoothed.estimator import FAR_FROM_DATA
+from sae_bridge.estimators.smoothed.estimator import FAR_FROM_DATA
 
 # Near the middle of the true rates, so that both sides of each threshold are tested.
 THRESHOLDS = {"nmr": 0.032, "imr": 0.062, "u5mr": 0.095}

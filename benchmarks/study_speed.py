@@ -11,7 +11,7 @@ import pandas as pd
 from harness import Comparison, Workload, best_time, run_r
 
 import sae_bridge as sb
-from sae_bridge.domains.methods import DESIGN_BASED
+from sae_bridge.estimators.methods import DESIGN_BASED
 
 JOB = "A study draw, sixteen estimators against one"
 SIXTEEN = [name for name, method in DESIGN_BASED.items() if method.two_occasions]

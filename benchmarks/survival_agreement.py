@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import sae_bridge as sb
-from sae_bridge.rcheck.bridge import cross_check_each
+from sae_bridge.rbridge.bridge import cross_check_each
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 MODELS = ("cox", "exponential", "weibull", "gompertz", "lognormal", "loglogistic", "piecewise")

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 
 import sae_bridge as sb
-from sae_bridge.survival import estimate
+from sae_bridge.analyses.survival import estimate
 
 OPTIONS = {"time": "months", "event": "died", "resolution": 1}
 OPTIONS |= {"weight": "weight", "cluster": "cluster", "stratum": "stratum"}

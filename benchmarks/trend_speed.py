@@ -13,7 +13,7 @@ from harness import Comparison, Workload, best_time, run_r
 from scipy.special import logit
 
 import sae_bridge as sb
-from sae_bridge.hazard.model import HazardModel
+from sae_bridge.analyses.mortality.trend.model import HazardModel
 from sae_bridge.mixed.posterior_mode import Fit
 
 RHO = 0.8

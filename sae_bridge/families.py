@@ -21,30 +21,48 @@ class Family:
 
 
 RATES = Family(
-    "report.kinds.rates", "rcheck.kinds.rates", "rcheck.examples.rates:examples", "rcheck.calls.rates"
+    "analyses.mortality.rates.report",
+    "analyses.mortality.rates.r_check",
+    "analyses.mortality.rates.examples:examples",
+    "analyses.mortality.r_calls",
 )
 VARIABLES = Family(
-    "report.kinds.variables",
-    "rcheck.kinds.variables",
-    "rcheck.examples.variables:examples",
-    "rcheck.calls.variables",
+    "analyses.indicators.report",
+    "analyses.indicators.r_check",
+    "analyses.indicators.examples:examples",
+    "analyses.indicators.r_calls",
 )
 TREND = Family(
-    "report.kinds.trend", "rcheck.kinds.trend", "rcheck.examples.trend:examples", "rcheck.calls.rates"
+    "analyses.mortality.trend.report",
+    "analyses.mortality.trend.r_check",
+    "analyses.mortality.trend.examples:examples",
+    "analyses.mortality.r_calls",
 )
-AREA = Family("report.kinds.area", "rcheck.kinds.area", "rcheck.examples.area:examples", "rcheck.calls.area")
-UNIT = Family("report.kinds.unit", "rcheck.kinds.unit", "rcheck.examples.unit:examples", "rcheck.calls.unit")
+AREA = Family(
+    "analyses.fay_herriot.report",
+    "analyses.fay_herriot.r_check",
+    "analyses.fay_herriot.examples:examples",
+    "analyses.fay_herriot.r_calls",
+)
+UNIT = Family(
+    "analyses.unit_level.report",
+    "analyses.unit_level.r_check",
+    "analyses.unit_level.examples:examples",
+    "analyses.unit_level.r_calls",
+)
 SURVIVAL = Family(
-    "report.kinds.survival",
-    "rcheck.kinds.survival",
-    "rcheck.examples.survival:examples",
-    "rcheck.calls.survival",
+    "analyses.survival.report",
+    "analyses.survival.r_check",
+    "analyses.survival.examples:examples",
+    "analyses.survival.r_calls",
 )
-SAMPLING = Family("report.kinds.sampling", "rcheck.kinds.sampling", "rcheck.examples.sampling:examples")
+SAMPLING = Family("analyses.studies.report", "analyses.studies.r_check", "analyses.studies.examples:examples")
 VALIDATION = Family(
-    "report.kinds.validation", "rcheck.kinds.validation", "rcheck.examples.sampling:validations"
+    "analyses.studies.cross_validation.report",
+    "analyses.studies.cross_validation.r_check",
+    "analyses.studies.examples:validations",
 )
-RCHECK = Family("report.kinds.rcheck")
+RCHECK = Family("report.cross_check")
 FAMILIES = (RATES, TREND, VARIABLES, AREA, UNIT, SURVIVAL, SAMPLING, VALIDATION, RCHECK)
 
 

@@ -22,24 +22,16 @@ LAYERS = [
     "provenance",
     "headings",
     "result",
-    "expression",
     "formula",
     "numeric",
-    "io",
-    "geo",
+    "files",
+    "areas",
     "survey",
     "mixed",
-    "births",
-    "simulate",
-    "area",
-    "unit",
-    "domains",
-    "rates",
-    "hazard",
-    "survival",
-    "sampling",
-    "rcheck",
+    "estimators",
+    "rbridge",
     "report",
+    "analyses",
     "cli",
     "__main__",
 ]
@@ -92,7 +84,7 @@ def test_imports_run_one_way():
 
 
 def test_only_the_bridge_touches_rpy2():
-    assert {layer for layer, name in imports() if name.split(".")[0] == "rpy2"} == {"rcheck"}
+    assert {layer for layer, name in imports() if name.split(".")[0] == "rpy2"} == {"rbridge"}
 
 
 def test_no_module_has_the_name_of_a_public_function():

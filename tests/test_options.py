@@ -11,11 +11,11 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.domains.methods import EVERY_METHOD, METHODS
+from sae_bridge.estimators.methods import EVERY_METHOD, METHODS
 from sae_bridge.flags import Flag, Topic, doubt, flag_column, is_about, is_doubtful, reworded
 from sae_bridge.options import OPTIONS, public
 from sae_bridge.options.option import Choice, Truth
-from sae_bridge.rcheck.validation import validate
+from sae_bridge.rbridge.validation import validate
 from sae_bridge.result import Result
 
 # These read or write files, and give nothing that can be saved as a run.

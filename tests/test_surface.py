@@ -7,10 +7,10 @@ from pathlib import Path
 import typer
 
 import sae_bridge as sb
+from sae_bridge.analyses.studies.country.country import Country
+from sae_bridge.analyses.survival.residuals import CoxSnell
 from sae_bridge.cli.app import application
 from sae_bridge.result import Result
-from sae_bridge.simulate.country import Country
-from sae_bridge.survival.residuals import CoxSnell
 
 RECORD = Path(__file__).with_name("public_surface.txt")
 # What a result keeps for the R bridge and the report. The manual promises none of these.

@@ -23,7 +23,7 @@ from sae_bridge.cli.survival import survival
 from sae_bridge.cli.trend import trend
 from sae_bridge.cli.validate import validate
 from sae_bridge.errors import InputError, SetupError
-from sae_bridge.io.interrupts import interruptible
+from sae_bridge.files.interrupts import interruptible
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130

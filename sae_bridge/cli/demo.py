@@ -31,9 +31,9 @@ def demo(
 
     The files go to sae-bridge-demo, unless --out names another folder.
     """
-    from sae_bridge.births.reading import read_births
-    from sae_bridge.rates import mortality
-    from sae_bridge.simulate.country import simulate_country
+    from sae_bridge.analyses.mortality.births.reading import read_births
+    from sae_bridge.analyses.mortality.rates import mortality
+    from sae_bridge.analyses.studies.country.country import simulate_country
 
     out = output.out or _FOLDER
     country = simulate_country(seed)
@@ -103,9 +103,9 @@ def _closeness(tables: dict[str, "pd.DataFrame"]) -> list[str]:
 
 def _trend(seed: int, out: Path, title: str) -> list[str]:
     """Saves the report of a second country, which has a history."""
-    from sae_bridge.births.reading import read_births
-    from sae_bridge.hazard.api import mortality_trend
-    from sae_bridge.simulate.country import simulate_country
+    from sae_bridge.analyses.mortality.births.reading import read_births
+    from sae_bridge.analyses.mortality.trend.api import mortality_trend
+    from sae_bridge.analyses.studies.country.country import simulate_country
 
     sizes: dict[str, Any] = {"districts": 24, "regions": 4, "clusters": 300}
     country = simulate_country(seed, history=15, surveys=3, fall=0.15, shock=2, **sizes)

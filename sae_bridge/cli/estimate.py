@@ -16,7 +16,7 @@ from sae_bridge.errors import InputError
 )
 def estimate(options: dict[str, Any], output: Output, inputs: Inputs) -> None:
     """Any mean, proportion, ratio or total for every area, with intervals, from one survey or two."""
-    from sae_bridge.domains import variables
+    from sae_bridge.analyses import indicators as variables
 
     if len(inputs.files) > 2:
         raise InputError(f"Give one file or two, the older first, not {len(inputs.files)}.")

@@ -37,7 +37,7 @@ def fh(
 
     A row with covariates and no direct estimate is an unsampled area, and is predicted.
     """
-    from sae_bridge.area import compare_fay_herriot, fay_herriot
+    from sae_bridge.analyses.fay_herriot import compare_fay_herriot, fay_herriot
     from sae_bridge.provenance import SheetPath
 
     benchmarked = any(flag is not None for flag in (benchmark, mean, total, by))

@@ -25,7 +25,7 @@ def mortality(
     ] = False,
 ) -> None:
     """Child mortality for every area, with intervals, from one survey or two."""
-    from sae_bridge import rates
+    from sae_bridge.analyses.mortality import rates
 
     if len(inputs.files) > 2:
         raise InputError(f"Give one births file or two, the older first, not {len(inputs.files)}.")

@@ -20,7 +20,7 @@ def nested_error(
 
     Give the population's covariates as --means or as --census. Survey weights are ignored.
     """
-    from sae_bridge import unit
+    from sae_bridge.analyses import unit_level as unit
     from sae_bridge.provenance import SheetPath
 
     output.deliver(unit.nested_error(data=file if sheet is None else SheetPath(file, sheet), **options))

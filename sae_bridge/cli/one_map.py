@@ -53,7 +53,7 @@ def _may_add_areas(options: dict[str, Any]) -> bool:
 
 
 def _listed(surveys: Sequence[Any], output: Output, *, asked: bool) -> tuple[Any, list[str]]:
-    from sae_bridge.domains.inputs.mapped import areas_of_map
+    from sae_bridge.estimators.inputs.mapped import areas_of_map
 
     if output.map is None:
         raise InputError("--areas map takes the areas from --map. Give that too.")

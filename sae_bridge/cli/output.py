@@ -95,7 +95,7 @@ class Output:
 
     def with_map(self, options: dict[str, Any]) -> dict[str, Any]:
         """`--neighbours map` means --map. Where they come from a map, --map-key and --map-names apply."""
-        from sae_bridge.geo.boundaries import is_map
+        from sae_bridge.areas.boundaries import is_map
 
         if names_the_map(options.get("neighbours")):
             if self.map is None:
@@ -113,7 +113,7 @@ class Output:
         check: Any = None
         stopped = False
         if self.check_r:
-            from sae_bridge.rcheck import cross_check
+            from sae_bridge.rbridge import cross_check
 
             try:
                 check = cross_check(result)
@@ -133,7 +133,7 @@ class Output:
         if stopped:
             raise KeyboardInterrupt
         if self.export_r is not None:
-            from sae_bridge.rcheck import export_to_r
+            from sae_bridge.rbridge import export_to_r
 
             export_to_r(result, self.export_r)
             say(f"The check for R is in {self.export_r}.")

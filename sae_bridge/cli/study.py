@@ -61,8 +61,8 @@ def study(
 
     Several values of --n, --alpha or --psi make a grid.
     """
-    from sae_bridge import sampling
-    from sae_bridge.sampling.checkpoint import FILE_NAME
+    from sae_bridge.analyses import studies as sampling
+    from sae_bridge.analyses.studies.checkpoint import FILE_NAME
 
     if simulated or country:
         population = _country(inputs, outcome, listed(country))
@@ -98,7 +98,7 @@ def cross_validate(
     *, outcome: _Outcome = None, options: dict[str, Any], output: Output, inputs: Inputs
 ) -> None:
     """Which method is best on your survey, judged on clusters that are held out."""
-    from sae_bridge import sampling
+    from sae_bridge.analyses import studies as sampling
 
     output.deliver(run_with_map(sampling.cross_validate, _files(inputs, outcome, options), options, output))
 
@@ -124,7 +124,7 @@ def _country(inputs: Inputs, outcome: str | None, settings: list[str]) -> Any:
         raise InputError(
             "The simulated country takes no file and no flag that names a column. Leave them out."
         )
-    from sae_bridge.simulate.country import simulate_country
+    from sae_bridge.analyses.studies.country.country import simulate_country
 
     options, rows = {}, OPTIONS["simulate_country"]
     for setting in settings:

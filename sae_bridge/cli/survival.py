@@ -20,9 +20,9 @@ _UNUSED = ("region", "rename", "coordinates", "boundaries", "area", "id", "auxil
 )
 def survival(options: dict[str, Any], output: Output, inputs: Inputs) -> None:
     """Survival regression: which factors matter, whether hazards are proportional, and which model fits."""
+    from sae_bridge.analyses.survival import analyse_survival, survival_model
+    from sae_bridge.analyses.survival.cohort import covariate_formula
     from sae_bridge.provenance import SheetPath
-    from sae_bridge.survival import analyse_survival, survival_model
-    from sae_bridge.survival.cohort import covariate_formula
 
     if len(inputs.files) > 1:
         raise InputError("Survival regression takes one file. Run it once for each.")

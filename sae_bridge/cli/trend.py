@@ -15,6 +15,6 @@ from sae_bridge.cli.output import Output, output_flags
 )
 def trend(options: dict[str, Any], output: Output, inputs: Inputs) -> None:
     """Child mortality for every area and year, from any number of surveys."""
-    from sae_bridge.hazard.api import mortality_trend
+    from sae_bridge.analyses.mortality.trend.api import mortality_trend
 
     output.deliver(run_with_map(mortality_trend, inputs, options, output))

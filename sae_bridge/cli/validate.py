@@ -12,7 +12,7 @@ def validate(output: Output, options: dict[str, Any]) -> None:
 
     With --out, the report of versions and differences is written to a folder that can be filed.
     """
-    from sae_bridge.rcheck import validation
+    from sae_bridge.rbridge import validation
 
     say("Computing every kind of result in Python, then again in R. This takes a minute or two.", error=True)
     output.deliver(validation.validate(**options))

@@ -8,12 +8,12 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from sae_bridge import expression
 from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.expression.columns import named_rows, refuse_undefined, require_columns
-from sae_bridge.expression.transforms import Transform
 from sae_bridge.flags import doubt
+from sae_bridge.formula import expression
 from sae_bridge.formula.collinearity import INTERCEPT, refuse_collinear
+from sae_bridge.formula.expression.columns import named_rows, refuse_undefined, require_columns
+from sae_bridge.formula.expression.transforms import Transform
 from sae_bridge.formula.variable import Variable
 
 MOST_COEFFICIENTS = 1000

@@ -6,11 +6,11 @@ from itertools import chain
 from operator import or_
 
 from sae_bridge.errors import InputError
-from sae_bridge.expression import Expression, label
-from sae_bridge.expression.arguments import TRUTHS, Arguments, constants
-from sae_bridge.expression.parser import FACTORS, convert
-from sae_bridge.expression.syntax import Node, Reader
 from sae_bridge.formula.design import MOST_COEFFICIENTS, Formula
+from sae_bridge.formula.expression import Expression, label
+from sae_bridge.formula.expression.arguments import TRUTHS, Arguments, constants
+from sae_bridge.formula.expression.parser import FACTORS, convert
+from sae_bridge.formula.expression.syntax import Node, Reader
 from sae_bridge.formula.variable import Variable
 
 _HIGHEST_POWER = 100

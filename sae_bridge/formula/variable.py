@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae_bridge import expression
 from sae_bridge.errors import InputError, listing, suggestion
-from sae_bridge.expression import Expression
-from sae_bridge.expression.columns import refuse_undefined
-from sae_bridge.expression.tree import BASES
+from sae_bridge.formula import expression
+from sae_bridge.formula.expression import Expression
+from sae_bridge.formula.expression.columns import refuse_undefined
+from sae_bridge.formula.expression.tree import BASES
 
 
 @dataclass(frozen=True)

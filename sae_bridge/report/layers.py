@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, listing
-from sae_bridge.io.tables import label
+from sae_bridge.files.tables import label
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

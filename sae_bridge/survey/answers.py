@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.files.answers import means_missing
+from sae_bridge.files.spellings import fold
+from sae_bridge.files.tables import Table, codes, column, label, numbers
 from sae_bridge.flags import doubt
-from sae_bridge.io.answers import means_missing
-from sae_bridge.io.spellings import fold
-from sae_bridge.io.tables import Table, codes, column, label, numbers
 
 _YES = {"yes", "y", "true", "t", "oui", "si", "sim", "да", "نعم"}
 _NO = {"no", "n", "false", "f", "non", "nao", "нет", "لا"}

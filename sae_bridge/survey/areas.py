@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_bridge.areas.gps import place_births
+from sae_bridge.areas.names import Corrections, corrections_for
 from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.files.answers import means_missing
+from sae_bridge.files.limits import check_limit
+from sae_bridge.files.spellings import fold, one_spelling
+from sae_bridge.files.tables import Table, as_labels, codes, column, label
 from sae_bridge.flags import doubt
-from sae_bridge.geo.gps import place_births
-from sae_bridge.geo.names import Corrections, corrections_for
-from sae_bridge.io.answers import means_missing
-from sae_bridge.io.limits import check_limit
-from sae_bridge.io.spellings import fold, one_spelling
-from sae_bridge.io.tables import Table, as_labels, codes, column, label
 
 WHOLE_SAMPLE = "All"
 _TYPED = str.maketrans("‘’‐–—", "''---")

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.files.tables import Table, column, first_rows, label, labels, numbers, refuse_rows
 from sae_bridge.flags import Topic, doubt
-from sae_bridge.io.tables import Table, column, first_rows, label, labels, numbers, refuse_rows
 from sae_bridge.survey.layouts import DESIGN, Layout, where_to_find
 
 # Real weights run on without a break, even where they span a thousandfold.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from sae_bridge.io.tables import match_column
+from sae_bridge.files.tables import match_column
 
 DESIGN = ("weight", "cluster", "stratum")
 Roles = dict[str, list[str]]

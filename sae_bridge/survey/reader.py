@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, listing
-from sae_bridge.flags import Note, Topic
-from sae_bridge.io.tables import (
+from sae_bridge.files.tables import (
     as_labels,
     as_table,
     find_column,
@@ -17,6 +16,7 @@ from sae_bridge.io.tables import (
     labels,
     refuse_rows,
 )
+from sae_bridge.flags import Note, Topic
 from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import Column, several
 from sae_bridge.provenance import Call

@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
+from sae_bridge.areas.names import Corrections
 from sae_bridge.errors import listing
+from sae_bridge.files.tables import Source
 from sae_bridge.flags import Topic, doubt
-from sae_bridge.geo.names import Corrections
-from sae_bridge.io.tables import Source
 from sae_bridge.options import public
 from sae_bridge.survey.columns import population_sizes, read_weights
 from sae_bridge.survey.layouts import DHS_WEIGHTS, LAYOUTS, Layout, Roles, find_layout

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted
+from sae_bridge.files.labelled import Codes, add_labelled
+from sae_bridge.files.tables import Table, as_table, codes, column, covariates, find_column, match_column
 from sae_bridge.flags import Topic, doubt
-from sae_bridge.io.labelled import Codes, add_labelled
-from sae_bridge.io.tables import Table, as_table, codes, column, covariates, find_column, match_column
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.result import Immutable
 from sae_bridge.survey.answers import without_special_codes
@@ -79,6 +79,7 @@ class Survey(Immutable):
 
     # Where its records tell two surveys apart without any variable.
     _outcomes: ClassVar[tuple[str, ...]] = ()
+    _nouns: ClassVar[tuple[str, str, str]] = ("record", "records", "records")
 
     records: pd.DataFrame
     covariates: pd.DataFrame

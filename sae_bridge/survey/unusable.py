@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sae_bridge.files.tables import Table, column, first_rows, refuse_rows
 from sae_bridge.flags import Note
-from sae_bridge.io.tables import Table, column, first_rows, refuse_rows
 
 MOST_UNUSABLE = 0.02
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 
 import sae_bridge as sb
-from sae_bridge.io import limits
+from sae_bridge.files import limits
 
 NA = np.nan
 DHS = pd.DataFrame(

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.births.outcomes import events
+from sae_bridge.analyses.mortality.births.outcomes import events
+from sae_bridge.files.labelled import labelled_frame
+from sae_bridge.files.tables import Table
 from sae_bridge.flags import is_doubtful
-from sae_bridge.io.labelled import labelled_frame
-from sae_bridge.io.tables import Table
 
 
 def read(name, values, labels=None, **options):

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from sae_bridge.errors import InputError
-from sae_bridge.expression import parse_expression
 from sae_bridge.formula import parse_formula
+from sae_bridge.formula.expression import parse_expression
 
 LIKE_R = [
     "I(k > 1 & gap < 24)", "I(k == 1 | gap < 24)", "I(!(gap > 20) | g == 'a')", "I(gap^0 + x)",

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from sae_bridge.errors import InputError
-from sae_bridge.expression import parse_expression
 from sae_bridge.formula import parse_formula
+from sae_bridge.formula.expression import parse_expression
 
 _rng = np.random.default_rng(3)
 DATA = pd.DataFrame(

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.domains.methods import METHODS
+from sae_bridge.estimators.methods import METHODS
 
 INDICATORS = ["nmr", "pnmr", "imr", "cmr", "u5mr"]
 pytestmark = pytest.mark.filterwarnings("ignore::sae_bridge.AnalysisWarning")

@@ -19,8 +19,8 @@ import pytest
 
 import sae_bridge as sb
 from sae_bridge.cli import output
-from sae_bridge.io import interrupts, writing
-from sae_bridge.rcheck import remedies
+from sae_bridge.files import interrupts, writing
+from sae_bridge.rbridge import remedies
 from sae_bridge.report.run import folder, sheets
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
@@ -150,7 +150,7 @@ def test_sigterm_removes_a_scratch_folder_unless_the_program_handles_it(tmp_path
 
 
 def test_ctrl_c_during_the_check_in_r_still_saves(command, fh, tmp_path, monkeypatch):
-    monkeypatch.setattr("sae_bridge.rcheck.cross_check", lambda _: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr("sae_bridge.rbridge.cross_check", lambda _: signal.raise_signal(signal.SIGINT))
     status, _, errors = command(*fh, "--check-r", "--out", tmp_path / "out")
     assert status == 130
     assert "saved without it" in errors

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.io.tables import Table
+from sae_bridge.files.tables import Table
 from sae_bridge.report.run.record import run_json
 from sae_bridge.survey import reading
 from sae_bridge.survey.answers import as_numbers

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_bridge as sb
-from sae_bridge.survival.models import MODELS
+from sae_bridge.analyses.survival.models import MODELS
 
 # Unsorted, with two tied deaths, a death tied with a censoring, and a missing value.
 SIX = pd.DataFrame({"t": [9, 3, 1, 1, 6, 6, 8], "d": [1, 1, 1, 0, 1, 1, 0], "x": [0, None, 1, 1, 1, 0, 0]})

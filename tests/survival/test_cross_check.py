@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.rcheck.bridge import cross_check_each
+from sae_bridge.rbridge.bridge import cross_check_each
 
 pytestmark = pytest.mark.usefixtures("live_r", "shared")
 WHOLE = {"time": "k", "event": "d", "resolution": 1}

@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sae_bridge as sb
+from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.cli import main
-from sae_bridge.survival.models import MODELS
 
 pytestmark = pytest.mark.filterwarnings("error")
 EXACT = {"time": "t", "event": "d"}

@@ -11,9 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_bridge as sb
-from sae_bridge.survival import estimate
-from sae_bridge.survival import lifelines_fitters as fitters
-from sae_bridge.survival.models import MODELS
+from sae_bridge.analyses.survival import estimate
+from sae_bridge.analyses.survival import lifelines_fitters as fitters
+from sae_bridge.analyses.survival.models import MODELS
 
 MONTHS = {"time": "months", "event": "died", "resolution": 1}
 EXACT = {"time": "t", "event": "d"}

@@ -14,7 +14,7 @@ from sae_bridge import __version__
 from sae_bridge.errors import counted, listing
 from sae_bridge.families import load
 from sae_bridge.provenance import InputFile
-from sae_bridge.rcheck import CrossCheck
+from sae_bridge.rbridge import CrossCheck
 from sae_bridge.report import references
 from sae_bridge.report.figures import areas as area_figures
 from sae_bridge.report.figures import style

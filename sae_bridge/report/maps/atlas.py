@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from sae_bridge.areas.boundaries import MapMatch, match_map
 from sae_bridge.errors import InputError
-from sae_bridge.geo.boundaries import MapMatch, match_map
 from sae_bridge.report.layers import Layer
 from sae_bridge.report.maps.outlines import WIDTH, Outline, outlines
 

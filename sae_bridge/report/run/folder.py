@@ -8,7 +8,7 @@ from itertools import count
 from pathlib import Path
 
 from sae_bridge.errors import InputError
-from sae_bridge.io.writing import drafting
+from sae_bridge.files.writing import drafting
 
 RUN_FILE = "run.json"
 _SEAL = b',\n "checksum": "'

@@ -199,7 +199,7 @@ class _Step:
             owner = arguments.pop("self", None)
             function = getattr(owner, self.function[1:], None) if isinstance(owner, Result) else None
         elif self.function == "validate":  # a command only
-            from sae_bridge.rcheck.validation import validate
+            from sae_bridge.rbridge.validation import validate
 
             function = validate
         else:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sae_bridge.errors import InputError, counted
 from sae_bridge.families import load
-from sae_bridge.io.writing import not_written
+from sae_bridge.files.writing import not_written
 from sae_bridge.options.shared import checked_title
 from sae_bridge.provenance import Call, InputFile
-from sae_bridge.rcheck import CrossCheck
+from sae_bridge.rbridge import CrossCheck
 from sae_bridge.report.figures import style
 from sae_bridge.report.html.page import page
 from sae_bridge.report.layers import Layer, topics

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from sae_bridge.io.writing import scratch_folder
+from sae_bridge.files.writing import scratch_folder
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame

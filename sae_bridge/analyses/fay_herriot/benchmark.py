@@ -1,0 +1,197 @@
+"""Estimates joined with populations: benchmarking to a total, and counts of people."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.fay_herriot.estimates import Estimates
+from sae_bridge.analyses.fay_herriot.rows import Rows
+from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS
+from sae_bridge.errors import InputError, listing
+from sae_bridge.files.tables import Table, label, labels, numbers
+from sae_bridge.flags import doubt
+from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
+from sae_bridge.provenance import Call
+
+_LARGE_CHANGE = 0.2
+
+
+def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, list[str], Call]:
+    table = fit.table
+    rows = Rows.of(table)
+    people = _populations(fit, population, rows)
+    rows.refuse(
+        _no_proportion(table),
+        "Counts need proportions, but the direct estimate is outside 0 to 1",
+        "For percentages, divide the estimates and standard errors by 100, and fit again. For logits, "
+        "give the proportions with transform='logit'.",
+    )
+    shares = table[["estimate", "lower", "upper"]].to_numpy().T
+    (estimate, lower, upper), notes = _in_people(shares, people, rows)
+    notes = ["The populations count as exact.", *notes]
+    se = people * table["se"].to_numpy()
+    columns = {"population": people, "prevalence": shares[0], "estimate": estimate, "se": se}
+    columns |= {
+        "lower": lower,
+        "upper": upper,
+        "cv": coefficient_of_variation(se, estimate),
+        "flag": table["flag"],
+    }
+    call = Call.of(".counts", {"self": fit}, {"population": _plain(population)})
+    return pd.DataFrame(rows.columns() | columns), notes, call
+
+
+def benchmark(
+    fit: Estimates, population: Any, mean: Any, total: Any, by: str | None, method: str
+) -> tuple[pd.DataFrame, list[str], Call]:
+    if mean is not None and total is not None:
+        raise InputError("Give the target as mean or as total, not both.")
+    table, model, data = fit.table, fit.model_scale, Table(fit.data, "the fit's data")
+    rows, before = Rows.of(table), table["estimate"].to_numpy()
+    people = _populations(fit, population, rows)
+    group = np.full(len(table), "all areas") if by is None else np.asarray(labels(data, by, "by"))
+    keys = [group] if rows.occasion is None else [group, rows.occasion]
+
+    def within(values: np.ndarray, summary: str = "sum") -> np.ndarray:
+        return pd.Series(values).groupby(keys).transform(summary).to_numpy()
+
+    size = within(people)
+    rows.refuse(size == 0, "The whole group's population is 0", "Correct it.")
+    notes = ["The target and the populations count as exact. Each area's squared change is added to its MSE."]
+    if mean is None and total is None:
+        rows.refuse(
+            table["direct"].isna().to_numpy(), "There is no direct estimate", "Give a mean or a total."
+        )
+        target = within(people * table["direct"].to_numpy()) / size
+        notes.append("With no target given, it is the population-weighted mean of the direct estimates.")
+    else:
+        keyword, given = ("mean", mean) if total is None else ("total", total)
+        target = _targets(keyword, given, data, rows, group, by)
+        rows.refuse(
+            within(target, "min") != within(target, "max"), f"The {keyword} varies in the group", "Give one."
+        )
+        target = target if total is None else target / size
+    current = within(people * before) / size
+    if method == "ratio":
+        signs = (before < 0) | (current <= 0) | (target <= 0)
+        rows.refuse(
+            signs, "A ratio needs positive estimates and targets, which fails", "Use method='difference'."
+        )
+    # The gap is shared out in proportion to this.
+    share = {"ratio": before, "difference": np.ones(len(before)), "mse": table["mse"].to_numpy()}[method]
+    rows.refuse(within(people * share) == 0, "Every MSE in the group is 0", "Use method='difference'.")
+    after = before + (target - current) * share * size / within(people * share)
+    transform = TRANSFORMS[fit.options.transform]
+    with np.errstate(all="ignore"):
+        eta = transform.forward(after)
+    rows.refuse(
+        ~np.isfinite(eta),
+        f"Benchmarking leaves the range of the {fit.options.transform}",
+        "Check that the target is on the estimates' scale: mean= is a proportion, total= a number of people.",
+    )
+    if (far := np.abs(target - current) > _LARGE_CHANGE * np.abs(current)).any():
+        notes.append(
+            doubt(
+                f"The target is over {_LARGE_CHANGE:.0%} from the model's own mean for "
+                f"{listing(pd.unique(group[far]))} ({target[far][0]:.4g} against {current[far][0]:.4g}). "
+                "Check its unit, and mean= against total=."
+            )
+        )
+    mse = table["mse"].to_numpy() + (after - before) ** 2
+    change = eta - transform.forward(before)
+    eta_mse = model["mse"].to_numpy() + change**2
+    if fit.options.bias_correction:
+        # The correction moves an estimate, but not the law that gives its limits.
+        eta = model["estimate"].to_numpy() + change
+    lower, upper = transform.inverse(normal_limits(eta, np.sqrt(eta_mse), fit.options.level))
+    columns = rows.columns() | ({} if by is None else {"group": group})
+    columns |= {
+        "population": people,
+        "unbenchmarked": before,
+        "target": target,
+        "estimate": after,
+        "mse": mse,
+    }
+    columns |= {
+        "se": mse**0.5,
+        "lower": lower,
+        "upper": upper,
+        "cv": coefficient_of_variation(mse**0.5, after),
+    }
+    if _no_proportion(table).any():
+        notes.append("No counts of people are given, as the estimates are not proportions.")
+    else:
+        counted, cut = _in_people(np.array([after, lower, upper]), people, rows)
+        columns |= dict(zip(("count", "count_lower", "count_upper"), counted, strict=True))
+        notes += cut
+    given = {"population": _plain(population), "mean": _plain(mean), "total": _plain(total)}
+    call = Call.of(".benchmark", {"self": fit}, given | {"by": by, "method": method})
+    return pd.DataFrame(columns | {"flag": table["flag"]}), notes, call
+
+
+def _no_proportion(table: pd.DataFrame) -> np.ndarray:
+    return ((table["direct"] < 0) | (table["direct"] > 1)).to_numpy()
+
+
+def _in_people(shares: np.ndarray, people: np.ndarray, rows: Rows) -> tuple[np.ndarray, list[str]]:
+    """Estimates and their limits as counts, and a note if any had to be cut."""
+    cut = (shares.min(axis=0) < 0) | (shares.max(axis=0) > 1)
+    note = f"A count or its limit was cut to between 0 and the population for {rows.named(cut)}."
+    return people * shares.clip(0, 1), [note] if cut.any() else []
+
+
+def _populations(fit: Estimates, population: Any, rows: Rows) -> np.ndarray:
+    if isinstance(population, str):
+        people = numbers(Table(fit.data, "the fit's data"), population, "population")
+    elif isinstance(population, Mapping | pd.Series):
+        if isinstance(getattr(population, "index", None), pd.RangeIndex) and 0 in population:
+            raise InputError("Populations are matched by name. Index the Series by area, or name its column.")
+        people = _looked_up(population, rows.area, "population")
+    else:
+        raise InputError("population must name a column of the data, or be a Series or dict keyed by area.")
+    rows.refuse(~(people >= 0), "The population is missing or negative", "Give one for every area.")
+    return people
+
+
+def _targets(
+    keyword: str, given: Any, data: Table, rows: Rows, group: np.ndarray, by: str | None
+) -> np.ndarray:
+    if isinstance(given, str):
+        target = numbers(data, given, keyword)
+    elif rows.occasion is not None and (by is not None or not isinstance(given, Mapping | pd.Series)):
+        raise InputError(f"Each occasion needs its own {keyword}. Name a column that holds it.")
+    elif isinstance(given, Mapping | pd.Series) and (by is not None or rows.occasion is not None):
+        target = _looked_up(given, group if rows.occasion is None else rows.occasion, keyword)
+    elif isinstance(given, Real) and by is None:
+        target = np.full(len(group), float(given))
+    else:
+        raise InputError(
+            f"{keyword} must be a column; or a number, without by; or a dict keyed by the groups of by."
+        )
+    rows.refuse(~np.isfinite(target), f"There is no {keyword} to meet", "Give one for every group.")
+    return target
+
+
+def _looked_up(given: Any, keys: np.ndarray, keyword: str) -> np.ndarray:
+    names = pd.Index([label(key) for key, _ in given.items()])
+    if not names.is_unique:
+        raise InputError(f"{keyword} has two values for {listing(names[names.duplicated()])}. Keep one.")
+    return np.append(_values(given, keyword), np.nan)[names.get_indexer([label(key) for key in keys])]
+
+
+def _values(given: Any, keyword: str) -> np.ndarray:
+    return numbers(
+        Table(pd.DataFrame({keyword: [value for _, value in given.items()]}), "the mapping"), keyword
+    )
+
+
+def _plain(given: Any) -> Any:
+    """As run.json can hold it."""
+    if isinstance(given, Mapping | pd.Series):
+        return dict(
+            zip((label(key) for key, _ in given.items()), _values(given, "value").tolist(), strict=True)
+        )
+    return float(given) if isinstance(given, Real) else given

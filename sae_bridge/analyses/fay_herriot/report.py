@@ -1,0 +1,268 @@
+"""The Fay–Herriot family, shown."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from sae_bridge.analyses.fay_herriot.flags import CLIPPED, UNSAMPLED
+from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
+from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotComparison, FayHerriotFit
+from sae_bridge.errors import counted
+from sae_bridge.estimators.flags import LARGEST_CV
+from sae_bridge.report.figures import style
+from sae_bridge.report.figures.areas import name_points, scatter
+from sae_bridge.report.findings import findings
+from sae_bridge.report.layers import Layer, by_area
+from sae_bridge.report.story import Block, Picture, Story, Table
+
+AreaResult = FayHerriotFit | AreaTable | FayHerriotComparison
+
+_MEASURES = {
+    "fh_r2": (
+        "R² of the model",
+        "The share of the true variation between areas that the covariates explain.",
+    ),
+    "adjusted_r2": ("Adjusted R²", "The same share for the direct estimates, with their noise."),
+    "brown_p": (
+        "Brown's test, p",
+        "A small value says that the model strays too far from the direct estimates.",
+    ),
+    "residual_shapiro_p": ("Shapiro–Wilk test, p", "A small value says that the residuals are not normal."),
+}
+
+
+def _fit(result: AreaResult) -> FayHerriotFit:
+    if isinstance(result, FayHerriotComparison):
+        return result.best
+    return result.fit if isinstance(result, AreaTable) else result
+
+
+def layers(result: AreaResult) -> list[Layer]:
+    """With occasions, the latest leads. A comparison shows its best model."""
+    fit = _fit(result)
+    table = result.table if isinstance(result, AreaTable) else fit.table
+    topic, variant = fit.options.formula.partition("~")[0].strip().strip("`"), "Fay–Herriot"
+    counts = isinstance(result, AreaTable) and result.kind == "counts"
+    if isinstance(result, AreaTable):
+        topic, variant = ("Number of people", variant) if counts else (topic, "benchmarked")
+    steps = fit.steps
+    parts = (
+        [(None, table)] if steps is None else [(o, table[table["occasion"] == o]) for o in reversed(steps)]
+    )
+    # A CV says nothing about a quantity that can be zero or of either sign.
+    has_cv = bool((table["estimate"] >= 0).all())
+    share = not counts and _is_share(fit)
+    per = 100 if share else 1
+    return [
+        Layer(
+            topic=topic,
+            variant=variant if occasion is None else f"{fit.options.occasion} {occasion}",
+            table=by_area(
+                rows.assign(
+                    **per * rows.filter(["estimate", "lower", "upper", "direct"]),
+                    cv=rows["cv"] if has_cv else np.nan,
+                ),
+                UNSAMPLED.on(rows["flag"]),
+                ((rows["cv"] > LARGEST_CV) & has_cv) | CLIPPED.on(rows["flag"]),
+            ),
+            rows=rows,
+            level=fit.options.level,
+            reference=np.nan if counts else per * rows["estimate"].median(),
+            unit="%" * share,
+            reference_name="" if counts else "the median area",
+            keys={} if occasion is None else {"occasion": occasion},
+            extras={"population": "Population"} if "population" in rows else {},
+        )
+        for occasion, rows in parts
+        if len(rows)
+    ]
+
+
+def _is_share(fit: FayHerriotFit) -> bool:
+    """Only the scale of the model tells a proportion from any other small number."""
+    return fit.options.transform in ("logit", "arcsine")
+
+
+def plots(result: AreaResult) -> dict[str, Callable[..., Figure]]:
+    fit = _fit(result)
+    of_fit = {"residuals": partial(_residuals, fit), "gain": partial(_gain, fit)}
+    return (
+        {"aic": partial(_aic, result), **of_fit} if isinstance(result, FayHerriotComparison) else {**of_fit}
+    )
+
+
+def _sampled(fit: FayHerriotFit) -> pd.DataFrame:
+    return fit.diagnostics().dropna(subset="residual").set_index("area")
+
+
+def _residuals(fit: FayHerriotFit) -> Figure:
+    rows = _sampled(fit).sort_values("residual")
+    figure, (left, right) = style.grid(2, height=3.1, sharey=True)
+    scatter(left, rows["synthetic"], rows["residual"])
+    left.axhline(0, color=style.GREY, lw=0.8)
+    name_points(left, rows["synthetic"], rows["residual"], (rows["residual"].abs() - 2).clip(lower=0))
+    left.set(xlabel="Prediction from the covariates", ylabel="Standardised residual")
+    scatter(right, pd.Series(ndtri((np.arange(len(rows)) + 0.5) / len(rows))), rows["residual"])
+    right.axline((0, 0), slope=1, color=style.GREY, lw=0.8)
+    right.set(xlabel="Quantile of the normal distribution")
+    return figure
+
+
+def _gain(fit: FayHerriotFit) -> Figure:
+    rows = _sampled(fit)
+    figure, axes = style.single(3.8)
+    scatter(axes, rows["direct_se"], rows["se"])
+    axes.axline((0, 0), slope=1, color=style.PALE, label="No gain", zorder=0)
+    axes.legend(loc="upper left")
+    axes.set(xlabel="Standard error of the direct estimate", ylabel="Standard error under the model")
+    axes.set(xlim=(0, None), ylim=(0, None))
+    return figure
+
+
+def _gaps(comparison: FayHerriotComparison) -> pd.Series:
+    scores = comparison.table[comparison.criterion]
+    return scores - scores.min()
+
+
+def _aic(comparison: FayHerriotComparison) -> Figure:
+    table = comparison.table.sort_values(comparison.criterion)
+    names = table["formula"].str.partition("~")[2].str.strip() + np.where(table["spatial"], ", spatial", "")
+    figure = style.behind_the_best(names, _gaps(comparison)[table.index])
+    figure.axes[0].set_xlabel(
+        f"{comparison.criterion.upper()} above the lowest. Under 2 is a slight difference"
+    )
+    return figure
+
+
+def _components(fit: FayHerriotFit) -> pd.DataFrame:
+    table = pd.DataFrame({"estimate": fit.components, "se": fit.component_se})
+    return table.rename_axis("component").reset_index()
+
+
+def _goodness(fit: FayHerriotFit) -> pd.DataFrame:
+    measures = fit.goodness()[list(_MEASURES)].dropna()
+    return pd.DataFrame(
+        [
+            (*_MEASURES[str(name)][:1], f"{value:.3g}", _MEASURES[str(name)][1])
+            for name, value in measures.items()
+        ],
+        columns=["measure", "value", "reading"],
+    )
+
+
+def story(result: AreaResult) -> Story:
+    fit, lead = _fit(result), layers(result)[0]
+    counts = isinstance(result, AreaTable) and result.kind == "counts"
+    subject = "numbers of people" if counts else f"estimates of {lead.topic}"
+    said = findings(lead, subject + f" for {lead.variant}" * (fit.steps is not None))
+    if lead.modelled:
+        ratio = _sampled(fit).pipe(lambda rows: rows["se"] / rows["direct_se"]).median()
+        change = f"{1 - ratio:.0%} smaller" if ratio <= 1 else f"{ratio - 1:.0%} larger"
+        said.append(f"In the typical area, the model's standard error is {change} than the direct one.")
+    steps = list(fit.steps or ())
+    results: list[Block] = []
+    if isinstance(result, FayHerriotComparison):
+        close, name = int((_gaps(result) < 2).sum()) - 1, result.criterion.upper()
+        rivals = (
+            f"{counted(close, 'other')} within 2 points, so the lead is slight" if close else "no close rival"
+        )
+        spatial = " with neighbours" * (fit.neighbours is not None)
+        said.insert(
+            0, f"The model with the lowest {name} is {fit.options.formula}{spatial}. It has {rivals}."
+        )
+        results = [Picture("The models compared", f"A lower {name} is better.", partial(_aic, result))]
+        results += [Table(title, rows) for title, rows in result.overview().tables.items()]
+    scale = f"On the {fit.options.transform} scale." if fit.options.transform else ""
+    diagnostics: list[Block] = [
+        Picture("Gain in precision", "Areas below the line gained from the model.", partial(_gain, fit)),
+        Picture(
+            "Residuals",
+            "If the model suits the data, the first panel shows no pattern and the second follows the line.",
+            partial(_residuals, fit),
+        ),
+    ]
+    diagnostics.append(Table("Goodness of fit", _goodness(fit)))
+    if fit.neighbours is not None:
+        diagnostics.append(Table("Moran's I", fit.moran(), "Above its expected value, neighbours are alike."))
+    return Story(
+        title=None
+        if isinstance(result, FayHerriotComparison)
+        else f"{subject[0].upper()}{subject[1:]} by area",
+        when=f"{steps[0]} to {steps[-1]}" if steps else "",
+        findings=said,
+        opening=results,
+        results=[
+            Table("Coefficients", fit.coefficients, scale),
+            Table("Variance components", _components(fit), scale),
+        ],
+        diagnostics=diagnostics,
+        methods=_methods(result),
+    )
+
+
+def _methods(result: AreaResult) -> str:
+    fit = _fit(result)
+    options, spatial = fit.options, fit.neighbours is not None
+    scale = f", on the {options.transform} scale," if options.transform else ""
+    said = [
+        f"We fitted the area-level model of Fay and Herriot (1979), {options.formula}{scale} to "
+        f"{counted(int(fit.table['direct'].count()), 'direct estimate')} by {METHODS[options.method].title}."
+    ]
+    if spatial:
+        said.append("Area effects followed a simultaneous autoregression on the row-standardised neighbours.")
+    if fit.steps is not None:
+        kind = "autoregressive" if "rho2" in fit.components else "independent"
+        said.append(f"Each area also had {kind} effects over time (Marhuenda, Molina and Morales 2013).")
+    if options.smooth_variance:
+        said.append("The sampling variances were first smoothed by a function of the sample size.")
+    if options.covariate_variance:
+        names = " and ".join(options.covariate_variance)
+        said.append(f"The fit allowed for errors of measurement in {names} (Ybarra and Lohr 2008).")
+    if options.tuning:
+        said.append(
+            f"Huber's function with k = {options.tuning:g} bounded the influence of outliers (Warnholz 2016)."
+        )
+    if options.max_shift is not None:
+        said.append(
+            f"Each estimate was kept within {options.max_shift:g} × the standard error of its direct one."
+        )
+    if options.models_variances:
+        said.append("The sampling variances were modelled too, by Gibbs sampling (You and Chapman 2006).")
+    if options.method == "bayes":
+        said.append("The variance between areas was integrated out (Rao and Molina 2015).")
+    elif options.mse == "bootstrap":
+        said.append(f"Mean squared errors came from {options.draws:,} parametric bootstrap samples.")
+    elif options.draws:
+        kind = BOOTSTRAPS[options.mse]
+        said.append(
+            f"Errors are the {kind} of Molina, Salvati and Pratesi (2009), from {options.draws:,} samples."
+        )
+    elif options.tuning or options.covariate_variance:
+        method = METHODS[options.method]
+        said.append(f"Errors are the {method.mse} ({method.mse_source}).")
+    else:
+        source = "Singh, Shukla and Kundu 2005" if spatial else METHODS[options.method].mse_source
+        source = "see Rao and Molina 2015" if fit.steps is not None else source
+        said.append(f"Mean squared errors are second-order approximations ({source}).")
+    if options.transform:
+        corrected = ", the estimates with a correction for bias" * options.bias_correction
+        said.append(f"Estimates and {options.level * 100:g}% limits were transformed back{corrected}.")
+    if isinstance(result, FayHerriotComparison):
+        among = "in a stepwise search" if "step" in result.table else f"of {len(result.fits)}"
+        said.append(
+            f"This model had the lowest {result.criterion.upper()} {among}; its errors ignore that choice."
+        )
+    elif isinstance(result, AreaTable) and result.kind == "counts":
+        said.append("Numbers of people are the estimates times the populations, which were taken as exact.")
+    elif isinstance(result, AreaTable):
+        said.append(
+            "The estimates were then benchmarked to a target, and the squared change added to each MSE."
+        )
+    said.append(
+        f"A positive estimate with a coefficient of variation above {LARGEST_CV:.0%} is marked unreliable."
+    )
+    return " ".join(said)

@@ -1,0 +1,169 @@
+"""What the area-level models return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import pandas as pd
+
+from sae_bridge.analyses.fay_herriot import benchmark, diagnostics, goodness, prediction
+from sae_bridge.analyses.fay_herriot.estimates import Estimates
+from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
+from sae_bridge.errors import counted
+from sae_bridge.families import AREA
+from sae_bridge.files.tables import Source, warn_of_doubts
+from sae_bridge.options import public
+from sae_bridge.options.area import Benchmarking
+from sae_bridge.options.option import Number, plain
+from sae_bridge.result import Overview, Result
+
+Target: TypeAlias = float | str | Mapping[Any, float] | pd.Series | None
+_SHOWN = ("area", "occasion", "direct", "estimate", "se", "lower", "upper", "cv", "gamma", "flag")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FayHerriotFit(Estimates, Result):
+    """A fitted area-level model. Every table by area is in the order of the input's rows."""
+
+    _family = AREA
+
+    @public
+    def benchmark(
+        self,
+        population: str | Mapping[Any, float] | pd.Series,
+        *,
+        mean: Target = None,
+        total: Target = None,
+        by: str | None = None,
+        method: Benchmarking = "ratio",
+    ) -> "AreaTable":
+        """Estimates adjusted so that their population-weighted `mean`, or their `total`, meets a target.
+
+        A target is a number, a column, or a mapping from the groups of the column `by`. Without one,
+        it is the weighted mean of the direct estimates.
+        """
+        table, notes, call = benchmark.benchmark(self, population, mean, total, by, method)
+        return AreaTable(table=table, fit=self, kind="benchmark", notes=(*self.notes, *notes), call=call)
+
+    @public
+    def counts(self, population: str | Mapping[Any, float] | pd.Series) -> "AreaTable":
+        """Prevalence as numbers of people. `population` is a column, or a mapping from areas."""
+        table, notes, call = benchmark.counts(self, population)
+        return AreaTable(table=table, fit=self, kind="counts", notes=(*self.notes, *notes), call=call)
+
+    def predict(self, new: Source) -> pd.DataFrame:
+        """Estimates for areas with no sample, from a table of their covariates, on that table's index."""
+        found = prediction.predict(self, new)
+        warn_of_doubts(found.attrs["notes"])
+        return found
+
+    def exceedance(self, threshold: float) -> pd.DataFrame:
+        """Each row's chance that its true value is above `threshold`, which is on the original scale."""
+        return prediction.exceedance(self, Number().check("threshold", plain(threshold)))
+
+    def goodness(self) -> pd.Series:
+        """Information criteria, R², Brown's test and tests of normality."""
+        return goodness.goodness(self)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """For each row: the standardised residual, the shrinkage, and the gain over the direct estimate."""
+        return diagnostics.by_area(self)
+
+    def moran(
+        self, neighbours: Any = None, *, map_key: str | None = None, map_names: Any = None
+    ) -> pd.DataFrame:
+        """Moran's I of the direct estimates and of the residuals, by default on the fit's own neighbours."""
+        return diagnostics.moran(self, neighbours, map_key, map_names)
+
+    def overview(self) -> Overview:
+        options, table = self.options, self.table
+        rows = counted(len(table), "area-occasion" if options.occasion else "area")
+        scale = f", on the {options.transform} scale" if options.transform else ""
+        mse = METHODS[options.method].mse if options.mse == "analytic" else BOOTSTRAPS[options.mse]
+        facts = (
+            f"{options.formula}{scale}",
+            f"{rows}, {table['direct'].count():,} with a direct estimate; {mse}; "
+            f"{100 * options.level:g}% limits",
+            ", ".join(f"{name} = {value:.4g}" for name, value in self.components.items()),
+            f"Log-likelihood {self.loglik:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}",
+            *diagnostics.summary(self),
+        )
+        kind = ("Fay–Herriot", "Spatial Fay–Herriot", "Rao–Yu", "Space-time Fay–Herriot")[
+            (self.neighbours is not None) + 2 * (self.steps is not None)
+        ]
+        tables = {"Coefficients": self.coefficients, "Estimates": table.filter(_SHOWN)}
+        return Overview(f"{kind} model, by {METHODS[options.method].title}", facts, tables)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "estimates": self.table,
+            "coefficients": self.coefficients,
+            "components": pd.DataFrame(self.components.items(), columns=["component", "estimate"]).assign(
+                se=list(self.component_se.values())
+            ),
+            "diagnostics": self.diagnostics(),
+            "goodness": self.goodness().reset_index(),
+        }
+        return tables if self.neighbours is None else tables | {"moran": self.moran()}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AreaTable(Result):
+    """Benchmarked estimates, or counts of people, made from `fit`."""
+
+    _family = AREA
+
+    #: area, [occasion], population, estimate, se, lower, upper, cv, flag. Counts add prevalence.
+    #: Benchmarking adds [group], unbenchmarked, target (a mean), mse, [count, count_lower, count_upper].
+    table: pd.DataFrame
+    fit: FayHerriotFit
+    kind: Literal["benchmark", "counts"]
+
+    def overview(self) -> Overview:
+        model, table = self.fit.overview(), self.table
+        if self.kind == "counts":
+            people = ["population", "estimate", "se", "lower", "upper"]
+            table[people] = table[people].round().astype("int64")
+        shown = table.drop(
+            columns=["population", "mse", "count", "count_lower", "count_upper"], errors="ignore"
+        )
+        title = "Numbers of people" if self.kind == "counts" else "Benchmarked estimates"
+        return Overview(title, (model.title, *model.facts[:2]), {"Estimates": shown})
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        model = self.fit.tables()
+        return {"estimates": self.table, "model_estimates": model.pop("estimates"), **model}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FayHerriotComparison(Result):
+    """Several models of the same direct estimates."""
+
+    _family = AREA
+
+    #: model, formula, spatial, df, loglik, aic, bic, delta_aic, rank, sigma2, rho, kic: in the order
+    #: given. A stepwise search adds step, which is missing for the last step's rivals.
+    table: pd.DataFrame
+    #: One fit for each row of the table.
+    fits: tuple[FayHerriotFit, ...]
+    criterion: str
+
+    @property
+    def best(self) -> FayHerriotFit:
+        """The fit that ranks first."""
+        return self.fits[int(self.table[self.criterion].argmin())]
+
+    def overview(self) -> Overview:
+        table = self.table
+        for name in ("loglik", "aic", "bic", "kic", "delta_aic"):
+            table[name] = table[name].map("{:.2f}".format)
+        if self.criterion != "kic":
+            table = table.drop(columns="kic")
+        if not table["spatial"].any():
+            table = table.drop(columns=["spatial", "rho"])
+        method = METHODS[self.best.options.method].title
+        facts = (f"Fitted by {method}. Rank 1 has the lowest {self.criterion.upper()}.",)
+        return Overview("Fay–Herriot models compared", facts, {"Models": table})
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"estimates": self.table}

@@ -1,0 +1,40 @@
+"""The direct estimates of `estimate` in R's survey."""
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.indicators.results import EstimateResult
+from sae_bridge.rbridge.script import Calls, design_columns, survey_design
+
+
+def calls(result: EstimateResult) -> Calls:
+    options, prepared, records = result.options, result._prepared, result.surveys[-1].records
+    sample, span = prepared.sample, prepared.sample.spans[-1]
+    given = records.rename(columns={"outcome": "y", "per": "x"}).filter(["area", "y", "x", "fpc"])
+    rows = design_columns(records).join(given.reset_index(drop=True))
+    names = {"y": f"{options.outcome}, in the rows that count"}
+    by, remarks = "area", ["The direct estimates and their se_design, by survey."]
+    if prepared.groups and sample.group is not None:
+        by = "area + group"
+        rows["group"] = pd.Categorical.from_codes(sample.group[span], list(prepared.groups))
+    lines, tables = survey_design(rows), {}
+    if sample.post_stratum is not None and (totals := prepared.geography.post_totals) is not None:
+        rows["post_stratum"] = sample.post_stratum[span] + 1
+        used = np.unique(sample.post_stratum[span])
+        tables["totals"] = pd.DataFrame({"post_stratum": used + 1, "Freq": totals[used]})
+        lines.append("design <- postStratify(design, ~post_stratum, totals)")
+    statistic = "svytotal" if options.measures[0].as_total else "svymean"
+    if options.per is not None:
+        statistic, names["x"] = "svyratio, denominator = ~x", options.per
+    lines.append(f"result <- svyby(~y, ~{by}, subset(design, !is.na(y)), {statistic}, na.rm = TRUE)")
+    if options.variance_method == "jackknife" or result.population is not None:
+        remarks.append("These errors are Taylor's, without a finite population by area, so yours differ.")
+    if statistic == "svytotal" and prepared.geography.sizes is not None:
+        remarks.append("These totals rest on the weights, and yours on the areas' known sizes.")
+    if set(options.methods) != {"direct"}:
+        remarks.append(
+            "survey has none of the other methods. sae has direct, pssynt and ssd for known sizes, and mseFH "
+            "for Fay-Herriot; check.R calls them. No R package that sae-bridge is checked against has the "
+            "rest."
+        )
+    return Calls(remarks, lines, {"d": rows, **tables}, names)

@@ -1,0 +1,53 @@
+"""Any indicator by area, shown."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from matplotlib.figure import Figure
+
+from sae_bridge.analyses.fay_herriot import report as area
+from sae_bridge.analyses.indicators.results import EstimateResult
+from sae_bridge.report import domains
+from sae_bridge.report.domain_layers import layers
+from sae_bridge.report.story import Story
+
+_SIZED = {
+    "horvitz-thompson": "The Horvitz–Thompson estimate is an area's weighted total over its known size.",
+    "post-stratified-synthetic": "The post-stratified synthetic estimate averages the means of the "
+    "post-strata with each area's own shares of them (see Rao and Molina 2015).",
+    "sample-size-dependent": "The sample-size-dependent estimate leans on the post-stratified synthetic one "
+    "where an area's weights add up to less than its size (see Rao and Molina 2015).",
+}
+
+
+def plots(result: EstimateResult) -> dict[str, Callable[..., Figure]]:
+    """Those of the Fay–Herriot fit, where there is a single one."""
+    return area.plots(result.fit) if result.fit is not None and result.options.by is None else {}
+
+
+def story(result: EstimateResult) -> Story:
+    options, measure = result.options, result.options.measures[0]
+    among = f", where {options.where}" * bool(options.where)
+    told = domains.story(
+        result,
+        layers(result),
+        title=measure.title,
+        opening=f"We estimated the {measure.title[0].lower()}{measure.title[1:]} in each area{among}.",
+        context=lambda _, survey: ("", f" in {survey}{among}"),
+    )
+    methods = [told.methods, *(text for name, text in _SIZED.items() if name in options.methods)]
+    diagnostics = list(told.diagnostics)
+    for place, (group, fit) in enumerate(result._models.items()):
+        model = area.story(fit)
+        if not place:
+            methods += [model.methods, _inputs(result)]
+        blocks = [*model.results, *model.diagnostics]
+        diagnostics += [b if group is None else replace(b, title=f"{b.title}: {group}") for b in blocks]
+    return replace(told, methods=" ".join(methods), diagnostics=diagnostics)
+
+
+def _inputs(result: EstimateResult) -> str:
+    said = "The model's sampling variances came from design effects that were pooled across areas."
+    if result.options.transform in ("logit", "log"):
+        said += " The direct estimates were linearised at the model's own estimates, until those settled."
+    return said

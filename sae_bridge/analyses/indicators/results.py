@@ -1,0 +1,35 @@
+"""The result of `estimate`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from sae_bridge.analyses.indicators.options import VariableOptions
+from sae_bridge.errors import counted
+from sae_bridge.estimators.results import DomainResult
+from sae_bridge.families import VARIABLES
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EstimateResult(DomainResult):
+    """An indicator by area, in the outcome's own unit. A proportion's table has the column `cases`."""
+
+    _family = VARIABLES
+
+    options: VariableOptions
+
+    @property
+    def fit(self) -> Any:
+        """The Fay–Herriot fit, if that method was used. With `by`, a dict with one for each group."""
+        return dict(self._models) if self.options.by and self._models else self._models.get(None)
+
+    def _title(self) -> str:
+        measure = self.options.measures[0]
+        return f"{measure.title}, by area" + f", {measure.unit}" * bool(measure.unit)
+
+    def _facts(self) -> tuple[str, ...]:
+        options = self.options
+        surveys = [f"{survey.name} ({counted(len(survey), 'record')})" for survey in self.surveys]
+        return (
+            f"Data: {'; '.join(surveys)}" + f", where {options.where}" * bool(options.where),
+            f"Design variance: {options.variance_method.capitalize()}. Intervals: {options.level * 100:g}%",
+        )

@@ -1,0 +1,1 @@
+"""Child mortality from birth histories: reading them, rates by area, and the trend."""

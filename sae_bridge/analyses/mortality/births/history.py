@@ -1,0 +1,137 @@
+"""Each child's survival, dates and ages, checked row by row."""
+
+import numpy as np
+
+from sae_bridge.analyses.mortality.births.dates import read_dates
+from sae_bridge.analyses.mortality.births.death_codes import CodedAges, coded_ages, death_intervals
+from sae_bridge.analyses.mortality.births.layouts import is_standard
+from sae_bridge.analyses.mortality.births.outcomes import events
+from sae_bridge.analyses.mortality.births.plausibility import OLDEST_MONTHS
+from sae_bridge.errors import InputError, counted
+from sae_bridge.files.tables import as_labels, column, first_rows, numbers
+from sae_bridge.survey.reader import Reader
+from sae_bridge.survey.unusable import Unusable
+
+# An age at death in years can be rounded up past the interview, but by less than this.
+_OVERRUN_MONTHS = 12
+# From here on, DHS and IPUMS have codes in place of an age at death.
+_FIRST_CODE = 990
+_NO_STATUS = (7, 8, 9)
+
+
+def read_history(reader: Reader, unusable: Unusable) -> dict[str, np.ndarray]:
+    """`time`, `event`, `death_from` and `death_to`, with `birth` and `interview` where they are known.
+
+    What is returned for an unusable row means nothing.
+    """
+    table, columns, notes = reader.table, reader.columns, reader.notes
+    coded = coded_ages(table, columns)
+    ages = columns.get("time") or columns.get("age_at_death") or (coded.title if coded else "")
+    died = _died(reader, unusable, ages)
+    dates = read_dates(reader, unusable) if columns.keys() & {"birth", "birth_year"} else {}
+    lived = dates["interview"] - dates["birth"] if dates else None
+    if "time" in columns:
+        time = numbers(table, ages)
+        remedy = "Give the age in months at death or, for a living child, at the interview."
+        unusable.mark(ages, np.isnan(time), "is blank", remedy)
+    else:
+        at_death = _ages_at_death(reader, unusable, ages, coded, died)
+        time = np.where(died, at_death, _current_ages(reader, unusable, died) if lived is None else lived)
+    unusable.refuse(ages, time < 0, "is negative", "Correct those ages, or leave the rows out.")
+    if lived is not None:
+        _check_overrun(unusable, ages, time - lived, notes)
+    elif "time" not in columns:
+        unusable.mark(ages, time > OLDEST_MONTHS, "is over 55 years", "Is that a code for 'missing'?")
+    start, end = death_intervals(coded, ages, np.where(died & ~unusable.rows, time, np.nan), notes)
+    return {"time": time, "event": died, "death_from": start, "death_to": end, **dates}
+
+
+def _died(reader: Reader, unusable: Unusable, ages: str) -> np.ndarray:
+    table, role = reader.table, "event" if "event" in reader.columns else "alive"
+    if role not in reader.columns:
+        return _died_by_age(reader, ages)
+    title = reader.columns[role]
+    if is_standard(title) and (special := table.frame[title].isin(_NO_STATUS)).any():
+        table = table._replace(frame=table.frame.assign(**{title: table.frame[title].mask(special)}))
+    died = events(table, title, role, value=reader.given["event_value"], notes=reader.notes)
+    unusable.mark(title, np.isnan(died), "is blank", "Say whether each child died, or leave it out.")
+    return died == 1
+
+
+def _died_by_age(reader: Reader, ages: str) -> np.ndarray:
+    """DHS and MICS leave the age at death blank for the living, and for no one else."""
+    told = [reader.columns[role] for role in ("death_code", "death_unit") if role in reader.columns]
+    died = np.logical_or.reduce([~as_labels(reader.table.frame[title]).isna() for title in (ages, *told)])
+    if died.all() and len(died) > 1:
+        raise InputError(
+            f"{reader.table.name} does not say whether each child is alive, and {ages} is filled in for all. "
+            "Name that column with alive, or leave the age at death blank for the living."
+        )
+    reader.notes.append(
+        f"No column says who is alive, so a child is taken to have died where {ages} is given."
+    )
+    return died
+
+
+def _ages_at_death(
+    reader: Reader, unusable: Unusable, title: str, coded: CodedAges | None, died: np.ndarray
+) -> np.ndarray:
+    columns, notes = reader.columns, reader.notes
+    status = columns.get("alive") or columns.get("event") or "the child's status"
+    ages = numbers(reader.table, title) if "age_at_death" in columns else np.full(len(died), np.nan)
+    alive = ~died & ~unusable.rows
+    living = ages[alive]
+    if len(living) > 1 and (living == living[0]).all() and not 0 < living[0] < 96:
+        notes.append(f"{title} is {living[0]:g} for every living child, and was taken as blank there.")
+        ages[alive] = np.nan
+    if coded is not None:
+        lacking = (died if "age_at_death" in columns else True) & ~(ages < _FIRST_CODE)
+        lacking &= ~np.isnan(months := coded.months())
+        ages = np.where(lacking, months, ages)
+        if count := int((lacking & died).sum()):
+            notes.append(
+                f"The age in months of {counted(count, 'death')} comes from {coded.title} and its unit."
+            )
+        if count := int((lacking & died & coded.without_number()).sum()):
+            notes.append(
+                f"{coded.title} gives only the unit for {counted(count, 'death')}. Days count as 0 months, "
+                "months as 1 and years as 24, as in UNICEF's syntax."
+            )
+    remedy = f"Fill in the age in months, or check that {status} is not coded the other way round."
+    unusable.mark(title, died & np.isnan(ages), "gives a dead child no age at death", remedy)
+    remedy = f"Correct it or {status}. If it holds every child's age, give it as time."
+    unusable.mark(title, alive & (ages < _FIRST_CODE), "gives a living child an age at death", remedy)
+    return ages
+
+
+def _current_ages(reader: Reader, unusable: Unusable, died: np.ndarray) -> np.ndarray:
+    title, in_years = reader.columns["current_age"], reader.given["current_age_unit"] == "years"
+    ages = numbers(reader.table, title)
+    months = ages * 12 if in_years else ages
+    lacking = ~died & ~((months >= 0) & (months <= OLDEST_MONTHS))
+    remedy = "Check its unit, correct it, or leave those rows out."
+    unusable.mark(title, lacking, "gives a living child no usable age", remedy)
+    reader.notes.append(
+        "With current ages and no dates, all births count, however long ago, and there is no life table."
+    )
+    if in_years and (ages[~died & ~unusable.rows] % 1 == 0).all():
+        reader.notes.append(
+            f"{title} is in whole years, so each living child is taken to be in the middle of its year of "
+            "age. That blurs who was at risk in each month, most in the first year. Dates or ages in "
+            "months are better."
+        )
+        return months + 6
+    return months
+
+
+def _check_overrun(unusable: Unusable, title: str, overrun: np.ndarray, notes: list[str]) -> None:
+    remedy = (
+        "Check that it is in months and holds no code for 'missing', and that the dates are months, not "
+        "years."
+    )
+    unusable.mark(title, overrun >= _OVERRUN_MONTHS, "runs a year or more past the interview", remedy)
+    if (over := (overrun > 0) & ~unusable.rows).any():
+        rows = first_rows(column(unusable.table, title), over)
+        notes.append(
+            f"{title} runs past the interview, by under a year, in {rows}. The ages were kept as given."
+        )

@@ -1,0 +1,199 @@
+"""Child mortality as a measure: what it reads of a child, and whether the data can bear it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sae_bridge.analyses.mortality.births.indicators import Indicator
+from sae_bridge.analyses.mortality.births.records import Births, records_of
+from sae_bridge.analyses.mortality.rates.exposure import (
+    MANY_UNSEEN,
+    age_cuts,
+    exposure,
+    in_period,
+    unseen_deaths,
+)
+from sae_bridge.errors import InputError, counted
+from sae_bridge.estimators.measure import Contributions, Measure, Wording
+from sae_bridge.estimators.sample import Sample
+from sae_bridge.flags import Flag, doubt
+
+# Sustainable Development Goal 3.2.
+SDG_TARGETS = {"nmr": 0.012, "u5mr": 0.025}
+# DHS gives the ages of later deaths in whole years.
+_LAST_MONTHLY_AGE = 24
+# DHS reports go back this many months.
+_FULL_RECALL = 180
+
+
+@dataclass(frozen=True)
+class Period:
+    """Its length, infinite for all births. It ends `before` each interview, or at the month code `end`."""
+
+    months: float
+    before: int = 0
+    end: int | None = None
+
+
+class ChildMortality(Measure):
+    """With `at_ages`, the tables give each indicator's age."""
+
+    per, unit, binomial, worse_if_high = 1000, "per 1,000", True, True
+    wording = Wording(
+        "births",
+        "deaths",
+        "births in the period",
+        "rate",
+        Flag("no exposure in an age band"),
+        Flag("no jackknife error: a band rests on one cluster"),
+        tally="births",
+    )
+
+    def __init__(self, indicator: Indicator, risk: str, period: Period, at_ages: bool) -> None:
+        self.indicator, self.risk, self.period, self._at_ages = indicator, risk, period, at_ages
+        self.name, self.title = indicator.name, indicator.title
+        self.threshold = self.target = SDG_TARGETS.get(indicator.name)
+        self.followed_short = Flag(f"no child followed to {indicator.end:g} months")
+        self.thin_flags = (self.followed_short,)
+
+    def variables(self, survey: Any) -> dict[str, np.ndarray]:
+        """`born_ago` is 0 where there are no dates."""
+        records = records_of(survey)
+        born_ago = records["interview"] - records["birth"] if survey.dated else np.zeros(len(records))
+        found = {"time": records["time"], "event": records["event"], "born_ago": np.asarray(born_ago, float)}
+        if self.period.end is not None:
+            found["since_end"] = records["interview"] - self.period.end
+        return {name: np.asarray(values) for name, values in found.items()}
+
+    def _window(self, values: Mapping[str, np.ndarray]) -> tuple[Any, Any]:
+        """The period's length, and the months from its end to the interview, which cuts it short."""
+        since = values.get("since_end", self.period.before)
+        return self.period.months + np.minimum(since, 0), np.maximum(since, 0)
+
+    def contributions(self, sample: Sample) -> Contributions:
+        indicator, values = self.indicator, sample.variables
+        window = self._window(values)
+        exposed = exposure(self.risk, indicator, values["time"], values["event"], values["born_ago"], *window)
+        # A life table draws on births from before the period too, each for only a part of the span.
+        effect = (
+            1 + (indicator.end - indicator.start) / self.period.months if self.risk == "life-table" else 1.0
+        )
+        # Ages are completed months, so a child seen at t − 1 was at risk in the last month before t.
+        needs = {self.followed_short: values["time"] >= indicator.end - 1} if self.risk == "km" else {}
+        born = in_period(values["born_ago"], *window)
+        return Contributions(exposed.risk, exposed.contributes, exposed.died, born, effect, needs)
+
+    def why_undefined(self) -> str:
+        return (
+            f"at some age below {self.indicator.end:g} months no child was observed in the period. "
+            "Choose a younger age, or a file with all births."
+        )
+
+    def labels(self) -> dict[str, Any]:
+        return {"age": float(self.indicator.end)} if self._at_ages else {}
+
+    def check(self, sample: Sample, surveys: Sequence[Any]) -> list[str]:
+        notes = []
+        for survey, rows in zip(surveys, sample.spans, strict=True):
+            notes += self._check_survey(survey, {name: v[rows] for name, v in sample.variables.items()})
+        if self.risk == "life-table":
+            notes += _band_notes(self.indicator)
+        return [note for note in notes if note]
+
+    def _check_survey(self, survey: Births, values: Mapping[str, np.ndarray]) -> list[str]:
+        time, event, born_ago = values["time"], values["event"], values["born_ago"]
+        months, before = self._window(values)
+        recent, past = in_period(born_ago, months, before), bool(self.period.before or self.period.end)
+        if not recent.any():
+            when = "the period" if past else f"the {self.period.months} months before the interview"
+            raise InputError(
+                f"No child of {survey.name} was born in {when}. Check the dates, or give a longer period."
+            )
+        notes = self._past_notes(survey, values.get("since_end", before), months + before) if past else []
+        if self.risk == "life-table":
+            # DHS-7's children's file has some rows at exactly 60 months.
+            earlier = np.max(born_ago - before - months)
+            if -np.inf < earlier < max(2, min(self.indicator.end, 60) - 12):
+                when = "before" if earlier < 2 else "long before"
+                text = (
+                    f"No child of {survey.name} was born {when} the period, so the life table lacks the "
+                    "older children who lived through part of it. A report's rates need the full birth "
+                    "history (DHS: the BR file, not KR)."
+                )
+                notes.append(doubt(text))
+            return notes
+        if not recent.all():
+            side = "outside" if past else "before"
+            notes.append(
+                f"{counted(int((~recent).sum()), 'birth')} of {survey.name} from {side} the period are left "
+                f"out; {int(recent.sum()):,} remain."
+            )
+        time, event = time[recent], event[recent]
+        if self.risk == "ecdf":
+            notes.append(_ecdf_note(survey.name, time[~event], self.indicator))
+        elif self.indicator.end > _LAST_MONTHLY_AGE:
+            late = time[event & (time > _LAST_MONTHLY_AGE)]
+            if survey.dated or (len(late) and np.mean(late % 12 == 0) > 0.5):
+                notes.append(
+                    "Kaplan–Meier is biased downward past 24 months where ages at death are in whole "
+                    "years, as in DHS files. The life table (risk='life-table') is not."
+                )
+        return notes
+
+    def _past_notes(self, survey: Births, since_end: Any, since_start: Any) -> list[str]:
+        notes: list[str] = []
+        if cut := int(np.count_nonzero(since_end < 0)):
+            text = (
+                f"The period ends after the interview for {counted(cut, 'birth')} of {survey.name}, by up to "
+                f"{counted(-int(since_end.min()), 'month')}. Their exposure stops at the interview."
+            )
+            notes.append(doubt(text) if cut == len(survey) else text)
+        widest = np.diff(age_cuts(self.indicator.start, self.indicator.end)).max()
+        if self.risk != "life-table":
+            notes.append(
+                "The children born in the period are followed to the interview, past the period's end."
+            )
+        elif (unseen := unseen_deaths(self.indicator, *self._window({"since_end": since_end}))) >= 0.005:
+            text = (
+                f"The period ends under {widest:g} months before interviews of {survey.name}, so some "
+                f"children had not yet lived through their age band. The widest bands lack about "
+                f"{unseen:.0%} of their deaths, and {self.name} is too low."
+            )
+            notes.append(doubt(text) if unseen >= MANY_UNSEEN else text)
+        if _FULL_RECALL < np.mean(since_start) < np.inf:
+            notes.append(
+                f"The period starts over {_FULL_RECALL // 12} years before the interviews of {survey.name}. "
+                "Older mothers of that time were past the age of interview, so their births are missing."
+            )
+        return notes
+
+
+def _ecdf_note(name: str, living: np.ndarray, indicator: Indicator) -> str:
+    young = int(np.count_nonzero(living < indicator.end))
+    if young and young == len(living):
+        raise InputError(
+            f"risk='ecdf' cannot give {indicator.name}: no living child of {name} in the period has reached "
+            f"{indicator.end:g} months (the oldest is {living.max():g}), so only the dead would count. "
+            "Use risk='life-table' or 'km', or a longer period."
+        )
+    if not young:
+        return ""
+    return (
+        f"The ecdf leaves out {counted(young, 'living child', 'living children')} of {name} younger than "
+        f"{indicator.end:g} months but keeps their dead peers, so {indicator.name} is biased upward. "
+        "The life table and Kaplan–Meier use them."
+    )
+
+
+def _band_notes(indicator: Indicator) -> list[str]:
+    low, high = age_cuts(indicator.start, indicator.end)[-2:]
+    notes = []
+    if high != indicator.end:
+        notes.append(
+            f"An age inside the band of {low:g} to {high:g} months assumes a constant hazard across it."
+        )
+    if high > 60:
+        notes.append("Past 60 months, where the DHS life table ends, the bands are whole years.")
+    return notes

@@ -1,0 +1,141 @@
+"""`mortality_trend`."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicator
+from sae_bridge.analyses.mortality.births.records import Births
+from sae_bridge.analyses.mortality.rates.exposure import DHS_CUTS
+from sae_bridge.analyses.mortality.trend.agreement import agreement, disagreements, in_dispute
+from sae_bridge.analyses.mortality.trend.direct import DirectRates
+from sae_bridge.analyses.mortality.trend.inputs import prepare
+from sae_bridge.analyses.mortality.trend.periods import timeline
+from sae_bridge.analyses.mortality.trend.person_time import CUTS
+from sae_bridge.analyses.mortality.trend.results import MortalityTrend
+from sae_bridge.analyses.mortality.trend.smoothed import TARGET_YEAR, smooth
+from sae_bridge.analyses.mortality.trend.tables import SCOPES, Tables
+from sae_bridge.errors import InputError
+from sae_bridge.estimators.options import unused
+from sae_bridge.options import public
+from sae_bridge.options.hazard import TrendMethod
+from sae_bridge.options.option import several
+from sae_bridge.provenance import Call
+from sae_bridge.survey.variance import Sandwich
+
+
+@public
+def mortality_trend(
+    births: Births | Sequence[Births],
+    indicator: str | float | Iterable[str | float] = "u5mr",
+    *,
+    years: Sequence[int] | None = None,
+    method: TrendMethod = "smoothed",
+    step: int | None = None,
+    level: float = 0.95,
+    areas: Any = None,
+    covariates: Any = None,
+    neighbours: Any = None,
+    map_key: str | None = None,
+    map_names: Any = None,
+    benchmark: Any = "nation",
+    sizes: Any = None,
+    seed: int = 1,
+    progress: bool | None = None,
+) -> MortalityTrend:
+    """Child mortality in each area and calendar year, from any number of surveys in any order.
+
+    indicator   "nmr", "pnmr", "imr", "cmr", "u5mr", an age of up to 60 months, or several of these
+    years       the first and the last; by default, all that the surveys recall. Later years are projected
+    method      "smoothed", a survival model; or "direct", the life table of the pooled surveys
+    step        years in each row: by default 1 for "smoothed" and 5 for "direct"
+    areas       all areas and their regions, so that unsampled ones get rows
+
+    For "smoothed" alone:
+
+    covariates, neighbours    by area; who borders whom
+    map_key, map_names        where `neighbours` is a map: its column of names, and corrections to them
+    benchmark   "nation", "region", "none", or the first indicator's national rates by year
+    sizes       each area's births, for adding areas up; by default they come from the weights
+    progress    show a bar; by default, for a long fit on a terminal
+    """
+    call = Call.of("mortality_trend", locals())
+    smoothed, notes = method == "smoothed", list[str]()
+    indicators = _indicators(indicator, smoothed, notes)
+    outside = {"covariates": covariates, "neighbours": neighbours, "map_key": map_key, "map_names": map_names}
+    if not smoothed:
+        default = isinstance(benchmark, str) and benchmark in ("nation", "none")
+        given = {name: value is not None for name, value in (outside | {"sizes": sizes}).items()}
+        notes += unused(**given, benchmark=not default)
+        outside = dict.fromkeys(outside)
+    inputs = prepare(births, areas, notes, **outside)
+    span = timeline(
+        inputs, indicators, None if years is None else list(years), step or (1 if smoothed else 5), notes
+    )
+
+    direct, weight = DirectRates(inputs, level), inputs.sample.weight
+    sandwich = Sandwich(direct.apart.design, slice(None), weight, np.arange(len(weight)))
+    compared = agreement(span.time, sandwich, inputs.names, level)
+    notes += disagreements(compared)
+    tables = Tables(inputs, span, direct, in_dispute(compared, span.periods))
+    smoothing, projection = None, pd.DataFrame()
+    if smoothed:
+        options = {"benchmark": benchmark, "sizes": sizes, "seed": seed, "progress": progress}
+        smoothing = smooth(inputs, span, direct.apart, sandwich, notes, indicator=indicators[0], **options)
+        parts = [tables.of_smoothed(each, smoothing.series, smoothing.shocks) for each in indicators]
+        projection = pd.concat(
+            [tables.projection(each, smoothing.series) for each in indicators], ignore_index=True
+        )
+        if span.last_observed < TARGET_YEAR:
+            notes.append(
+                f"The data end in {span.last_observed}. Later rates, those for {TARGET_YEAR} included, are "
+                "projections: they carry the recent trend on, and know nothing of later events or policies."
+            )
+    else:
+        parts = [tables.of_direct(each, notes) for each in indicators]
+        if all(part["whole"]["estimate"].isna().all() for part in parts):
+            raise InputError(
+                f"No step from {span.periods.min()} to {span.periods.max()} has children of every age, as "
+                f"the surveys cover {span.time.years[0]} to {span.last_observed}. Choose other years, or "
+                "method='smoothed'."
+            )
+    table, regions, overall = (
+        pd.concat([part.get(scope, part["area"][:0]) for part in parts], ignore_index=True)
+        for scope in SCOPES
+    )
+    return MortalityTrend(
+        table=table,
+        regions=regions,
+        overall=overall,
+        projection=projection,
+        by_survey=pd.concat([direct.by_survey(each) for each in indicators], ignore_index=True),
+        agreement=compared,
+        model=smoothing.terms if smoothing else pd.DataFrame(columns=["term", "estimate", "se"]),
+        method=method,
+        level=level,
+        notes=tuple(dict.fromkeys(notes)),
+        call=call,
+        _indicators=tuple(indicators),
+        _inputs=inputs,
+        _last_observed=span.last_observed,
+        _smoothing=smoothing,
+    )
+
+
+def _indicators(given: Any, smoothed: bool, notes: list[str]) -> list[Indicator]:
+    indicators = list(dict.fromkeys(map(parse_indicator, several(given))))
+    if not indicators:
+        raise InputError("Give at least one indicator, such as 'u5mr'.")
+    for indicator in indicators:
+        if indicator.end > CUTS[-1]:
+            raise InputError(
+                f"A trend follows children to {CUTS[-1]} months, so it cannot give {indicator.name}. Use "
+                "mortality()."
+            )
+        if indicator.end not in ((*range(24), *CUTS) if smoothed else DHS_CUTS):
+            notes.append(
+                f"{indicator.name} ends inside an age band, and assumes a constant hazard across it."
+            )
+    return indicators

@@ -1,0 +1,144 @@
+"""Benchmarking the drawn hazards, which are changed in place.
+
+Weights act only within an area, so the model's level is that of the sample, where towns may count too much.
+Each draw is scaled so that it implies the surveys' weighted deaths. The log of the scale is a straight line
+in time, which has no room for the direct series' noise from year to year.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.mortality.births.indicators import Indicator
+from sae_bridge.analyses.mortality.trend.model import AGE_GROUPS, Hazards
+from sae_bridge.analyses.mortality.trend.person_time import PersonTime
+from sae_bridge.analyses.mortality.trend.series import Series
+from sae_bridge.errors import InputError, listing
+from sae_bridge.files import tables
+from sae_bridge.flags import doubt
+from sae_bridge.numeric.arrays import Bools, Floats, divide
+from sae_bridge.survey.variance import Sandwich
+
+FEWEST_DEATHS = 25
+# In deaths. It keeps a scale finite where an age group has no death.
+_RIDGE = 0.1
+_NEWTON_STEPS = 8
+
+
+class Benchmark:
+    def __init__(
+        self, hazards: Hazards, time: PersonTime, sandwich: Sandwich, rng: np.random.Generator
+    ) -> None:
+        self.hazards, self.time, self.sandwich, self.rng = hazards, time, sandwich, rng
+        self.totals = time.totals(time.sample.area, len(hazards.relative))
+        self._died = time.by_child(np.ones(time.shape), np.zeros(time.shape))
+        # Past the data the line is level, so that it adds nothing to a projection's trend.
+        self._decades = (np.minimum(hazards.years, time.years[-1]) - time.years.mean()) / 10
+
+    def to_direct(self, areas: Bools, *, by_age: bool) -> bool:
+        """Scale these areas together, perhaps with a level for each age group. False if deaths are few."""
+        time, hazards, children = self.time, self.hazards, areas[self.time.sample.area]
+        if self._died[children].sum() < FEWEST_DEATHS:
+            return False
+        levels = np.eye(AGE_GROUPS) if by_age else np.ones((AGE_GROUPS, 1))
+        terms = np.empty((*time.shape, levels.shape[1] + 1))
+        terms[..., :-1], terms[..., -1] = levels[hazards.group], self._decades[: len(time.years), None]
+        deaths, months = self.totals[:, areas].sum(axis=1)
+        basis, expected = terms.reshape(deaths.size, -1), self._expected(areas).reshape(deaths.size, -1)
+        products = (basis[:, :, None] * basis[:, None]).reshape(deaths.size, -1)
+
+        # Poisson regression on the terms, for all draws at once.
+        scale, ridge = np.zeros((expected.shape[1], basis.shape[1])), _RIDGE * np.eye(basis.shape[1])
+        for _ in range(_NEWTON_STEPS):
+            fitted = expected.T * np.exp(scale @ basis.T)
+            information = (fitted @ products).reshape(-1, *ridge.shape) + ridge
+            score = (deaths.ravel() - fitted) @ basis - _RIDGE * scale
+            step = np.linalg.solve(information, score[:, :, None])[:, :, 0]
+            scale += np.clip(step, -1, 1)
+            if np.abs(step).max() < 1e-4:
+                break
+
+        # The draws now share the direct estimates' values, so they must share their sampling error too.
+        residuals = time.by_child(terms, -terms * divide(deaths, months)[:, :, None]) * children[:, None]
+        weight = time.sample.weight[children]
+        alone = (information.mean(axis=0) - ridge) * (weight @ weight) / weight.sum()
+        excess, axes = np.linalg.eigh(self.sandwich.covariance(residuals) - alone)
+        values, axes = np.linalg.eigh(alone + (axes * np.maximum(excess, 0)) @ axes.T)
+        root = (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
+        errors = self.rng.standard_normal((len(scale) // 2, len(root))) @ root
+        errors = np.linalg.solve(information.mean(axis=0), np.vstack([errors, -errors]).T)
+        scale = (
+            scale.T
+            + errors
+            - errors.var(axis=1, keepdims=True) / 2 * (np.arange(len(root)) < len(root) - 1)[:, None]
+        )
+
+        line = np.exp(self._decades[:, None] * scale[-1]).astype(np.float32)
+        hazards.pattern[areas] *= np.exp(levels @ scale[:-1]).astype(np.float32)
+        for area in np.flatnonzero(areas):
+            hazards.relative[area] *= line
+        return True
+
+    def _expected(self, areas: Bools) -> Floats:
+        """The deaths that each draw implies for the weighted months of these areas: [year, band, draw]."""
+        hazards, months = self.hazards, self.totals[1, areas].astype(np.float32)
+        pattern, found = hazards.pattern[areas], np.empty(hazards.base[: months.shape[1]].shape)
+        for year, band in np.ndindex(months.shape[1:]):
+            if band == 0:
+                own = hazards.relative[areas, year][:, None] * pattern
+            found[year, band] = months[:, year, band] @ own[:, hazards.group[band]] * hazards.base[year, band]
+        return found
+
+
+def outside_rates(given: Any) -> pd.Series:
+    """National rates by year, from a Series, a dict, or a table of two columns."""
+    if isinstance(given, pd.Series | dict):
+        given = pd.DataFrame(list(given.items()), columns=["year", "rate"])
+    table = tables.as_table(given, "benchmark")
+    columns = list(table.frame.columns)
+    if len(columns) != 2 or table.frame.empty:
+        raise InputError(
+            f"{table.name} must have two columns, a year and its national rate. It has: "
+            f"{listing(columns, 10)}."
+        )
+    year = tables.match_column(columns, "year", table.name) or columns[0]
+    years, rates = (tables.numbers(table, name) for name in sorted(columns, key=lambda name: name != year))
+    if not ((years >= 1900) & (years <= 2100)).all() or len(set(years // 1)) < len(years):
+        raise InputError(f"Column {year!r} of {table.name} must hold calendar years, each once.")
+    if not ((rates > 0) & (rates < 1)).all():
+        raise InputError(
+            f"The rates in {table.name} must be probabilities, and none may be blank. For 25 per 1,000, "
+            "give 0.025."
+        )
+    # The UN dates a year's rate at its middle, as 2010.5.
+    return pd.Series(rates, years.astype(int)).sort_index()
+
+
+def to_outside(series: Series, indicator: Indicator, rates: pd.Series, notes: list[str]) -> pd.Series:
+    """Scale each year's hazards until the nation's mean rate is the given one. Returns the rates used.
+
+    Between their years the log of the scale is interpolated, and beyond them it is level.
+    """
+    hazards = series.hazards
+    used = rates[rates.index.isin(hazards.years)]
+    if used.empty:
+        raise InputError(
+            f"The benchmark's years, {rates.index[0]} to {rates.index[-1]}, lie outside those of the trend, "
+            f"{hazards.years[0]} to {hazards.years[-1]}."
+        )
+    periods = np.column_stack([used.index, used.index])
+    for step in range(4 * _NEWTON_STEPS):
+        means = series.summarise(indicator, periods, lambda draws: {"mean": draws.mean(axis=-1, dtype=float)})
+        gap = np.log(np.log1p(-used.to_numpy()) / np.log1p(-means["whole"]["mean"][0]))
+        if step == 0 and abs(np.median(gap)) > np.log(2):
+            text = f"The benchmark's rates are about {np.exp(np.median(gap)):.2g} times the surveys' own."
+            notes.append(doubt(f"{text} Check that they are those of {indicator.name}, as probabilities."))
+        if np.abs(gap).max() < 1e-5:
+            return used
+        hazards.base[...] *= np.exp(np.interp(hazards.years, used.index, gap))[:, None, None].astype(
+            np.float32
+        )
+    raise InputError(
+        f"No scale of the hazards gives the benchmark's rates. Check that they are those of {indicator.name}."
+    )

@@ -1,0 +1,104 @@
+"""The life table over calendar periods, with the surveys pooled, and each survey's own rates."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.mortality.births.indicators import Indicator
+from sae_bridge.analyses.mortality.rates.exposure import MANY_UNSEEN, exposure, unseen_deaths
+from sae_bridge.analyses.mortality.trend.inputs import Inputs
+from sae_bridge.analyses.mortality.trend.person_time import RECALL, january
+from sae_bridge.estimators.direct import Subsample
+from sae_bridge.estimators.effective_size import away_from_zero
+from sae_bridge.estimators.measure import Contributions
+from sae_bridge.estimators.occasions import Groupings, Occasion, SizedEstimate
+from sae_bridge.flags import doubt
+from sae_bridge.numeric.arrays import Bools, Floats, Ints
+from sae_bridge.numeric.intervals import wilson_limits
+
+Columns = dict[str, np.ndarray]
+
+
+class DirectRates:
+    def __init__(self, inputs: Inputs, level: float) -> None:
+        self.inputs, self.level = inputs, level
+        self.apart = Groupings(inputs.sample, inputs.geography)
+
+    @cached_property
+    def _pooled(self) -> Groupings:
+        sample = self.inputs.sample
+        return Groupings(replace(sample, draw=0 * sample.draw, draws=1), self.inputs.geography)
+
+    def by_period(self, indicator: Indicator, periods: Ints, scopes: list[str]) -> dict[str, Columns]:
+        """Columns [unit, period] for each scope: "area", "region" or "whole"."""
+        found = []
+        for first, last in periods:
+            window = self._window(first, last)
+            occasion = self._life_table(indicator, *window, self._pooled, 12 * (last + 1 - first))
+            found.append({scope: self._columns(getattr(occasion, scope)) for scope in scopes})
+        return {
+            scope: {name: np.column_stack([each[scope][name] for each in found]) for name in found[0][scope]}
+            for scope in scopes
+        }
+
+    def _window(self, first: int, last: int) -> tuple[Floats, Floats]:
+        """For each child, the period's length, and the months from its end to the interview."""
+        interview = self.inputs.sample.variables["interview"]
+        end = np.minimum(january(last + 1), interview)
+        return np.maximum(end - january(first), 0), interview - end
+
+    def too_low(self, indicator: Indicator, periods: Ints, notes: list[str]) -> Bools:
+        """The periods that end so soon before the interviews that many of their deaths are missed."""
+        unseen = np.array([unseen_deaths(indicator, *self._window(*period)) for period in periods])
+        low = unseen >= MANY_UNSEEN
+        notes += [
+            doubt(
+                f"The direct {indicator.name} of the step to {last} is too low: its widest age bands lack "
+                f"about {share:.0%} of their deaths, as some children had not lived through them by the "
+                "interview. End the step in the year of the interviews, or use method='smoothed'."
+            )
+            for last, share in zip(periods[low, 1], unseen[low], strict=True)
+        ]
+        return low
+
+    def by_survey(self, indicator: Indicator) -> pd.DataFrame:
+        """As a report gives them: for 0–4, 5–9 and so on years before the interview."""
+        parts = []
+        for years in range(0, RECALL, 5):
+            rate = self._life_table(indicator, 60, 12 * years, self.apart, 60).whole
+            labels = {"survey": self.inputs.names, "indicator": indicator.name, "years_before": years}
+            middle = 1900 + (self.inputs.fieldwork - 1) / 12 - years - 2.5
+            parts.append(pd.DataFrame({**labels, "midpoint": middle, **self._columns(rate)}))
+        table = pd.concat(parts).sort_index(kind="stable").drop(columns="clusters")
+        return table.dropna(subset="estimate").reset_index(drop=True)
+
+    def _life_table(
+        self, indicator: Indicator, months: Floats | int, before: Floats | int, by: Groupings, length: int
+    ) -> Occasion:
+        sample = self.inputs.sample
+        values, born_ago = sample.variables, sample.variables["interview"] - sample.variables["birth"]
+        exposed = exposure("life-table", indicator, values["time"], values["event"], born_ago, months, before)
+        # A life table draws on births from before the period too, each for only a part of the span.
+        effect = 1 + (indicator.end - indicator.start) / length
+        parts = Contributions(exposed.risk, exposed.contributes, exposed.died, exposed.contributes, effect)
+        weight = sample.weight * exposed.contributes
+        return Occasion(
+            Subsample(slice(None), weight, exposed.died, np.ones(len(weight)), None, False), parts, by
+        )
+
+    def _columns(self, rate: SizedEstimate) -> Columns:
+        direct, shrunk = rate.direct, away_from_zero(rate.direct.value, rate.unit)
+        lower, upper = wilson_limits(direct.value, rate.unit, 0.0, self.level)
+        columns = {
+            "estimate": direct.value,
+            "se": np.sqrt(shrunk * (1 - shrunk) * rate.unit),
+            "lower": lower,
+            "upper": upper,
+            "se_design": np.where(np.isnan(direct.value), np.nan, np.sqrt(direct.variance)),
+            "n": direct.n.astype(int),
+            "deaths": direct.cases.astype(int),
+            "clusters": direct.clusters,
+        }
+        return {name: values.ravel() for name, values in columns.items()}

@@ -1,0 +1,162 @@
+"""From any number of surveys to one sample, in order of time and under common labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.mortality.births.records import Births, records_of
+from sae_bridge.analyses.mortality.trend.person_time import year_of
+from sae_bridge.errors import InputError, listing
+from sae_bridge.estimators.inputs.areas import align, region_codes
+from sae_bridge.estimators.inputs.prepare import area_inputs
+from sae_bridge.estimators.inputs.stacking import design_notes
+from sae_bridge.estimators.sample import Geography, Sample
+from sae_bridge.flags import doubt, reworded
+from sae_bridge.numeric.arrays import Ints
+from sae_bridge.survey.design import number_clusters
+from sae_bridge.survey.records import check_distinct
+
+_VARIABLES = ("birth", "interview", "time", "event", "death_from", "death_to")
+_POSSIBLE_YEARS = (1950, 2050)
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """The draws of `sample` are the surveys, and each one's weights average 1."""
+
+    surveys: tuple[Births, ...]
+    sample: Sample
+    geography: Geography
+    areas: pd.DataFrame
+    covariates: pd.DataFrame | None
+
+    @property
+    def names(self) -> list[str]:
+        return [survey.name for survey in self.surveys]
+
+    @property
+    def regions(self) -> list[str]:
+        """In the order of their codes. An area of no known region is one, under its own name."""
+        if "region" not in self.areas:
+            return []
+        first = np.unique(self.geography.region, return_index=True)[1]
+        return list(self.areas["region"].fillna(self.areas["area"]).iloc[first])
+
+    @property
+    def fieldwork(self) -> np.ndarray:
+        """Each survey's mean month of interview."""
+        return np.bincount(self.sample.draw, self.sample.variables["interview"]) / np.bincount(
+            self.sample.draw
+        )
+
+    @property
+    def births(self) -> Ints:
+        """[survey, area]."""
+        shape = (len(self.surveys), len(self.areas))
+        return np.bincount(self.sample.draw * shape[1] + self.sample.area, minlength=np.prod(shape)).reshape(
+            shape
+        )
+
+
+def prepare(births: object, areas: Any, notes: list[str], *, covariates: Any, **outside: Any) -> Inputs:
+    """`outside` holds the neighbours and the options of their map."""
+    surveys, table, matching = align(_in_order(births), areas, covariates)
+    if len(surveys) > 1 and any("id" in records_of(survey) for survey in surveys):
+        notes.append(
+            doubt("id is ignored: a trend matches no children, so one who is in two surveys counts twice.")
+        )
+        surveys = tuple(
+            replace(s, records=records_of(s).drop(columns="id", errors="ignore")) for s in surveys
+        )
+    notes += check_distinct(surveys)
+    for survey in surveys:
+        notes += [
+            reworded(note, f"{survey.name}: {note}") if len(surveys) > 1 else note for note in survey.notes
+        ]
+        notes += design_notes(survey)
+    notes += matching
+    if len(surveys) > 1:
+        notes.append(
+            "The surveys are taken as independent samples, and each one's weights are scaled to average 1."
+        )
+    if "region" in table and (unknown := table["region"].isna()).any():
+        notes.append(
+            f"The region of {listing(table['area'][unknown])} is unknown, so each is taken as a region of "
+            "its own."
+        )
+    names = list(table["area"])
+    sample = _stacked(surveys, pd.Index(names))
+    sampled = np.bincount(sample.area, minlength=len(names)) > 0
+    design, neighbours = area_inputs(surveys, names, sampled, notes, covariates, **outside)
+    columns = None if design is None else design.to_numpy()
+    return Inputs(
+        surveys,
+        sample,
+        Geography(region_codes(table), covariates=columns, neighbours=neighbours),
+        table,
+        design,
+    )
+
+
+def _in_order(births: object) -> list[Births]:
+    """The oldest first, each under a name of its own."""
+    surveys: list[Any] = list(births) if isinstance(births, list | tuple) else [births]
+    if not surveys:
+        raise InputError("Give at least one survey, as read_births reads it.")
+    for survey in surveys:
+        if not isinstance(survey, Births):
+            raise InputError(
+                f"The surveys must come from read_births, not be a {type(survey).__name__}. "
+                "Read each first: read_births(file_or_frame, area=...)."
+            )
+        if not survey.dated:
+            raise InputError(
+                f"A trend needs the months of birth and interview, and {survey.name} has none. "
+                "Read it with birth= and interview=, or use mortality() for one period."
+            )
+        first, last = year_of(records_of(survey)["interview"].agg(["min", "max"]).to_numpy())
+        if first < _POSSIBLE_YEARS[0] or last > _POSSIBLE_YEARS[1]:
+            raise InputError(
+                f"The interviews of {survey.name} fall in {first} to {last}, so its dates are not months "
+                "since January 1900 in the Gregorian calendar. Read it with calendar=, or convert them."
+            )
+    surveys.sort(key=lambda survey: records_of(survey)["interview"].mean())
+    if len({survey.name for survey in surveys}) == len(surveys):
+        return surveys
+    years = [int(year_of(int(records_of(survey)["interview"].median()))) for survey in surveys]
+    return [
+        replace(survey, name=f"survey {k} ({year})")
+        for k, (survey, year) in enumerate(zip(surveys, years, strict=True), 1)
+    ]
+
+
+def _stacked(surveys: Sequence[Births], areas: pd.Index) -> Sample:
+    frames = [records_of(survey) for survey in surveys]
+    sizes = [len(frame) for frame in frames]
+    draw = np.repeat(np.arange(len(frames)), sizes)
+
+    def codes(name: str, otherwise: int) -> Ints:
+        """Without the column, all rows are alike (0) or each is its own (1)."""
+        parts = [f[name].cat.codes if name in f else otherwise * np.arange(len(f)) for f in frames]
+        return np.concatenate(parts, dtype=np.intp)
+
+    stratum = number_clusters(draw, codes("stratum", 0))[0]
+    weights = [frame["weight"] / frame["weight"].max() for frame in frames]
+    designed = [
+        any(name in survey.columns for name in ("weight", "cluster", "stratum")) for survey in surveys
+    ]
+    return Sample(
+        variables={name: np.concatenate([frame[name] for frame in frames]) for name in _VARIABLES},
+        weight=np.concatenate([weight / weight.mean() for weight in weights]),
+        area=np.concatenate(
+            [areas.get_indexer(f["area"].cat.categories)[f["area"].cat.codes] for f in frames]
+        ),
+        stratum=stratum,
+        designed=np.repeat(designed, sizes),
+        draw=draw,
+        cluster=codes("cluster", 1) if any("cluster" in frame for frame in frames) else None,
+        draws=len(frames),
+    )

@@ -1,0 +1,251 @@
+"""The piecewise-exponential model of the hazard by area, year and age, after Mercer and others (2015)."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from sae_bridge.analyses.mortality.trend.effective_counts import Counts
+from sae_bridge.estimators.sample import Geography
+from sae_bridge.mixed.effects import AR1, IID, Effect, Product, indicators, shared_borders
+from sae_bridge.mixed.intrinsic import icar, random_walk
+from sae_bridge.mixed.posterior_mode import Fit, Hyperprior, integration_points, posterior_mode
+from sae_bridge.mixed.sparse_model import SparseModel
+from sae_bridge.numeric.arrays import Bools, Floats, Ints
+
+# The first month, the rest of infancy, and later ages.
+AGE_GROUPS = 3
+# The prior mean of each SD. Slopes are per decade.
+_PRIOR_SDS = {
+    "trend": 0.15,
+    "year": 0.04,
+    "region": 0.3,
+    "region slope": 0.1,
+    "region wander": 0.04,
+    "region age": 0.1,
+    "area": 0.3,
+    "area spatial": 0.2,
+    "area slope": 0.1,
+    "area wander": 0.06,
+    "area age": 0.05,
+}
+# So ρ is 0.8, and from 0.45 to 0.95 with a probability of 95%.
+_LOGIT_RHO = (1.4, 0.8)
+_LEVEL_SD, _SLOPE_SD = 10.0, 1.0
+# In a projection, the share of the trend's departure from its long-run slope that is kept each year.
+_DAMPING = 0.85
+SHOCK_SD = 0.5
+_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Poisson:
+    """With the log link: the likelihood of a constant hazard. Deaths need not be whole."""
+
+    deaths: Floats
+    months: Floats
+
+    def loglik(self, predictor: Floats) -> Floats:
+        return self.deaths * predictor - self.months * np.exp(predictor)
+
+    def derivatives(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
+        expected = self.months * np.exp(predictor)
+        return self.deaths - expected, expected, expected
+
+
+@dataclass(frozen=True, eq=False)
+class Shock:
+    """A change of the hazard in some `areas`, or in all: for one year, or lasting from it.
+
+    The shocks of one `event` are the years in which it may have come.
+    """
+
+    event: int
+    areas: Bools | None
+    year: int
+    lasting: bool
+    probability: float
+
+    def column(self, area: Ints, year: Ints) -> Floats:
+        hit = (year >= self.year if self.lasting else year == self.year) & (
+            self.areas is None or self.areas[area]
+        )
+        return np.sqrt(self.probability) * hit
+
+
+@dataclass(frozen=True, eq=False)
+class Hazards:
+    """Joint draws, along the last axis. A hazard is `relative` × `pattern` × `base`.
+
+    These are [area, year], [area, age group] and [year, band]. `group` is each band's age group.
+    """
+
+    years: Ints
+    cuts: Floats
+    group: Ints
+    relative: np.ndarray
+    pattern: np.ndarray
+    base: np.ndarray
+
+    def risk(self, age: float, areas: slice, years: Ints) -> np.ndarray:
+        """F(age) [area, year, draw], for years by their places."""
+        months = np.clip(age - self.cuts[:-1], 0, np.diff(self.cuts))
+        by_group = (months * (self.group == np.arange(AGE_GROUPS)[:, None])).astype(np.float32)
+        cumulative = np.einsum("agd,ygd->ayd", self.pattern[areas], by_group @ self.base[years])
+        return -np.expm1(-cumulative * self.relative[areas, years])
+
+
+class HazardModel:
+    """Its rows are the cells, of an area, a year and an age band, that have exposure."""
+
+    def __init__(self, counts: Counts, geography: Geography, shocks: Sequence[Shock] = ()) -> None:
+        years, cuts, months = counts.years, counts.cuts, counts.months.sum(axis=0)
+        self.counts, self.years, self.cuts, self.geography = counts, years, cuts, geography
+        self.cells = area, year, band = np.nonzero(months)
+        # Each survey's share of a cell [row, survey], and the variance of its clusters' risk there.
+        share, variance = (counts.months[:, area, year, band] / months[self.cells]).T, counts.variance.T[area]
+        exposure = months[self.cells] * np.exp(-(share * variance).sum(axis=1) / 2)
+        self.likelihood = Poisson(counts.deaths.sum(axis=0)[self.cells], exposure)
+        self.group = np.searchsorted([1, 12], cuts[:-1], "right")
+        span, group, time = len(years), self.group[band], self.decades(years)[year]
+
+        effects = [
+            Effect("level", indicators(band, len(self.group)), sd=_LEVEL_SD),
+            Effect("slope", indicators(group, AGE_GROUPS, time), sd=_SLOPE_SD),
+            Effect(
+                "trend", indicators(group * span + year, AGE_GROUPS * span), random_walk(span, AGE_GROUPS)
+            ),
+            Effect("year", indicators(year, span)),
+        ]
+        self.shocks = shocks
+        if shocks:
+            columns = np.column_stack([shock.column(area, years[year]) for shock in shocks])
+            effects.append(Effect("shocks", sparse.csr_array(columns), sd=SHOCK_SD))
+        self.covariates = None
+        if (given := geography.covariates) is not None and given.shape[1]:
+            self.covariates = (given - given.mean(axis=0)) / given.std(axis=0)
+            effects.append(Effect("covariates", sparse.csr_array(self.covariates[area]), sd=_SLOPE_SD))
+
+        self.units: dict[str, Ints] = {}
+        if 1 < geography.regions < geography.areas:
+            self.units["region"] = geography.region
+        if geography.areas > 1:
+            self.units["area"] = np.arange(geography.areas)
+        groups: dict[str, Ints] = {}
+        for k, (name, unit) in enumerate(self.units.items()):
+            count, own = unit.max() + 1, unit[area]
+            series = Product(IID(count), AR1(np.arange(span)))
+            added = [
+                Effect(name, indicators(own, count)),
+                Effect(f"{name} slope", indicators(own, count, time)),
+                Effect(f"{name} wander", indicators(own * span + year, count * span), series),
+                Effect(f"{name} age", indicators(own * AGE_GROUPS + group, count * AGE_GROUPS)),
+            ]
+            effects += added
+            groups |= {e.name: k * geography.areas + np.arange(e.size) // (e.size // count) for e in added}
+        if "area" in groups and geography.neighbours is not None and geography.neighbours.nnz:
+            borders = shared_borders(geography.neighbours)
+            effects.append(Effect("area spatial", indicators(area, geography.areas), icar(borders)))
+            # In groups of its own, so that neighbours fill in one level of each area, and not all its years.
+            groups["area spatial"] = groups["area"] + geography.areas
+        if variance.any():
+            loading, surveys = share * np.sqrt(variance), share.shape[1]
+            row, survey = np.nonzero(loading)
+            where, levels = (row, area[row] * surveys + survey), geography.areas * surveys
+            design = sparse.csr_array((loading[row, survey], where), (len(area), levels))
+            effects.append(Effect("clusters", design, sd=1.0))
+            if "area" in groups:
+                groups["clusters"] = np.repeat(groups["area"], surveys)
+        self.sparse = SparseModel(effects, groups)
+        self.names = [effect.name for effect in self.sparse.estimated]
+        self.prior = Hyperprior(self.sds(_PRIOR_SDS), _LOGIT_RHO)
+
+    def sds(self, named: dict[str, float]) -> Floats:
+        """In the order of `names`. The trend's is given for 25 years, and grows as a random walk's does."""
+        growth = {"trend": (len(self.years) / 25) ** 1.5}
+        return np.array([named[name] * growth.get(name, 1) for name in self.names])
+
+    def decades(self, years: Ints) -> Floats:
+        return (years - self.years.mean()) / 10
+
+    @property
+    def start(self) -> Floats:
+        deaths, months = (counts.sum(axis=(0, 1, 2)) for counts in (self.counts.deaths, self.counts.months))
+        return np.log((deaths + 0.5) / (months + 1))[self.cells[2]]
+
+    def posterior(
+        self, last_year: int, rng: np.random.Generator, update: Callable[..., object]
+    ) -> tuple[Hazards, Fit, Floats]:
+        """Draws up to `last_year`; the fit at the variances' mode; and the points that integrate over them.
+
+        `update` is a progress bar's.
+        """
+        mode, precision = posterior_mode(
+            self.sparse, self.likelihood, self.prior, self.start, lambda: update(advance=1)
+        )
+        points = integration_points(mode.theta, precision, len(self.names))
+        half = -(-_DRAWS // (2 * len(points)))
+        years = np.arange(self.years[0], max(last_year, self.years[-1]) + 1)
+        areas, draws = self.geography.areas, 2 * half * len(points)
+        shapes = [(areas, len(years)), (areas, AGE_GROUPS), (len(years), len(self.group))]
+        parts = [np.empty((*shape, draws), np.float32) for shape in shapes]
+
+        def normals(*shape: int) -> Floats:
+            """In opposite pairs, which takes nearly all the Monte Carlo error out of a mean."""
+            drawn = rng.standard_normal((*shape, half))
+            return np.concatenate([drawn, -drawn], axis=-1)
+
+        for k, theta in enumerate(points):
+            mean, gaussian = mode.nearby(theta)
+            errors = gaussian.draw(rng.standard_normal((len(mean), half)))
+            del gaussian  # or two factors would be held at once
+            logs = self._log_parts(mean[:, None] + np.hstack([errors, -errors]), theta, years, normals)
+            for part, log in zip(parts, logs, strict=True):
+                # The cap matters only in projections over many decades.
+                part[..., 2 * half * k : 2 * half * (k + 1)] = np.exp(np.clip(log, -30, 20), dtype=np.float32)
+            update(description="Drawing rates", completed=k + 1, total=len(points))
+        return Hazards(years, self.cuts, self.group, *parts), mode, points
+
+    def _log_parts(
+        self, effects: Floats, theta: Floats, years: Ints, normals: Callable[..., Floats]
+    ) -> tuple[Floats, Floats, Floats]:
+        """The logs of the parts of `Hazards`. Past the data, each series goes on as an autoregression."""
+        sd, rho = dict(zip(self.names, np.exp(theta), strict=False)), expit(theta[-1])
+        drawn = {name: effects[levels] for name, levels in self.sparse.levels.items()}
+        time, span, draws = self.decades(years)[:, None], len(self.years), effects.shape[1]
+
+        def series(name: str, step_sd: float, last: float = 0, before_last: float = 0) -> Floats:
+            known = drawn[name].reshape(-1, span, draws)
+            found = np.concatenate([known, step_sd * normals(len(known), len(years) - span)], axis=1)
+            for year in range(span, len(years)):
+                found[:, year] += last * found[:, year - 1] + before_last * found[:, year - 2]
+            return found
+
+        # The first entry of a random walk's precision is that of one step.
+        step = next(e for e in self.sparse.effects if e.name == "trend").precision()[0, 0] ** -0.5
+        national = (
+            series("trend", step * sd["trend"], 1 + _DAMPING, -_DAMPING) + drawn["slope"][:, None] * time
+        )
+        national += series("year", sd["year"])
+        base = drawn["level"] + national[self.group].swapaxes(0, 1)
+
+        relative = np.zeros((self.geography.areas, len(years), draws))
+        pattern = np.zeros((self.geography.areas, AGE_GROUPS, draws))
+        for name, unit in self.units.items():
+            own = series(f"{name} wander", sd[f"{name} wander"] * np.sqrt(1 - rho**2), rho)
+            own += (drawn[name] + drawn.get(f"{name} spatial", 0))[:, None] + drawn[f"{name} slope"][
+                :, None
+            ] * time
+            relative += own[unit]
+            pattern += drawn[f"{name} age"].reshape(-1, AGE_GROUPS, draws)[unit]
+        if self.shocks:
+            columns = [
+                shock.column(*np.broadcast_arrays(*np.ix_(np.arange(len(relative)), years)))
+                for shock in self.shocks
+            ]
+            relative += np.stack(columns, axis=-1) @ drawn["shocks"]
+        if self.covariates is not None:
+            pattern += (self.covariates @ drawn["covariates"])[:, None]
+        return relative, pattern, base

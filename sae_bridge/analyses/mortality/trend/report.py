@@ -1,0 +1,311 @@
+"""Child mortality through time, shown."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicator
+from sae_bridge.analyses.mortality.rates.measure import SDG_TARGETS, ChildMortality
+from sae_bridge.analyses.mortality.trend import figures as trends
+from sae_bridge.analyses.mortality.trend.agreement import disagreements
+from sae_bridge.analyses.mortality.trend.results import MortalityTrend, period_labels
+from sae_bridge.errors import InputError, counted, listing, suggestion
+from sae_bridge.estimators.flags import HIGH_CV, NOT_SAMPLED, thin_sample_flags
+from sae_bridge.headings import chance
+from sae_bridge.options.option import several
+from sae_bridge.report.findings import findings
+from sae_bridge.report.layers import Layer, by_area
+from sae_bridge.report.story import Block, Picture, Story, Table, in_words
+
+_PER = 1000
+_PERIODS_MAPPED = 6
+_MOST_PANELS = 40
+
+
+def _of(table: pd.DataFrame, indicator: Indicator) -> pd.DataFrame:
+    return table[table["indicator"] == indicator.name] if len(table) else table
+
+
+def layers(result: MortalityTrend) -> list[Layer]:
+    """For each indicator: a few periods, the last observed one first, and then the change."""
+    if result.table["area"].nunique() == 1:
+        return []
+    found, changes = [], result._changes()
+    for indicator in result._indicators:
+        table, overall = _of(result.table, indicator), _observed(result, indicator)
+        places = np.unique(
+            np.linspace(0, len(overall) - 1, min(len(overall), _PERIODS_MAPPED)).round().astype(int)
+        )
+        for place in places[::-1]:
+            whole = overall.iloc[[place]]
+            found.append(
+                _period_layer(result, table[table["year"] == whole["year"].iloc[0]], whole, indicator)
+            )
+        if len(changes):
+            found.append(
+                _change_layer(result, _of(changes[changes["scope"] == "areas"], indicator), indicator)
+            )
+    return found
+
+
+def _observed(result: MortalityTrend, indicator: Indicator) -> pd.DataFrame:
+    """The nation's rows that are no projection, unless there are no others."""
+    rows = _of(result.overall, indicator).dropna(subset="estimate")
+    seen = rows[rows["year"] <= result._last_observed]
+    return seen if len(seen) else rows
+
+
+def _marked(result: MortalityTrend, shown: pd.DataFrame) -> pd.DataFrame:
+    thin = thin_sample_flags(ChildMortality.wording) if result.method == "direct" else []
+    unreliable = pd.concat([flag.on(shown["flag"]) for flag in (HIGH_CV, *thin)], axis=1).any(axis=1)
+    return by_area(shown, NOT_SAMPLED.on(shown["flag"]), unreliable)
+
+
+def _period_layer(
+    result: MortalityTrend, rows: pd.DataFrame, whole: pd.DataFrame, indicator: Indicator
+) -> Layer:
+    shown = rows.assign(**{name: rows[name] * _PER for name in ("estimate", "lower", "upper")})
+    return Layer(
+        topic=indicator.title,
+        variant=period_labels(whole)[0],
+        table=_marked(result, shown),
+        rows=rows,
+        level=result.level,
+        unit="per 1,000",
+        reference=whole["estimate"].iloc[0] * _PER,
+        reference_name="the overall rate",
+        threshold=SDG_TARGETS.get(indicator.name, np.nan) * _PER,
+        threshold_name="the SDG target" * (indicator.name in SDG_TARGETS),
+        worse_if_high=True,
+        keys={"indicator": indicator.name, "year": int(whole["year"].iloc[0])},
+        extras={"region": "Region"} if "region" in rows else {},
+    )
+
+
+def _change_layer(result: MortalityTrend, rows: pd.DataFrame, indicator: Indicator) -> Layer:
+    """As a change, not a reduction, so that darker means worse on every map."""
+    shown = rows.assign(
+        estimate=-100 * rows["annual_reduction"],
+        lower=-100 * rows["upper"],
+        upper=-100 * rows["lower"],
+        cv=np.nan,
+    )
+    shown["fell"] = rows["probability_fell"].map(chance, na_action="ignore").fillna("")
+    extras = {"region": "Region", "fell": "Chance of a fall"}
+    if len(result.projection) and len(met := _projected(result, indicator, "areas").dropna(subset="target")):
+        shown["met"], extras["met"] = (
+            met["probability_met"].map(chance).to_numpy(),
+            "Chance of meeting the SDG target",
+        )
+    return Layer(
+        topic=f"Change in {indicator.title.lower()}",
+        variant=f"{rows['first_year'].iloc[0]} to {rows['last_year'].iloc[0]}",
+        table=_marked(result, shown),
+        rows=rows.drop(columns="scope"),
+        level=result.level,
+        unit="in % a year",
+        reference=0.0,
+        reference_name="no change",
+        keys={"indicator": indicator.name, "year": "change"},
+        extras={name: heading for name, heading in extras.items() if name in shown},
+    )
+
+
+def _projected(result: MortalityTrend, indicator: Indicator, scope: str) -> pd.DataFrame:
+    rows = _of(result.projection, indicator)
+    return rows[rows["scope"] == scope] if len(rows) else pd.DataFrame({"estimate": [], "target": []})
+
+
+def plots(result: MortalityTrend) -> dict[str, Callable[..., Figure]]:
+    regional = {"regions": partial(_regions, result)} if len(result.regions) else {}
+    return {"trend": partial(_national, result), **regional, "areas": partial(_areas, result)}
+
+
+def _chosen(result: MortalityTrend, name: str | float | None) -> tuple[Indicator, str]:
+    indicator = result._indicators[0] if name is None else parse_indicator(name)
+    if indicator not in result._indicators:
+        raise InputError(
+            f"This result has no indicator {name!r}. It has {listing(i.name for i in result._indicators)}."
+        )
+    return indicator, f"{indicator.title} per 1,000"
+
+
+def _national(result: MortalityTrend, *, indicator: str | float | None = None) -> Figure:
+    wanted, label = _chosen(result, indicator)
+    tables = _of(result.overall, wanted), _of(result.by_survey, wanted), _projected(result, wanted, "overall")
+    return trends.national(*tables, result._last_observed, label, result.method)
+
+
+def _regions(result: MortalityTrend, *, indicator: str | float | None = None) -> Figure:
+    wanted, label = _chosen(result, indicator)
+    rows, overall = _of(result.regions, wanted), _of(result.overall, wanted)
+    if rows["area"].nunique() > _MOST_PANELS:
+        return trends.bundles(rows, overall, label)
+    return trends.panels(rows, overall, result._last_observed, label)
+
+
+def _areas(
+    result: MortalityTrend, *, indicator: str | float | None = None, areas: Sequence[str] | None = None
+) -> Figure:
+    """Named `areas`, or a few, get a panel each. Many are drawn by region."""
+    wanted, label = _chosen(result, indicator)
+    rows, overall = _of(result.table, wanted), _of(result.overall, wanted)
+    if areas is not None:
+        named, known = [str(area) for area in several(areas)], set(rows["area"])
+        if unknown := [area for area in named if area not in known]:
+            raise InputError(
+                f"This result has no area {listing(map(repr, unknown))}.{suggestion(unknown[0], known)}"
+            )
+        rows = rows[rows["area"].isin(named)] if named else rows
+    if rows["area"].nunique() <= (16 if areas is None else _MOST_PANELS):
+        return trends.panels(rows, overall, result._last_observed, label)
+    regions = _of(result.regions, wanted)
+    return trends.bundles(rows, regions if 1 < regions["area"].nunique() <= _MOST_PANELS else overall, label)
+
+
+def story(result: MortalityTrend) -> Story:
+    lead, changes, shown = result._indicators[0], result._changes(), layers(result)
+    said = [sentence for indicator in result._indicators for sentence in _whole(result, indicator, changes)]
+    if shown:
+        said += (
+            [_where_it_fell(_of(changes[changes["scope"] == "areas"], lead), lead)] if len(changes) else []
+        )
+        said += findings(shown[0], f"estimates of {lead.title.lower()} for {shown[0].variant}")
+    overall = result.overall
+    opening: list[Block] = []
+    for indicator in result._indicators:
+        caption = (
+            f"The line and its band are the estimate and its {result.level * 100:g}% interval. Each mark is "
+            "one survey's own direct rate for a period of five years."
+        )
+        opening.append(
+            Picture(
+                f"{indicator.title} through time",
+                caption,
+                partial(_national, result, indicator=indicator.name),
+            )
+        )
+    if result.regions["area"].nunique() > 1:
+        caption = "Each region, in blue, against the overall rate."
+        opening.append(Picture(f"{lead.title} by region", caption, partial(_regions, result)))
+    if shown:
+        caption = (
+            "A blue line is an area. The other line is its region where the panels are regions, and else "
+            "the overall rate."
+        )
+        opening.append(Picture(f"{lead.title} by area", caption, partial(_areas, result)))
+    tables = [Table(title, rows, "Per 1,000.") for title, rows in result.overview().tables.items()]
+    diagnostics = [
+        Table(
+            "Do the surveys agree?",
+            result.agreement,
+            "The ratio is the newer one's mortality over the older's, in their common years.",
+        ),
+        Table("The smoothed model", result.model, "On the scale of the log hazard."),
+    ]
+    return Story(
+        title=f"{lead.title if len(result._indicators) == 1 else 'Child mortality'} through time",
+        when="–".join(dict.fromkeys(map(str, (overall["year"].min(), overall["last_year"].max())))),
+        findings=[*said, *disagreements(result.agreement)],
+        opening=opening,
+        results=tables,
+        diagnostics=[table for table in diagnostics if len(table.rows)],
+        methods=_methods(result),
+    )
+
+
+def _whole(result: MortalityTrend, indicator: Indicator, changes: pd.DataFrame) -> list[str]:
+    def span(row: pd.Series, scale: float = _PER, name: str = "estimate", digits: int = 0) -> str:
+        return "{} ({} to {})".format(
+            *(f"{row[key] * scale:z.{digits}f}" for key in (name, "lower", "upper"))
+        )
+
+    rows = _observed(result, indicator)
+    if rows.empty:
+        return [f"{indicator.title} cannot be estimated for these years."]
+    ends = rows.iloc[[0, -1]].drop_duplicates("year")
+    rates = [
+        f"{span(row)} in {label}"
+        for (_, row), label in zip(ends.iterrows(), period_labels(ends), strict=True)
+    ]
+    verb = "was" if ends["year"].iloc[0] <= result._last_observed else "is projected to be"
+    said = [
+        f"{indicator.title} per 1,000 {verb} {in_words(rates)}. The brackets hold {result.level * 100:g}% "
+        "intervals."
+    ]
+    if len(changes):
+        for _, row in (
+            _of(changes[changes["scope"] == "overall"], indicator)
+            .dropna(subset="annual_reduction")
+            .iterrows()
+        ):
+            said[0] += (
+                f" The annual rate of reduction was {span(row, 100, 'annual_reduction', 1)} per cent, and "
+                f"the chance that it fell is {chance(row['probability_fell'])}."
+            )
+    for _, row in _projected(result, indicator, "overall").dropna(subset="target").iterrows():
+        said.append(
+            f"If the recent trend goes on, it will be {span(row)} in {row['year']}. That gives a chance of "
+            f"{chance(row['probability_met'])} of meeting the SDG target of {row['target'] * _PER:g}. This "
+            "is a projection."
+        )
+    return said
+
+
+def _where_it_fell(changes: pd.DataFrame, indicator: Indicator) -> str:
+    fell = changes.set_index("area")["probability_fell"].dropna().sort_values(kind="stable")
+    rose, unsure = fell.index[fell <= 0.1], fell.index[(fell > 0.1) & (fell < 0.9)]
+    said = (
+        f"The chance that {indicator.title.lower()} fell is at least 90% in "
+        f"{int((fell >= 0.9).sum()) or 'none'} of {counted(len(fell), 'area')}."
+    )
+    if len(rose):
+        said += f" It probably rose in {listing(rose)}."
+    if len(unsure):
+        said += (
+            f" In {counted(len(unsure), 'area')} the data cannot tell; a fall is least likely in "
+            f"{listing(unsure[:5])}."
+        )
+    return said
+
+
+def _methods(result: MortalityTrend) -> str:
+    inputs, level = result._inputs, f"{result.level * 100:g}%"
+    subject = in_words([indicator.title for indicator in result._indicators]).lower()
+    opening = (
+        f"We estimated {subject} by calendar period from the birth histories of "
+        f"{counted(len(inputs.surveys), 'survey')}"
+    )
+    if (smoothing := result._smoothing) is None:
+        return (
+            f"{opening}, by the synthetic-cohort life table (Croft et al. 2018) on their pooled weighted "
+            f"deaths and exposure. Variances came from Taylor linearisation (Lumley 2004), and the {level} "
+            "intervals are score intervals (Wilson 1927) on an effective sample size."
+        )
+    terms = ["a second-order random walk for each of three age groups", "an effect of each year"]
+    terms += ["an allowance for the sudden changes that the data suggested"] * bool(smoothing.shocks)
+    terms += [
+        f"each {unit}'s level, slope, age pattern and autoregressive departures"
+        for unit in ("region", "area")
+        if unit in smoothing.theta
+    ]
+    terms += ["an intrinsic conditional autoregression among neighbours"] * (
+        "area spatial" in smoothing.theta
+    )
+    if inputs.covariates is not None:
+        terms.append(f"the covariates {', '.join(map(str, inputs.covariates.columns))}")
+    benchmarks = {
+        "nation": " The rates were benchmarked to the weighted deaths of the whole sample.",
+        "region": " The rates were benchmarked to the weighted deaths of each region.",
+        "outside": " The rates were benchmarked to national rates from another source.",
+    }
+    return (
+        f"{opening}, with a Bayesian piecewise-exponential survival model (after Mercer et al. 2015) on "
+        "weighted deaths and exposure, scaled to effective counts, with a random effect for the clusters "
+        f"that each survey drew in each area. The log hazard had {in_words(terms)}. The {level} intervals "
+        "come from joint draws of Laplace's approximation to the posterior, "
+        "integrated over the variances." + benchmarks.get(smoothing.benchmark, "")
+    )

@@ -1,0 +1,203 @@
+"""The result of `mortality_trend`."""
+
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from sae_bridge.analyses.mortality.births.indicators import Indicator
+from sae_bridge.analyses.mortality.trend.inputs import Inputs
+from sae_bridge.analyses.mortality.trend.series import Columns, posterior_summary
+from sae_bridge.analyses.mortality.trend.smoothed import Smoothing
+from sae_bridge.analyses.mortality.trend.tables import SCOPES
+from sae_bridge.errors import InputError, check_choice, counted, listing
+from sae_bridge.families import TREND
+from sae_bridge.numeric.arrays import Floats
+from sae_bridge.numeric.intervals import normal_limits
+from sae_bridge.options.hazard import YEAR, Scope
+from sae_bridge.options.option import plain
+from sae_bridge.result import Overview, Result
+
+_MOST_COLUMNS = 7
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MortalityTrend(Result):
+    """Child mortality by area and year. Rates are probabilities.
+
+    `table` has a row for each indicator, area and step of years: `area`, `indicator`, `year` and `last_year`,
+    `estimate`, `se`, `lower`, `upper`, `cv` and `flag`, with `region` where known. The direct method adds
+    `se_design`, `n` and `deaths`. `regions` and `overall` have the same columns.
+
+    `by_survey` has each survey's own direct rates for the whole sample, and `agreement` compares each pair of
+    surveys over their common years. The smoothed method also fills `projection`, to 2030, and `model`.
+    """
+
+    _family = TREND
+
+    table: pd.DataFrame
+    regions: pd.DataFrame
+    overall: pd.DataFrame
+    projection: pd.DataFrame
+    by_survey: pd.DataFrame
+    agreement: pd.DataFrame
+    model: pd.DataFrame
+    method: str
+    level: float
+    _indicators: tuple[Indicator, ...]
+    _inputs: Inputs
+    _last_observed: int
+    _smoothing: Smoothing | None
+
+    def change(
+        self, first: int | None = None, last: int | None = None, *, of: Scope = "areas"
+    ) -> pd.DataFrame:
+        """The annual rate of reduction between the steps that hold two years, and the chance of a fall.
+
+        It is log(earlier rate / later rate) over the years between them, so 0.03 is a fall of 3% a year.
+        By default it runs from the table's first step to the last that was observed.
+        """
+        check_choice("of", of, get_args(Scope))
+        table = {"areas": self.table, "regions": self.regions, "overall": self.overall}[of]
+        if table.empty:
+            raise InputError("This trend has no regions. Give region= to read_births, or list them in areas.")
+        periods = self._two_periods(first, last)
+        apart = float(np.diff(periods.mean(axis=1))[0])
+        parts = []
+        for indicator in self._indicators:
+            own = table[table["indicator"] == indicator.name]
+            earlier, later = (own[own["year"] == year].reset_index(drop=True) for year in periods[:, 0])
+            if self._smoothing is None:
+                columns = _direct_change(earlier, later, apart, self.level)
+            else:
+                found = self._smoothing.series.summarise(
+                    indicator, periods, lambda r: _drawn_change(r, apart, self.level)
+                )
+                columns = {SCOPES[scope]: values for scope, values in found.items()}[of]
+            rows = earlier.filter(["area", "region", "indicator"])
+            rows["first_year"], rows["last_year"] = periods[0, 0], periods[1, 1]
+            rows = rows.assign(earlier=earlier["estimate"], later=later["estimate"], **columns)
+            parts.append(rows.assign(flag=list(map(_both_flags, earlier["flag"], later["flag"]))))
+        return pd.concat(parts, ignore_index=True)
+
+    def _two_periods(self, first: int | None, last: int | None) -> np.ndarray:
+        steps = self.overall.groupby(["year", "last_year"])["estimate"].count()
+        periods, known = np.array(list(steps.index)), np.flatnonzero(steps.to_numpy())
+        observed = known[periods[known, 0] <= self._last_observed]
+        places = list(
+            (observed if len(observed) > 1 else known if len(known) else np.arange(len(periods)))[[0, -1]]
+        )
+        for end, (keyword, year) in enumerate((("first", first), ("last", last))):
+            if year is not None:
+                if not periods.min() <= (year := YEAR.check(keyword, plain(year))) <= periods.max():
+                    raise InputError(
+                        f"{year} is not among this trend's years, {periods.min()} to {periods.max()}. Give "
+                        "mortality_trend wider years."
+                    )
+                places[end] = np.searchsorted(periods[:, 1], year)
+        if places[0] >= places[1]:
+            raise InputError(
+                "A change needs two different steps, the earlier first. This trend's steps start in "
+                f"{listing(periods[:, 0], 8)}."
+            )
+        return periods[places]
+
+    def _changes(self) -> pd.DataFrame:
+        """Over the default years, for every scope."""
+        if self.overall.dropna(subset="estimate")["year"].nunique() < 2:
+            return pd.DataFrame()
+        scopes = [scope for scope in get_args(Scope) if scope != "regions" or len(self.regions)]
+        return pd.concat({scope: self.change(of=scope) for scope in scopes}, names=["scope"]).reset_index(0)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"estimates": self.table, "regions": self.regions, "overall": self.overall}
+        tables |= {"change": self._changes().reset_index(drop=True), "projection": self.projection}
+        tables |= {"by_survey": self.by_survey, "agreement": self.agreement, "model": self.model}
+        return {name: table for name, table in tables.items() if len(table)}
+
+    def overview(self) -> Overview:
+        tables, changes = {}, self._changes()
+        for indicator in self._indicators:
+            whole = self.overall.loc[lambda rows, name=indicator.name: rows["indicator"] == name]
+            shown = pd.DataFrame({"years": period_labels(whole)})
+            for name in ("estimate", "lower", "upper"):
+                shown[name] = _formatted(1000 * whole[name].to_numpy())
+            tables[f"{indicator.title}, overall"] = shown.assign(flag=whole["flag"].to_numpy())
+            for scope, table in (("regions", self.regions), ("areas", self.table)):
+                if len(table) and table["area"].nunique() > 1:
+                    tables[f"{indicator.title}, {scope}"] = self._by_unit(scope, table, indicator, changes)
+        surveys = [f"{survey.name} ({counted(len(survey), 'birth')})" for survey in self._inputs.surveys]
+        facts = (
+            f"Data: {'; '.join(surveys)}",
+            f"Years: {self.overall['year'].min()} to {self.overall['last_year'].max()}. Method: "
+            f"{self.method}. Intervals: {self.level * 100:g}%",
+        )
+        return Overview("Child mortality through time, per 1,000", facts, tables)
+
+    def _by_unit(
+        self, scope: str, table: pd.DataFrame, indicator: Indicator, changes: pd.DataFrame
+    ) -> pd.DataFrame:
+        """A row for each area or region: a few of its rates, and its change."""
+        rows = table[table["indicator"] == indicator.name]
+        steps = rows["year"].nunique()
+        shown, rates = (
+            pd.DataFrame({scope[:-1]: rows["area"].unique()}),
+            rows["estimate"].to_numpy().reshape(-1, steps),
+        )
+        labels = period_labels(rows.head(steps))
+        for step in np.unique(
+            np.linspace(0, steps - 1, _MOST_COLUMNS if steps <= _MOST_COLUMNS else 5).round().astype(int)
+        ):
+            shown[labels[step]] = _formatted(1000 * rates[:, step])
+        if len(changes):
+            own = changes[(changes["scope"] == scope) & (changes["indicator"] == indicator.name)]
+            limits = zip(
+                *(_formatted(100 * own[name].to_numpy()) for name in ("annual_reduction", "lower", "upper")),
+                strict=True,
+            )
+            shown["fall, % a year"] = ["{} ({} to {})".format(*cells) if cells[0] else "" for cells in limits]
+            shown["P(fell)"] = _formatted(own["probability_fell"].to_numpy(), 2)
+        if (
+            len(self.projection)
+            and indicator.name in self.projection.dropna(subset="target")["indicator"].to_numpy()
+        ):
+            own = self.projection.loc[lambda p: (p["scope"] == scope) & (p["indicator"] == indicator.name)]
+            shown["P(SDG met)"] = _formatted(own["probability_met"].to_numpy(), 2)
+        return shown
+
+
+def period_labels(rows: pd.DataFrame) -> list[str]:
+    """'2010', or '2010–2014'."""
+    return [f"{a}" if a == b else f"{a}–{b}" for a, b in zip(rows["year"], rows["last_year"], strict=True)]
+
+
+def _both_flags(one: str, other: str) -> str:
+    return "; ".join(dict.fromkeys(filter(None, f"{one}; {other}".split("; "))))
+
+
+def _formatted(values: Floats, decimals: int = 1) -> list[str]:
+    return ["" if np.isnan(value) else f"{value:z.{decimals}f}" for value in values]
+
+
+def _drawn_change(rates: np.ndarray, years: float, level: float) -> Columns:
+    reduction = -np.diff(np.log(np.maximum(rates, 1e-30)), axis=1)[:, 0] / years
+    columns = posterior_summary(reduction, level)
+    fell = np.where(np.isnan(columns["se"]), np.nan, (reduction > 0).mean(axis=-1))
+    return {"annual_reduction": columns.pop("estimate"), **columns, "probability_fell": fell}
+
+
+def _direct_change(earlier: pd.DataFrame, later: pd.DataFrame, years: float, level: float) -> Columns:
+    """Normal on the log scale. The periods share clusters, so to take them as independent is cautious."""
+    rates = np.array([rows["estimate"].where(rows["estimate"] > 0) for rows in (earlier, later)])
+    reduction = np.log(rates[0] / rates[1]) / years
+    se = np.hypot(earlier["cv"], later["cv"]).to_numpy() / years
+    lower, upper = normal_limits(reduction, se, level)
+    return {
+        "annual_reduction": reduction,
+        "se": se,
+        "lower": lower,
+        "upper": upper,
+        "probability_fell": ndtr(reduction / se),
+    }

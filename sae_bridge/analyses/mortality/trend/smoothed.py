@@ -1,0 +1,215 @@
+"""The smoothed trend: effective counts, the model's draws, and their benchmarking."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from sae_bridge.analyses.mortality.births.indicators import Indicator
+from sae_bridge.analyses.mortality.trend.benchmark import FEWEST_DEATHS, Benchmark, outside_rates, to_outside
+from sae_bridge.analyses.mortality.trend.effective_counts import Counts, effective_counts
+from sae_bridge.analyses.mortality.trend.inputs import Inputs
+from sae_bridge.analyses.mortality.trend.model import HazardModel, Shock
+from sae_bridge.analyses.mortality.trend.periods import Timeline
+from sae_bridge.analyses.mortality.trend.person_time import PersonTime
+from sae_bridge.analyses.mortality.trend.series import Series
+from sae_bridge.analyses.mortality.trend.shocks import find_shocks, likely_shocks
+from sae_bridge.errors import InputError, check_choice, listing
+from sae_bridge.estimators.inputs.areas import area_titles, values_by_name
+from sae_bridge.estimators.occasions import Groupings
+from sae_bridge.flags import doubt
+from sae_bridge.mixed.posterior_mode import Fit
+from sae_bridge.numeric.arrays import Floats, Ints
+from sae_bridge.progress import progress_bar
+from sae_bridge.survey.variance import Sandwich
+
+# Sustainable Development Goal 3.2 is to be met by then.
+TARGET_YEAR = 2030
+_BENCHMARKS = ("nation", "region", "none")
+# A fit with fewer areas × years than this takes about a second, and needs no bar.
+_QUICK = 2000
+# Among more regions than this, each has too few deaths to show a shock.
+_MOST_UNITS = 80
+_AGES = ("first month", "rest of infancy", "ages 1 to 4")
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """The draws, and what R needs to repeat the fit: each child's effective `weight`, and `theta`'s mode."""
+
+    series: Series
+    time: PersonTime
+    counts: Counts
+    weight: Floats
+    theta: dict[str, float]
+    shocks: list[Shock]
+    terms: pd.DataFrame
+    benchmark: str
+
+
+def smooth(
+    inputs: Inputs,
+    timeline: Timeline,
+    by: Groupings,
+    sandwich: Sandwich,
+    notes: list[str],
+    *,
+    indicator: Indicator,
+    benchmark: Any,
+    sizes: Any,
+    seed: int,
+    progress: bool | None,
+) -> Smoothing:
+    """`indicator` is the one that outside rates are of."""
+    time, geography = timeline.time, inputs.geography
+    outside = _outside(benchmark, inputs)
+    shares = _shares(inputs, sizes, notes)
+    counts, weight, clustering = effective_counts(time, by)
+    if (deaths := counts.deaths.sum()) < FEWEST_DEATHS:
+        if deaths == 0:
+            raise InputError(
+                "No child of these surveys died before age five in their years, so there is no trend to fit."
+            )
+        notes.append(
+            doubt(f"There are only {deaths:.0f} effective deaths, so the trend rests largely on the priors.")
+        )
+
+    unit = geography.region if geography.regions > 1 else np.arange(geography.areas)
+    usable = 0 < unit.max() < _MOST_UNITS
+    shocks = find_shocks(counts, unit if usable else None)
+    notes += _shock_notes(
+        shocks, inputs.regions if geography.regions > 1 else list(inputs.areas["area"]), unit
+    )
+
+    rng, last = np.random.default_rng(seed), max(TARGET_YEAR, int(timeline.periods.max()))
+    wanted = False if progress is None and geography.areas * len(time.years) < _QUICK else progress
+    with progress_bar("Finding the variances", None, wanted) as update:
+        model = HazardModel(counts, geography, shocks)
+        hazards, mode, points = model.posterior(last, rng, update)
+    series = Series(hazards, shares)
+
+    if outside is not None:
+        used = to_outside(series, indicator, outside, notes)
+        notes.append(
+            f"The nation's {indicator.name} is scaled to the given rates in {len(used)} of the years from "
+            f"{used.index[0]} to {used.index[-1]}. The intervals keep the model's uncertainty, and none of "
+            "those rates'."
+        )
+    elif benchmark != "none":
+        notes += _to_direct(Benchmark(hazards, time, sandwich, rng), inputs, benchmark)
+    theta = dict(zip([*model.names, "rho"], map(float, mode.theta), strict=False))
+    terms = _terms(model, mode, points, inputs, clustering)
+    return Smoothing(
+        series, time, counts, weight, theta, shocks, terms, benchmark if outside is None else "outside"
+    )
+
+
+def _shock_notes(shocks: list[Shock], names: list[str], unit: Ints) -> list[str]:
+    notes = []
+    for shock in likely_shocks(shocks):
+        place = "" if shock.areas is None else f" in {names[unit[shock.areas.argmax()]]}"
+        what = (
+            f"shifted suddenly in about {shock.year}"
+            if shock.lasting
+            else f"stood far above its trend in {shock.year}"
+        )
+        notes.append(
+            f"Mortality{place} probably {what}, and this is not smoothed away. A fault in the data, such as "
+            "dates that heap on one year or a border that moved, would look the same."
+        )
+    return notes
+
+
+def _outside(benchmark: Any, inputs: Inputs) -> pd.Series | None:
+    if isinstance(benchmark, str) and (benchmark in _BENCHMARKS or not os.path.splitext(benchmark)[1]):
+        check_choice("benchmark", benchmark, _BENCHMARKS)
+        if benchmark == "region" and not inputs.regions:
+            raise InputError(
+                "benchmark='region' needs regions. Give region= to read_births, or list them in areas."
+            )
+        return None
+    if not isinstance(benchmark, str | os.PathLike | dict | pd.Series | pd.DataFrame):
+        raise InputError(
+            f"benchmark={benchmark!r} must be {listing(map(repr, _BENCHMARKS))}, or national rates by year, "
+            "such as {2000: 0.11, 2019: 0.06}."
+        )
+    return outside_rates(benchmark)
+
+
+def _to_direct(benchmark: Benchmark, inputs: Inputs, scope: str) -> list[str]:
+    region = inputs.geography.region
+    if not benchmark.to_direct(region >= 0, by_age=True):
+        return [f"The trend is not benchmarked, as the surveys have under {FEWEST_DEATHS} deaths."]
+    notes = [
+        "The rates are benchmarked to the weighted deaths of the whole sample: in each age group, and in "
+        "their straight-line trend, but not year by year."
+    ]
+    if scope == "region":
+        left = [
+            name
+            for k, name in enumerate(inputs.regions)
+            if not benchmark.to_direct(region == k, by_age=False)
+        ]
+        notes.append(
+            "Each region's level and straight-line trend are then benchmarked to its own"
+            + (f", but for those with under {FEWEST_DEATHS} deaths: {listing(left)}." if left else ".")
+        )
+    return notes
+
+
+def _shares(inputs: Inputs, sizes: Any, notes: list[str]) -> dict[str, Floats]:
+    names, sample = list(inputs.areas["area"]), inputs.sample
+    if sizes is None:
+        births = np.bincount(sample.area, sample.weight, len(names))
+        if len(names) > 1:
+            notes.append(
+                "Areas are added up by their weighted births in the surveys"
+                + (
+                    ", so the unsampled ones count for nothing. Give sizes to include them."
+                    if 0 in births
+                    else "."
+                )
+            )
+    else:
+        titles = ("births", "size", "sizes", "population")
+        births = values_by_name(
+            sizes, "sizes", names, names, notes, keys=area_titles(inputs.surveys), titles=titles
+        )
+        if not (np.isfinite(births).all() and births.min() >= 0 and births.max() > 0):
+            raise InputError(
+                "sizes are numbers of births: none may be negative or infinite, and not all may be 0."
+            )
+
+    def within(group: Ints) -> Floats:
+        members = group == np.arange(group.max() + 1)[:, None]
+        parts = members * np.where(members @ births > 0, 0, 1)[:, None] + members * births
+        return parts / parts.sum(axis=1, keepdims=True)
+
+    regional = {"region": within(inputs.geography.region)} if inputs.regions else {}
+    return regional | {"whole": within(np.zeros(len(names), int))}
+
+
+def _terms(model: HazardModel, mode: Fit, points: Floats, inputs: Inputs, clustering: Floats) -> pd.DataFrame:
+    """Slopes at the variances' mode, before benchmarking; SDs and ρ over the points of integration."""
+    labels = {"slope": [f"change per decade, {ages}" for ages in _AGES]}
+    if model.covariates is not None and inputs.covariates is not None:
+        labels["covariates"] = [f"{name}, per SD" for name in inputs.covariates.columns]
+    levels = np.r_[tuple(model.sparse.levels[name] for name in labels)]
+    mean, variance = mode.moments(levels)
+    rows = list(
+        zip([name for names in labels.values() for name in names], mean, np.sqrt(variance), strict=True)
+    )
+    for k, values in enumerate(points.T):
+        name, values = (
+            (f"SD of {model.names[k]}", np.exp(values)) if k < len(model.names) else ("rho", expit(values))
+        )
+        rows.append((name, values.mean(), values.std()))
+    for name, effects in zip(inputs.names, clustering.T, strict=True):
+        rows += [
+            (f"design effect on a {on}, {name}", effect, np.nan)
+            for on, effect in zip(("level", "trend"), effects, strict=True)
+        ]
+    return pd.DataFrame(rows, columns=["term", "estimate", "se"])

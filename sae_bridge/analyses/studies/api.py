@@ -1,0 +1,181 @@
+"""`study` and `study_grid`."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from sae_bridge.analyses.studies.country.country import Country
+from sae_bridge.analyses.studies.estimators import recorded
+from sae_bridge.analyses.studies.notes import study_notes
+from sae_bridge.analyses.studies.planning import make_plan
+from sae_bridge.analyses.studies.results import StudyGrid, StudyResult
+from sae_bridge.analyses.studies.running import run
+from sae_bridge.analyses.studies.summaries import Summaries
+from sae_bridge.errors import InputError
+from sae_bridge.options import OPTIONS, public
+from sae_bridge.options.option import Role, several
+from sae_bridge.options.rates import Risk, Slope, VarianceMethod, Weight
+from sae_bridge.options.sampling import Design, TruthFrom, Unit
+from sae_bridge.options.variables import Statistic, Transform
+from sae_bridge.provenance import Call
+from sae_bridge.survey.records import Survey
+
+_CELL = ["n_older", "n_newer", "alpha", "psi"]
+
+
+@public
+def study(
+    births: Survey | Sequence[Survey] | Country,
+    indicator: str | float = "u5mr",
+    *,
+    n: int | Sequence[int] | None = None,
+    draws: int = 1000,
+    seed: int = 1,
+    methods: Any = None,
+    unit: Unit | None = None,
+    design: Design | None = None,
+    per_cluster: int | None = None,
+    truth: TruthFrom = "newer",
+    census: bool | None = None,
+    statistic: Statistic = "mean",
+    per: str | None = None,
+    where: str | None = None,
+    transform: Transform | None = None,
+    predictors: str | Sequence[str] | None = None,
+    post_strata: str | None = None,
+    risk: Risk | None = None,
+    period: int | None = 60,
+    variance_method: VarianceMethod = "taylor",
+    level: float = 0.95,
+    areas: Any = None,
+    alpha: Weight = 0.3,
+    psi: Weight = 0.4,
+    auxiliary_means: Any = None,
+    slope: Slope = "overall",
+    revisited: bool = False,
+    covariates: Any = None,
+    neighbours: Any = None,
+    map_key: str | None = None,
+    map_names: Any = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> StudyResult:
+    """Compare methods over repeated samples: from a census, one or two surveys, or the simulated country.
+
+    births       the population: what `read_births`, `read_survey` or `simulate_country` gave
+    indicator    one of `mortality`'s for births, or else a variable, as `estimate` takes it
+    n            records in a sample: one number, or one for each survey; by default a quarter of them
+    methods      names of methods, functions of your own, or dicts of those by name; by default all that the
+                 data allow. A function takes the drawn survey (or pair) and gives estimates by area
+    design       "simple" (the default for files), "stratified", whole "clusters" within strata, or "pps":
+                 clusters in proportion to size, and `per_cluster` records of each
+    unit         "child" stands for the design "simple", and "cluster" for "clusters"
+    truth        each area's value in the "newer" population, or in the "pooled" one
+    census       whether the records are a whole population; by default, if they are no births and unweighted
+    predictors   columns for "nested-error". Their means by area are the other models' default covariates
+    post_strata  a column, for "post-stratified-synthetic" and "sample-size-dependent"
+    auxiliary_means    by default, from the same population as the truth
+    jobs         processes; by default every core if the study is long and has no function of your own
+    scheduler    a Dask client, or a scheduler's address
+    checkpoint   a folder in which progress is saved; the same call resumes from it
+    progress     show a bar; by default, on a terminal
+
+    The other options are those of `mortality` and `estimate`.
+    """
+    arguments = dict(locals())
+    lists = {name: [arguments[name]] for name in ("n", "alpha", "psi")}
+    return _carry_out(arguments, lists)[0]
+
+
+@public
+def study_grid(
+    births: Survey | Sequence[Survey] | Country,
+    indicator: str | float = "u5mr",
+    *,
+    n: int | Iterable[int | Sequence[int]] | None = None,
+    alpha: Weight | Iterable[Weight] = 0.3,
+    psi: Weight | Iterable[Weight] = 0.4,
+    target_rmse: float | None = None,
+    target_cv: float | None = None,
+    **options: Any,
+) -> StudyGrid:
+    """A study at every combination of these sample sizes and weights. It takes every option of `study`.
+
+    n            a list of sizes, each a number or a pair: [2000, 4000], or [(2000, 1000), (2000, 4000)]
+    target_rmse, target_cv    find the smallest of them at which each method is this precise
+    """
+    targets = {"target_rmse": target_rmse, "target_cv": target_cv}
+    lists = {"n": several(n), "alpha": several(alpha), "psi": several(psi)}
+    defaults = {name: row.default for name, row in OPTIONS["study"].items()}
+    arguments = defaults | options | {"births": births, "indicator": indicator}
+    first, table = _carry_out(
+        arguments | {name: values[0] for name, values in lists.items() if values}, lists | targets
+    )
+
+    ranked = table.assign(size=table["n_older"] + table["n_newer"]).sort_values(
+        ["size", "rmse"], kind="stable"
+    )
+    meets = pd.Series(target_rmse is not None or target_cv is not None, ranked.index)
+    for column, target in (("rmse", target_rmse), ("cv_mean", target_cv)):
+        if target is not None:
+            meets &= ranked[column] <= target
+    needed = ranked[meets].drop_duplicates("method")
+    notes = list(first.notes)
+    if any(targets.values()) and len(
+        short := table["method"][~table["method"].isin(needed["method"])].unique()
+    ):
+        notes.append(f"At no size tried is the target met by {', '.join(short)}.")
+    shared = ("surveys", "population", "draws", "seed", "unit", "design", "truth", "exact", "options")
+    return StudyGrid(
+        **{name: getattr(first, name) for name in shared},
+        table=table,
+        best=table.loc[ranked.drop_duplicates(["n_older", "n_newer", "method"]).index].reset_index(drop=True),
+        needed=table.loc[needed.index].reset_index(drop=True),
+        first=first,
+        n=tuple(dict.fromkeys(zip(*(table[c] for c in _CELL[2 - len(first.n) : 2]), strict=True))),
+        target_rmse=target_rmse,
+        target_cv=target_cv,
+        notes=tuple(notes),
+        call=Call("study_grid", first.call.inputs, {**first.call.options, **lists, **targets}),
+    )
+
+
+def _carry_out(arguments: dict[str, Any], lists: dict[str, Any]) -> tuple[StudyResult, pd.DataFrame]:
+    """The study at the first of the listed sizes and weights, and the summary at all of them."""
+    running = {
+        name: value for name, value in arguments.items() if OPTIONS["study"][name].role is Role.RUNNING
+    }
+    if running["jobs"] is not None and running["scheduler"] is not None:
+        raise InputError("Give jobs to run on this machine, or scheduler to run on a Dask cluster, not both.")
+    plan, notes = make_plan(arguments | lists)
+    call = Call.of("study", arguments | {"methods": recorded(arguments["methods"])})
+
+    summaries = Summaries.of(plan, run(plan, notes, **running))
+    summary, source = summaries.summary(), plan.source
+    places = list(summary[: plan.shown].drop_duplicates("method").index)
+    shown = tuple(plan.estimators[place].for_result() for place in places)
+    result = StudyResult(
+        table=summaries.table(places),
+        summary=summary.loc[places].drop(columns=_CELL).reset_index(drop=True),
+        areas=summaries.areas(),
+        n=plan.sizes[0],
+        surveys=source.surveys,
+        population=tuple(map(len, source.surveys)),
+        draws=plan.draws,
+        seed=plan.seed,
+        unit=source.unit,
+        design=source.design,
+        truth=source.truth_is,
+        exact=source.exact,
+        options=source.options,
+        notes=tuple(dict.fromkeys([*study_notes(summaries, summary), *notes])),
+        call=call,
+        _plan=replace(plan, estimators=shown, shown=len(shown), sizes=plan.sizes[:1]),
+        _kept=summaries.tally.kept,
+    )
+    return result, summary

@@ -1,0 +1,191 @@
+"""`cross_validate`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.studies.cross_validation.folds import Folds, deal
+from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
+from sae_bridge.analyses.studies.cross_validation.scores import Scores
+from sae_bridge.analyses.studies.estimators import at_weights, chosen_methods, method_notes, recorded
+from sae_bridge.analyses.studies.plan import Outcome, Plan
+from sae_bridge.analyses.studies.quantity import Quantity, resolve, surveys_of
+from sae_bridge.analyses.studies.sources.source import OUTSIDE, for_smoothing
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.estimators.inputs.checks import check_sample
+from sae_bridge.estimators.inputs.prepare import prepare
+from sae_bridge.estimators.measure import nouns
+from sae_bridge.estimators.occasions import Occasions
+from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.flags import doubt
+from sae_bridge.numeric.arrays import Bools
+from sae_bridge.options import public
+from sae_bridge.options.rates import Risk, Slope, VarianceMethod, Weight
+from sae_bridge.options.variables import Statistic, Transform
+from sae_bridge.provenance import Call
+from sae_bridge.survey.records import Survey, check_distinct
+
+_FEW_AREAS = 10
+
+
+@public
+def cross_validate(
+    survey: Survey | Sequence[Survey],
+    indicator: str | float = "u5mr",
+    *,
+    methods: Any = None,
+    folds: int = 5,
+    seed: int = 1,
+    statistic: Statistic = "mean",
+    per: str | None = None,
+    where: str | None = None,
+    transform: Transform | None = None,
+    sizes: Any = None,
+    risk: Risk | None = None,
+    period: int | None = 60,
+    variance_method: VarianceMethod = "taylor",
+    level: float = 0.95,
+    areas: Any = None,
+    alpha: Weight = 0.3,
+    psi: Weight = 0.4,
+    auxiliary_means: Any = None,
+    slope: Slope = "overall",
+    revisited: bool = False,
+    covariates: Any = None,
+    neighbours: Any = None,
+    map_key: str | None = None,
+    map_names: Any = None,
+) -> CrossValidation:
+    """Which method is best on this survey, judged on clusters that are held out of the fit.
+
+    survey       what `read_births` or `read_survey` gave, or two of them with the older first
+    indicator    one of `mortality`'s for births, or else a variable, as `estimate` takes it
+    methods      names of methods, functions of your own, or dicts of those by name, as in `study`
+    folds, seed  how many parts each area's clusters are dealt into, and in which order
+
+    The other options are those of `mortality` and `estimate`.
+    """
+    arguments = dict(locals())
+    notes: list[str] = []
+    quantity, given = surveys_of(survey, arguments)
+    chosen = chosen_methods(methods, quantity, given, notes, with_x=auxiliary_means is not None)
+    if len(chosen) < 2:
+        raise InputError("Cross-validation compares methods, so give two or more: methods=['direct', ...].")
+    source = _folds(*resolve(quantity, given, chosen, arguments, notes), arguments, notes)
+    plan = Plan(source=source, estimators=at_weights(chosen, [alpha], [psi]), seed=seed)
+    outcome, (held_out, n), names = plan.outcome(range(folds), ()), source.held_out(), list(chosen)
+
+    judged = _judged(outcome, names, notes)
+    scores = Scores.of(outcome.values[0], held_out, judged)
+    labels = source.areas["area"]
+    notes += _coverage_notes(scores, outcome.values[0], n > 0, judged, names, labels)
+    by_area = pd.MultiIndex.from_product([names, labels], names=["method", "area"])
+    by_fold = pd.MultiIndex.from_product([range(1, folds + 1), labels], names=["fold", "area"])
+    held = {"direct": held_out.ravel(), "n": n.ravel().astype(int), "used": scores.used.ravel()}
+    return CrossValidation(
+        summary=scores.summary(names, level),
+        differences=scores.differences(names, level),
+        table=pd.DataFrame({"squared_gap": scores.loss.ravel()}, by_area).swaplevel().reset_index(),
+        held_out=pd.DataFrame(held, by_fold).reset_index(),
+        estimates=plan.labelled(outcome.values, range(folds), "fold"),
+        fold=source.fold[source.everyone.older :] + 1,
+        surveys=source.surveys,
+        folds=folds,
+        seed=seed,
+        options=source.options,
+        notes=tuple(dict.fromkeys(method_notes(notes, chosen, [alpha], [psi]))),
+        call=Call.of("cross_validate", arguments | {"methods": recorded(methods)}),
+        _plan=replace(plan, estimators=tuple(estimator.for_result() for estimator in plan.estimators)),
+    )
+
+
+def _folds(
+    quantity: Quantity,
+    surveys: Sequence[Survey],
+    options: DomainOptions,
+    arguments: Mapping[str, Any],
+    notes: list[str],
+) -> Folds:
+    outside = {name: arguments[name] for name in OUTSIDE}
+    if not options.revisited:
+        notes += check_distinct(surveys)
+    prepared = prepare(surveys, options, **outside, sizes=arguments["sizes"])
+    sample, geography, measure = prepared.sample, prepared.geography, options.measures[0]
+    whole = Occasions(sample, geography, measure, options)
+    notes += prepared.notes + check_sample(whole, prepared.surveys, list(prepared.areas["area"]))
+    if measure.as_total and geography.sizes is None:
+        geography = replace(geography, sizes=whole.newer.area.direct.size[0])
+        notes.append("Each method's total is its mean times the area's sum of weights in the whole survey.")
+    contributes, count = measure.contributions(sample).contributes, arguments["folds"]
+    fold = deal(sample, contributes, count, arguments["seed"])
+    if (filled := len(np.unique(fold[sample.older :][contributes[sample.older :]]))) < count:
+        newer = surveys[-1]
+        units = (
+            counted(filled, "cluster") if "cluster" in newer.columns else counted(filled, *nouns(newer)[:2])
+        )
+        raise InputError(
+            f"{count} folds cannot be filled from the {units} of {newer.name}. Give fewer folds."
+        )
+    for_models = for_smoothing(outside)
+    if geography.auxiliary_mean is None and outside["auxiliary_means"] is not None:
+        for_models["auxiliary_means"] = outside["auxiliary_means"]
+    if geography.sizes is None and arguments["sizes"] is not None:
+        for_models["sizes"] = arguments["sizes"]
+    return Folds(
+        quantity=quantity,
+        options=options,
+        areas=prepared.areas,
+        geography=geography,
+        for_models=for_models,
+        surveys=prepared.surveys,
+        everyone=sample,
+        fold=fold,
+        count=count,
+    )
+
+
+def _judged(outcome: Outcome, names: list[str], notes: list[str]) -> Bools:
+    """A method that fails in a fold is not ranked, and so costs the others none of their folds."""
+    judged = np.isfinite(outcome.values[0]).any(axis=2).all(axis=0)
+    problems = []
+    for place in np.flatnonzero(~judged).tolist():
+        folds = np.flatnonzero(~np.isfinite(outcome.values[0, :, place]).any(axis=1))
+        why = outcome.errors.get((int(folds[0]), place), "it gave no estimate.")
+        problems.append(
+            f"{names[place]} failed in {counted(len(folds), 'fold')}. In fold {folds[0] + 1}: {why}"
+        )
+    if judged.sum() < 2:
+        raise InputError(f"Fewer than two methods gave estimates in every fold. {' '.join(problems)}")
+    notes += [doubt(f"Not ranked: {problem}") for problem in problems]
+    return judged
+
+
+def _coverage_notes(
+    scores: Scores, estimates: np.ndarray, sampled: Bools, judged: Bools, names: list[str], labels: pd.Series
+) -> list[str]:
+    areas, notes = int(scores.areas.sum()), []
+    lacking = [
+        n
+        for place, n in enumerate(names)
+        if judged[place] and (~np.isfinite(estimates[:, place]) & sampled).any()
+    ]
+    why = f" With a fold held out, there is at times no estimate by {listing(lacking)}." * bool(lacking)
+    if areas < 2:
+        raise InputError(
+            f"Only {counted(areas, 'area')} can be judged, and a standard error needs two or more. An area "
+            f"needs at least two clusters, or else methods that borrow from other areas.{why}"
+        )
+    if lost := int((sampled & ~scores.used).sum()):
+        whole = labels[sampled.any(axis=0) & ~scores.areas]
+        notes.append(
+            f"Every method is judged on the same held-out values. {lost:,} of the {int(sampled.sum()):,} are "
+            f"left out, as the held-out records or some method gave no estimate there.{why}"
+            + f" That leaves out all of {listing(whole)}."
+            * bool(len(whole))
+        )
+    if areas < _FEW_AREAS:
+        notes.append(f"The standard errors rest on only {counted(areas, 'area')}, so the limits are rough.")
+    return notes

@@ -1,0 +1,50 @@
+"""A cross-validation, shown."""
+
+from collections.abc import Callable
+from functools import partial
+
+from matplotlib.figure import Figure
+
+from sae_bridge.analyses.studies import figures
+from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
+from sae_bridge.analyses.studies.quantity import with_risk
+from sae_bridge.errors import listing
+from sae_bridge.report.layers import Layer
+from sae_bridge.report.story import Picture, Story, Table
+
+
+def layers(result: CrossValidation) -> list[Layer]:
+    """None: one area's squared gap is nearly all noise, and a map of it would mislead."""
+    return []
+
+
+def plots(result: CrossValidation) -> dict[str, Callable[..., Figure]]:
+    return {"excess": partial(figures.excess, result)}
+
+
+def story(result: CrossValidation) -> Story:
+    level, summary = f"{result.options.level * 100:g}%", result.summary
+    findings = [
+        result._verdict(),
+        f"Each fit saw {1 - 1 / result.folds:.0%} of the sample, which slightly favours the methods that "
+        "borrow most. The verdict is on the average area, and says nothing of the extreme ones or of "
+        "intervals.",
+    ]
+    if len(failed := summary.loc[summary["rank"].isna(), "method"]):
+        findings.append(f"Not ranked, for lack of estimates in some fold: {listing(failed)}.")
+    picture = Picture(
+        "The methods compared",
+        f"Lines are {level} limits. Where one crosses 0, the survey can't tell that method from the best.",
+        partial(figures.excess, result),
+    )
+    return Story(
+        findings=findings,
+        opening=[picture, *(Table(title, rows) for title, rows in result.overview().tables.items())],
+        methods=f"We compared estimators of {with_risk(result.options)} by cross-validation. Each area's "
+        f"{result._units()} were dealt at random into {result.folds} folds, with seed {result.seed}. Each "
+        "method was fitted without one fold at a time, and we took its squared gap from that fold's direct "
+        "estimate in each area, averaged over folds. The held-out noise adds the same to "
+        "every method, so differences between methods estimate their differences in mean squared error. "
+        f"Standard errors came from the variation between areas, and {level} limits from Student's t, with "
+        "no allowance for the number of comparisons.",
+    )

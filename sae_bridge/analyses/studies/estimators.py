@@ -1,0 +1,231 @@
+"""The methods of a study: built-in ones at given weights, and the user's own functions."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import count, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.studies.quantity import Quantity
+from sae_bridge.errors import InputError, check_choice, listing
+from sae_bridge.estimators.methods import EVERY_METHOD
+from sae_bridge.estimators.options import unused
+from sae_bridge.files.tables import label
+from sae_bridge.numeric.arrays import Floats
+from sae_bridge.options.rates import Weight
+from sae_bridge.survey.records import Survey
+
+BASELINE = "direct"
+_FORMS = (
+    "a Series or dict by area, or a DataFrame with the columns area and estimate, "
+    "and lower and upper if it has limits"
+)
+
+Function = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class Own:
+    """A function of the user's. A result's `local` one is left out of a pickle, as a lambda must be."""
+
+    function: Function | None
+    local: bool = False
+
+    def __call__(self, surveys: Any) -> Any:
+        assert self.function is not None
+        return self.function(surveys)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Own, (None if self.local else self.function,)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """A weight is None where the method does not use it. One with a `function` is given the drawn surveys."""
+
+    name: str
+    alpha: Weight | None = None
+    psi: Weight | None = None
+    function: Function | None = None
+
+    @property
+    def own(self) -> bool:
+        return isinstance(self.function, Own)
+
+    @property
+    def lost(self) -> bool:
+        """Whether it is the user's own, and was left out of a pickle."""
+        return isinstance(self.function, Own) and self.function.function is None
+
+    @property
+    def weights(self) -> dict[str, Any]:
+        return {name: weight for name in ("alpha", "psi") if (weight := getattr(self, name)) is not None}
+
+    def for_result(self) -> "Estimator":
+        own = self.function
+        return replace(self, function=replace(own, local=True)) if isinstance(own, Own) else self
+
+
+def chosen_methods(
+    methods: Any,
+    quantity: Quantity,
+    surveys: Sequence[Survey],
+    notes: list[str],
+    *,
+    with_x: bool = True,
+) -> dict[str, Function | None]:
+    """Each method's name, with its function if it has one. `with_x` says that X is known."""
+    known = quantity.methods
+    if methods is None:
+        return {name: known[name] for name in _allowed(quantity.defaults, surveys, with_x, notes)}
+    single = isinstance(methods, str | Mapping) or not isinstance(methods, Iterable)
+    chosen: dict[str, Function | None] = {}
+    for item in [methods] if single else methods:
+        if isinstance(item, Mapping):
+            pairs = list(item.items())
+        elif callable(item):
+            stem = getattr(item, "__name__", "")
+            stem = stem if stem.isidentifier() else "own"
+            names = (f"{stem}-{number}" if number > 1 else stem for number in count(1))
+            pairs = [(next(name for name in names if name not in (*chosen, *known)), item)]
+        else:
+            pairs = [(item, item)]
+        for name, method in pairs:
+            if isinstance(item, Mapping) and not (isinstance(method, str) and method == name):
+                _check_own(name, method, {**chosen, **known})
+                chosen[name] = Own(method)
+            elif callable(method):
+                chosen[name] = Own(method)
+            else:
+                check_choice("method", name, known)
+                chosen[name] = known[name]
+    if not chosen:
+        raise InputError("Give at least one method, or leave methods out for all that the data allow.")
+    return chosen
+
+
+def _check_own(name: object, function: object, chosen: Mapping[str, Any]) -> None:
+    if not (isinstance(name, str) and name.strip() and callable(function)):
+        raise InputError(
+            f"A dict in methods gives a name to each function of your own, unlike the entry {name!r}. "
+            "List built-in methods beside it: methods=['direct', {'mine': function}]."
+        )
+    if name in chosen:
+        raise InputError(f"There is already a method called {name!r}. Give your function another name.")
+
+
+def _allowed(names: list[str], surveys: Sequence[Survey], with_x: bool, notes: list[str]) -> list[str]:
+    two = len(surveys) == 2
+    auxiliary = with_x and all("auxiliary" in survey.columns for survey in surveys)
+    if two and not auxiliary:
+        notes.append(
+            "The regression and ratio methods are left out: they need auxiliary= (--auxiliary) in both "
+            f"surveys{'' if with_x else ', and auxiliary_means'}."
+        )
+    traits = {name: EVERY_METHOD.get(name, EVERY_METHOD[BASELINE]) for name in names}
+    return [name for name, m in traits.items() if two >= m.two_occasions and auxiliary >= m.uses_auxiliary]
+
+
+def method_notes(
+    notes: list[str], methods: Mapping[str, Function | None], alphas: Sequence[Weight], psis: Sequence[Weight]
+) -> list[str]:
+    """`notes`, with the weights in use. No option is called ignored that a function may read."""
+    if any(methods.values()):
+        idle = unused(
+            **dict.fromkeys(
+                (
+                    "alpha",
+                    "psi",
+                    "slope",
+                    "auxiliary_means",
+                    "covariates",
+                    "neighbours",
+                    "transform",
+                    "sizes",
+                ),
+                True,
+            )
+        )
+        notes = [note for note in notes if note not in idle]
+    for name, weights, trait in (("α", alphas, "uses_alpha"), ("ψ", psis, "composite")):
+        if len(weights) == 1 and any(getattr(EVERY_METHOD.get(method), trait, False) for method in methods):
+            notes = [*notes, f"The weight {name} is {weights[0]}."]
+    return notes
+
+
+def recorded(methods: Any) -> Any:
+    """The argument with a stand-in for each function, so that a result pickles even with lambdas."""
+    if isinstance(methods, Mapping):
+        return {name: recorded(method) for name, method in methods.items()}
+    if isinstance(methods, list):
+        return [recorded(method) for method in methods]
+    return _not_kept if callable(methods) else methods
+
+
+def _not_kept(_: object) -> None:
+    raise InputError("A result does not keep your function. Give it again in methods.")
+
+
+def at_weights(
+    methods: Mapping[str, Function | None], alphas: Sequence[Weight], psis: Sequence[Weight]
+) -> tuple[Estimator, ...]:
+    """Each method once for every pair of the weights that it uses."""
+    estimators = []
+    for name, function in methods.items():
+        method = None if function else EVERY_METHOD[name]
+        own_alphas: Sequence[Weight | None] = alphas if method and method.uses_alpha else [None]
+        own_psis: Sequence[Weight | None] = psis if method and method.composite else [None]
+        estimators += [Estimator(name, *weights, function) for weights in product(own_alphas, own_psis)]
+    return tuple(estimators)
+
+
+def read_answer(answer: Any, name: str, areas: pd.Index) -> Floats:
+    """What a user's function returned, as [estimate, lower, upper] by area. An area left out is missing."""
+    table = answer if isinstance(answer, pd.DataFrame | pd.Series) else getattr(answer, "table", answer)
+    if isinstance(table, Mapping | pd.Series):
+        table = pd.Series(table, dtype=object).to_frame("estimate")
+    if not isinstance(table, pd.DataFrame) or "estimate" not in table:
+        found = "no column 'estimate'" if isinstance(table, pd.DataFrame) else f"a {type(answer).__name__}"
+        raise InputError(f"The method {name!r} returned {found}. It must return {_FORMS}.")
+    if ("lower" in table) != ("upper" in table):
+        raise InputError(f"The method {name!r} returned only one limit. Give lower and upper, or neither.")
+    given = table.get("area", table.index)
+    names = pd.Index([area if area in areas else label(area) for area in given])
+    rows = areas.get_indexer(names)
+    if (rows < 0).any():
+        raise InputError(
+            f"The method {name!r} returned areas that the study does not have: {listing(names[rows < 0])}. "
+            f"Use the labels of the survey's records['area'], such as {listing(areas, 3)}."
+        )
+    if names.has_duplicates:
+        raise InputError(
+            f"The method {name!r} returned several rows for {listing(names[names.duplicated()].unique())}. "
+            "Return one estimate for each area."
+        )
+    try:
+        numbers = table.reindex(columns=["estimate", "lower", "upper"]).astype("Float64")
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The method {name!r} returned values that are not numbers. It must return {_FORMS}."
+        ) from None
+    values = np.full((3, len(areas)), np.nan)
+    values[:, rows] = numbers.to_numpy(float, na_value=np.nan).T
+    if (values[1] > values[2]).any():
+        raise InputError(
+            f"The method {name!r} returned a lower limit above the upper in "
+            f"{listing(areas[values[1] > values[2]])}. Swap them."
+        )
+    return values
+
+
+def check_scale(estimates: Floats, name: str, per: float) -> None:
+    """An unclipped estimator may pass 1 now and then, but not in most areas."""
+    positive = estimates[np.isfinite(estimates) & (estimates > 0)]
+    if len(positive) and np.median(positive) > 2:
+        per = max(per, 100)
+        raise InputError(
+            f"The method {name!r} returned rates such as {np.median(positive):g}. "
+            f"It must return probabilities: if they are per {per:,g}, divide by {per:,g}."
+        )

@@ -1,0 +1,214 @@
+"""The results of `study` and `study_grid`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from sae_bridge.analyses.studies import display
+from sae_bridge.analyses.studies.plan import StudyPlan
+from sae_bridge.analyses.studies.quantity import described
+from sae_bridge.errors import InputError, check_choice, counted
+from sae_bridge.estimators.measure import Measure, nouns
+from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.families import SAMPLING
+from sae_bridge.numeric.arrays import Floats
+from sae_bridge.result import Overview, Result
+from sae_bridge.survey.records import Survey
+
+_ZAMANS_CHOICE = "s2-composite-regression"
+_TRUTHS = {
+    "newer": "each area's value in the newest population",
+    "pooled": "each area's value in both populations, pooled",
+    "known": "each district's exact rate at the newer survey",
+}
+_DESIGNS = {
+    "simple": "one by one",
+    "stratified": "one by one within strata",
+    "clusters": "in whole clusters within strata",
+    "pps": "in clusters drawn in proportion to size",
+}
+
+
+class Draw(NamedTuple):
+    """One draw. `mortality(births, **keywords)`, or `estimate`, repeats its estimates by their methods."""
+
+    births: tuple[Survey, ...]
+    keywords: dict[str, Any]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Repeated(Result):
+    """What a study and a grid share.
+
+    `surveys` were taken as the population, less the records that do not contribute; the simulated country
+    has none. `population` has their sizes. `unit` is "child" for a single record or "cluster", and `truth` is
+    "newer", "pooled" or "known". Unless the truth is `exact`, it is a survey's own estimate.
+    """
+
+    _family = SAMPLING
+
+    table: pd.DataFrame
+    surveys: tuple[Survey, ...]
+    population: tuple[int, ...]
+    draws: int
+    seed: int
+    unit: str
+    design: str
+    truth: str
+    exact: bool
+    options: DomainOptions
+
+    @property
+    def _measure(self) -> Measure:
+        return self.options.measures[0]
+
+    @property
+    def _records(self) -> str:
+        return nouns(self.surveys[0])[1] if self.surveys else "children"
+
+    def _ranked(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The least RMSE first, where the truth can bear a ranking."""
+        return rows.sort_values("rmse", kind="stable") if self.exact else rows
+
+    def _title(self) -> str:
+        return display.titled("Comparison of methods", self._measure)
+
+    def _facts(self, sizes: Sequence[tuple[int, ...]]) -> tuple[str, ...]:
+        populations = [
+            f"{survey.name} ({counted(size, *nouns(survey)[:2])})"
+            for survey, size in zip(self.surveys, self.population, strict=True)
+        ]
+        samples = "; ".join(" + ".join(f"{part:,}" for part in n) for n in sizes)
+        about = "about " if self.unit == "cluster" or not populations else ""
+        noisy = "" if self.exact else ", which is a survey's own estimate"
+        return (
+            f"Population: {'; '.join(populations) or 'the simulated country, surveyed afresh in each draw'}",
+            f"Samples: {counted(self.draws, 'draw')} of {about}{samples} {self._records}, "
+            f"{_DESIGNS[self.design]}. Seed: {self.seed}",
+            f"Truth: {_TRUTHS[self.truth]}{noisy}",
+            described(self.options),
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StudyResult(Repeated):
+    """How each method did over repeated samples of `n` records. Rates are probabilities.
+
+    `table` has a row for each method and area, in that order: `area`, `method`, `truth`, `mean`, `sd`,
+    `bias`, `mse`, `cv`, `coverage`, `rmse`, `bias_share` (bias²/MSE), `efficiency` (the direct estimate's MSE
+    over this one), `width` (of the intervals), `lower` and `upper` (mean ± z·sd), the Monte Carlo errors
+    `bias_mcse`, `mse_mcse` and `coverage_mcse`, and three counts that add up to the draws: `estimated`,
+    `missing` (the method ran, but had no value for the area) and `failed` (it raised an error).
+
+    `summary` has a row for each method: `method`, `bias`, `rmse`, `cv_mean`, `efficiency`, `coverage`,
+    `width`, each of these with its `_mcse`; `abs_bias`, `bias_share`, `cv_min`, `cv_q1`, `cv_median`,
+    `cv_q3`, `cv_max`; the numbers of `areas` and `cv_areas` covered; `missing` (the share of those areas'
+    draws without an estimate) and `failed` (draws).
+
+    `areas` has `area`, `truth`, the mean sample sizes `n_newer` and `n_pooled`, `empty` (draws with no record
+    of the newer survey), `summarised` and, where they apply, `region`, `auxiliary_mean`, `population_older`
+    and `population_newer`.
+    """
+
+    summary: pd.DataFrame
+    areas: pd.DataFrame
+    n: tuple[int, ...]
+    _plan: StudyPlan
+    _kept: tuple[tuple[range, Floats], ...]
+
+    def sample(self, draw: int = 1) -> Draw:
+        """The surveys of one draw, counted from 1, and the keywords under which it was estimated."""
+        return Draw(*self._plan.sample(self._index(draw), self.n))
+
+    def estimates(self, draw: int | None = None) -> pd.DataFrame:
+        """What each method gave in one draw, or in all of them. Built-in ones are computed again.
+
+        The columns are `draw`, `method`, `area`, `estimate`, `lower` and `upper`.
+        """
+        return self._plan.estimates(None if draw is None else self._index(draw), self._kept)
+
+    def _index(self, draw: int) -> int:
+        if not (isinstance(draw, Integral) and 1 <= draw <= self.draws):
+            raise InputError(f"draw={draw!r} must be a whole number from 1 to {self.draws:,}.")
+        return int(draw) - 1
+
+    def zaman_tables(self, method: str | None = None) -> dict[str, pd.DataFrame]:
+        """Zaman's (2024) Tables 3.3, 3.4, 3.5 (3.6 for `nmr`) and 3.7.
+
+        The third is for one method: by default the thesis's choice, or else the one with the least RMSE.
+        """
+        table, summary, areas = self.table, self.summary, self.areas
+        names = list(summary["method"])
+        if method is None:
+            method = (
+                _ZAMANS_CHOICE
+                if _ZAMANS_CHOICE in names
+                else names[summary["rmse"].fillna(float("inf")).argmin()]
+            )
+        check_choice("method", method, names)
+        means = table.loc[table["method"] == method, ["area", "method", "mean", "sd", "lower", "upper"]]
+        by_area = pd.DataFrame(table["cv"].to_numpy().reshape(len(names), -1).T, columns=names)
+        return {
+            "sample_sizes": areas[["area", "n_newer", "n_pooled"]],
+            "cv_summary": summary[["method", "cv_min", "cv_q1", "cv_median", "cv_mean", "cv_q3", "cv_max"]],
+            "means": means.reset_index(drop=True),
+            "cv_by_area": pd.concat([areas[["area"]], by_area], axis=1),
+        }
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"estimates": self.table, "summary": self.summary, "areas": self.areas, **self.zaman_tables()}
+
+    def overview(self) -> Overview:
+        summary, order = self._ranked(self.summary), "the least RMSE first" if self.exact else "unranked"
+        tables = {
+            f"Methods, {order} (± Monte Carlo error)": display.accuracy(summary, ["method"], self._measure)
+        }
+        if not self._measure.signed:
+            tables["CV across areas, which is blind to bias"] = display.spread_of_cv(summary)
+        return Overview(self._title(), self._facts([self.n]), tables)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class StudyGrid(Repeated):
+    """A study at several sample sizes and weights, all on the same random numbers.
+
+    `table` has `n_older` (0 with one survey), `n_newer`, `alpha` and `psi`, then the columns of a study's
+    `summary`, over the same areas in every row. A weight is missing where the method does not use it, and
+    is the text "auto" where it was chosen from each sample. `best` has the row with the least RMSE for each
+    sample size and method. `needed` has each method's first row, by size and then RMSE, that meets
+    `target_rmse` and `target_cv`; it is empty without a target. `n` lists the sizes. `first` is the whole
+    study at the first size, α and ψ, with its summary over the grid's areas.
+    """
+
+    best: pd.DataFrame
+    needed: pd.DataFrame
+    first: StudyResult
+    n: tuple[tuple[int, ...], ...]
+    target_rmse: float | None
+    target_cv: float | None
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"estimates": self.table, "best": self.best, "needed": self.needed}
+        return {name: table for name, table in tables.items() if len(table)}
+
+    def _as_given(self, methods: pd.Series) -> pd.Series:
+        return methods.map(list(self.table["method"]).index)
+
+    def overview(self) -> Overview:
+        labels = ["n_older", "n_newer", "method", "alpha", "psi"][len(self.n[0]) == 1 :]
+        best = self._ranked(self.best.sort_values("method", key=self._as_given)).sort_values(
+            ["n_newer", "n_older"], kind="stable"
+        )
+        tables = {
+            "Each method at its best weights (± Monte Carlo error)": display.accuracy(
+                best, labels, self._measure
+            )
+        }
+        if len(self.needed):
+            tables["The smallest sample tried that meets the target"] = display.accuracy(
+                self.needed, labels, self._measure
+            )
+        return Overview(self._title(), self._facts(self.n), tables)

@@ -1,0 +1,230 @@
+"""`analyse_survival`: the whole of Thawani's (2012) analysis as one result."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.mortality.births.outcomes import EventValue
+from sae_bridge.analyses.survival import display
+from sae_bridge.analyses.survival.cohort import build_cohort
+from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
+from sae_bridge.analyses.survival.cohort.records import PERIOD
+from sae_bridge.analyses.survival.comparison import (
+    Remark,
+    SurvivalComparison,
+    by_model,
+    call_of_part,
+    chosen_models,
+    compare,
+    shown_comparison,
+)
+from sae_bridge.analyses.survival.cox.ph_tests import changing_terms
+from sae_bridge.analyses.survival.description import SurvivalDescription, describe
+from sae_bridge.analyses.survival.fit import SurvivalFit
+from sae_bridge.analyses.survival.inference.wald import small_sample_notes
+from sae_bridge.analyses.survival.paper import PaperTable, paper_tables
+from sae_bridge.analyses.survival.regression import applicable, fit_model
+from sae_bridge.errors import ConvergenceError, InputError, listing
+from sae_bridge.families import SURVIVAL
+from sae_bridge.flags import is_about
+from sae_bridge.options import public
+from sae_bridge.options.survival import THAWANI, Model, Ties
+from sae_bridge.provenance import Call
+from sae_bridge.result import Overview, Result
+
+_SCREENING_P, _ALARMING_P = 0.25, 0.05
+_MOST_TIME_CELLS = 200_000_000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SurvivalAnalysis(Result):
+    """Which factors matter, whether hazards are proportional, and which model fits.
+
+    table                the comparison's table, with each model's Cox–Snell distance in `cox_snell`
+    coefficients         every model's ratios, each covariate alone beside the joint model
+    ph_test, time_interactions    of `cox`; None where the data cannot give them
+    frailty              Cox's model with a shared frailty, if one was named
+    cox_variants         then the ratios of the plain, the cluster-robust and the frailty model
+    """
+
+    _family = SURVIVAL
+
+    table: pd.DataFrame
+    coefficients: pd.DataFrame
+    description: SurvivalDescription
+    comparison: SurvivalComparison
+    cox: SurvivalFit
+    ph_test: pd.DataFrame | None
+    time_interactions: pd.DataFrame | None
+    frailty: SurvivalFit | None
+    cox_variants: pd.DataFrame | None
+    level: float
+    time_unit: str
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {
+            "estimates": self.table,
+            "ratios": self.coefficients,
+            "coefficients": self.comparison.tables()["coefficients"],
+            "groups": self.description.table,
+            "curves": self.description.curves,
+            "log_rank": self.description.tests,
+            "medians": self.description.medians,
+            "restricted_means": self.description.restricted_means,
+            "ph_test": self.ph_test,
+            "time_interactions": self.time_interactions,
+            "frailty": self.frailty and self.frailty.frailty,
+            "cox_variants": self.cox_variants,
+            **{table.name: table.with_footnote() for table in self._paper_tables()},
+        }
+        return {name: table for name, table in tables.items() if table is not None}
+
+    def _paper_tables(self) -> list[PaperTable]:
+        return paper_tables(self.description, self.comparison, self.coefficients)
+
+    def overview(self) -> Overview:
+        cohort, ratios = self.comparison._cohort, self.coefficients
+        tables = dict(self.description.overview().tables)
+        tables |= shown_comparison(self.table, cohort.has_design)
+        for model in filter(None, ("cox", self.comparison.best)):
+            for caption, table in display.shown_ratios(ratios[ratios["model"] == model], self.level).items():
+                tables[f"{display.TITLES[model]} model: {caption}"] = table
+        tables |= display.shown_ph_checks(self.ph_test, self.time_interactions)
+        if self.frailty is not None and (variants := self.cox_variants) is not None:
+            texts = variants.assign(
+                text=display.with_limits(variants["ratio"], variants["lower"], variants["upper"])
+            )
+            wide = texts.pivot_table("text", "term", "model", aggfunc="first", sort=False)
+            tables["Unweighted hazard ratios, without and with the frailty"] = wide.rename_axis(
+                columns=None
+            ).reset_index()
+            tables["Frailty, and the test that it has no variance"] = display.shown_tests(
+                self.frailty.frailty
+            )
+        return Overview(f"Survival analysis: {cohort.formula.text}", cohort.facts(), tables)
+
+
+@public
+def analyse_survival(
+    formula: str,
+    data: Any,
+    *,
+    time: str | None = None,
+    event: str | None = None,
+    event_value: EventValue | None = None,
+    models: Sequence[Model] = THAWANI,
+    ties: Ties = "efron",
+    entry: str | None = None,
+    weight: str | bool | None = None,
+    cluster: str | bool | None = None,
+    stratum: str | Sequence[str] | bool | None = None,
+    frequency: str | None = None,
+    frailty: str | None = None,
+    resolution: float | None = None,
+    midpoints: bool = False,
+    cuts: Sequence[float] | None = None,
+    period: float | None = PERIOD,
+    max_age: float | str | None = "auto",
+    horizon: float | None = None,
+    level: float = 0.95,
+) -> SurvivalAnalysis:
+    """Describe the groups, fit each covariate alone and all together, check Cox's model, and rank the rest.
+
+    No covariate is ever selected for you. The keywords are those of `survival_model` and `compare_survival`.
+    """
+    options = dict(locals())
+    call, fitted = Call.of("analyse_survival", options), list(dict.fromkeys(["cox", *chosen_models(models)]))
+    used, notes = applicable(options | {"models": fitted}, fitted)
+    with_frailty = build_cohort(formula, data, used)
+    cohort = with_frailty.regrouped(frailty=None)
+    if not cohort.formula.terms:
+        raise InputError(
+            "The analysis needs a covariate. Without one, fit a single `model`, or use compare_survival()."
+        )
+    shared = (*cohort.notes, *cohort.design_notes())
+    comparison = compare(
+        cohort, used, call_of_part(call, "compare_survival", models=fitted, frailty=None, horizon=None)
+    )
+    fits = comparison.fits
+    if "cox" not in fits:
+        raise ConvergenceError(next(note for note in comparison.notes if is_about(note, Remark.NO_COX_FIT)))
+    unused = dict.fromkeys(["models", "ties", "frailty", "midpoints", "cuts"])
+    description = describe(cohort, level, horizon, call_of_part(call, "describe_survival", **unused))
+    notes += [*description.notes, *comparison.notes]
+
+    def attempt(what: str, compute: Callable[[], Any]) -> Any:
+        try:
+            return compute()
+        except InputError as error:
+            notes.append(f"{what} could not be computed. {error}")
+            return None
+
+    ratios = {name: attempt(f"The {name} model's ratios", fit.alone_and_joint) for name, fit in fits.items()}
+    ph_test = attempt("The test of proportional hazards", fits["cox"].ph_test)
+    interactions, kernel = None, fits["cox"]._estimate.kernel
+    if len(kernel.spells) * len(np.unique(kernel.spells.time[kernel.spells.event])) <= _MOST_TIME_CELLS:
+        interactions = attempt("The covariate × log time terms", fits["cox"].time_interactions)
+    else:
+        notes.append(
+            "The covariate × log time terms are slow with this many rows and times of death, and were left "
+            "out. Round the times, or ask for them with .cox.time_interactions()."
+        )
+    if interactions is not None:
+        notes += small_sample_notes(interactions, "the coefficient of")
+    frail = variants = None
+    if frailty is not None:
+        plain, part = (
+            with_frailty.without_design(),
+            call_of_part(call, "survival_model", models=None, horizon=None),
+        )
+        frail = fit_model(ModelMatrix.of(plain, merge=False), "cox", used, part)
+        others = {
+            "plain": plain.regrouped(frailty=None),
+            "cluster-robust": plain.regrouped(cluster="frailty", frailty=None),
+        }
+        variants = by_model(
+            {name: fit_model(ModelMatrix.of(own), "cox", used, part).ratios for name, own in others.items()}
+            | {"frailty": frail.ratios}
+        )
+        notes += frail.notes
+    distances = {name: fit.cox_snell().distance for name, fit in fits.items()}
+    return SurvivalAnalysis(
+        table=comparison.table.assign(cox_snell=comparison.table["model"].map(distances)),
+        coefficients=by_model(ratios),
+        description=replace(description, notes=(*shared, *description.notes)),
+        comparison=replace(comparison, notes=(*shared, *comparison.notes)),
+        cox=fits["cox"],
+        ph_test=ph_test,
+        time_interactions=interactions,
+        frailty=frail,
+        cox_variants=variants,
+        level=level,
+        time_unit=cohort.records.time_unit,
+        notes=tuple(dict.fromkeys([*shared, *notes, *_findings(description.tests, ph_test)])),
+        call=call,
+    )
+
+
+def _findings(log_rank: pd.DataFrame, ph_test: pd.DataFrame | None) -> list[str]:
+    notes = []
+    if len(weak := log_rank["term"][log_rank["p"] > _SCREENING_P]):
+        notes.append(
+            f"Thawani's screening, a log-rank p of at most {_SCREENING_P}, would leave out "
+            f"{listing(weak, 20)}. The joint models here keep every term."
+        )
+    if ph_test is not None and (changing := changing_terms(ph_test, _ALARMING_P)):
+        terms = ph_test["p"].iloc[:-1].count()
+        allowing = f", allowing for the {terms} terms by Holm's rule" * int(terms > 1)
+        notes.append(
+            f"The test of proportional hazards has p < {_ALARMING_P} for {listing(changing, 20)}{allowing}. "
+            "A hazard ratio is then an average over the follow-up."
+        )
+    if ph_test is not None and len(untested := ph_test["term"][ph_test["p"].isna()]):
+        notes.append(
+            f"There is no test of proportional hazards for {listing(untested, 20)}: there are too few "
+            "clusters or deaths, or a category is at risk at only one time of death."
+        )
+    return notes

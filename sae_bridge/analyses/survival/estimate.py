@@ -1,0 +1,191 @@
+"""From merged rows to estimates and their covariance, for any model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
+from sae_bridge.analyses.survival.cox.frailty import Frailty, fit_frailty
+from sae_bridge.analyses.survival.cox.partial_likelihood import CoxState, PartialLikelihood
+from sae_bridge.analyses.survival.inference.wald import Support, Wald
+from sae_bridge.analyses.survival.models import MODELS
+from sae_bridge.analyses.survival.parametric.likelihood import Likelihood
+from sae_bridge.errors import ConvergenceError
+from sae_bridge.numeric.newton import Point, invert, maximise
+from sae_bridge.survey.variance import Sandwich
+
+# Beyond these sizes lifelines takes many times as long as the rest of a fit, and waits for `fit.fitter`.
+_MOST_ROWS, _MOST_BASELINES, _MOST_LATE_CELLS = 20_000, 50, 20_000_000
+_MOST_COEFFICIENTS = 50
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What to fit. `metric` is the one to report, and `frailty` whether Cox's model has one."""
+
+    name: str
+    metric: str
+    level: float
+    ties: str = "efron"
+    cuts: tuple[float, ...] = ()
+    frailty: bool = False
+
+    @property
+    def in_lifelines(self) -> bool:
+        return self.ties == "efron" and not self.frailty
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A fit on standardised covariates. `covariance` is the design's, where there is one."""
+
+    model: Specification
+    matrix: ModelMatrix
+    kernel: Likelihood | PartialLikelihood
+    point: Point
+    loglik_null: float
+    covariance: np.ndarray
+    frailty: Frailty | None = None
+
+    @property
+    def slopes(self) -> slice:
+        first = int(self.model.name != "cox")
+        return slice(first, first + len(self.matrix.scale))
+
+    @property
+    def df(self) -> int:
+        return len(self.point.parameters) + self.model.frailty
+
+    @property
+    def df_effective(self) -> float:
+        """The trace of the design effects (Lumley and Scott 2015)."""
+        return float(
+            self.df if self.matrix.design is None else np.sum(self.point.information * self.covariance)
+        )
+
+    def cox_state(self) -> CoxState:
+        assert isinstance(self.kernel, PartialLikelihood)
+        return self.kernel.at(self.matrix.spells.x @ self.point.parameters)
+
+    def unscaling(self) -> np.ndarray:
+        """The matrix that takes the parameters to the covariates' own units."""
+        change = np.eye(len(self.point.parameters))
+        change[self.slopes, self.slopes] /= self.matrix.scale
+        if self.model.name != "cox":
+            change[0, self.slopes] = -self.matrix.centre / self.matrix.scale
+        return change
+
+    @cached_property
+    def support(self) -> Support | None:
+        """Of the slopes, under a design."""
+        return self.support_of(None)
+
+    def support_of(self, contrasts: np.ndarray | None) -> Support | None:
+        matrix, spells, parameters = self.matrix, self.matrix.spells, self.point.parameters
+        if matrix.design is None:
+            return None
+        if isinstance(self.kernel, Likelihood):
+            left = np.where(spells.event, (spells.lower + spells.upper) / 2, spells.lower)
+            expected = self.kernel.cumulative(parameters, spells.x, left)
+            if spells.entry.any():
+                expected -= self.kernel.cumulative(parameters, spells.x, spells.entry)
+        else:
+            expected = self.cox_state().expected
+        degrees = matrix.design.degrees_of_freedom
+        return Support.of(matrix.cohort, spells, matrix.into, expected, degrees, contrasts)
+
+    def reported(self, metric: str) -> Wald:
+        """The parameters in the covariates' own units, in a metric."""
+        jacobian = self.unscaling()
+        values = jacobian @ self.point.parameters
+        if isinstance(self.kernel, Likelihood) and metric != self.kernel.distribution.metric:
+            # A log hazard ratio is −β/σ, and the log shape is −log σ.
+            p = self.kernel.size
+            factor = np.exp(-values[p:].sum())
+            change = np.diag(np.r_[np.full(p, -factor), -np.ones(len(values) - p)])
+            change[:p, p:] = factor * values[:p, None]
+            values, jacobian = np.diag(change) * values, change @ jacobian
+        covariance, model_based = (jacobian @ v @ jacobian.T for v in (self.covariance, self._model_based))
+        support = self.support and self.support.padded(self.slopes.start, len(values) - self.slopes.stop)
+        return Wald.of(values, covariance, model_based, support)
+
+    @cached_property
+    def _model_based(self) -> np.ndarray:
+        return invert(self.point.information)
+
+    @property
+    def suits_lifelines(self) -> bool:
+        spells, rows = self.matrix.spells, len(self.matrix.spells)
+        if isinstance(self.kernel, PartialLikelihood):
+            rows = max(rows, self.matrix.cohort.deaths)  # lifelines needs a row for each
+            late_cells = spells.entry.any() * len(spells) * self.kernel.sets.size
+            if late_cells > _MOST_LATE_CELLS or spells.baseline.max() >= _MOST_BASELINES:
+                return False
+        return self.model.in_lifelines and rows <= _MOST_ROWS and self.df <= _MOST_COEFFICIENTS
+
+    def through_lifelines(self) -> tuple["Estimate", Any, list[str]]:
+        """lifelines maximises from here, and Newton's method polishes what it finds."""
+        from sae_bridge.analyses.survival.lifelines_fitters import run_lifelines
+
+        matrix, model, unscaling = self.matrix, self.model, self.unscaling()
+        spells = replace(matrix.spells, x=matrix.spells.x * matrix.scale + matrix.centre)
+        start = unscaling @ self.point.parameters
+        try:
+            fitter, found, notes = run_lifelines(
+                model.name, spells, matrix.coding.names, start, model.cuts, model.level
+            )
+        except Exception as error:  # Whatever lifelines raises, the user gets its first sentence.
+            reason = " ".join(str(error).split()).split(". ")[0]
+            raise ConvergenceError(f"lifelines could not fit the {model.name} model: {reason}.") from None
+        if abs(fitter.log_likelihood_ - self.point.loglik) > 1e-6 * (1 + abs(self.point.loglik)):
+            raise ConvergenceError(
+                f"lifelines reached a log-likelihood of {fitter.log_likelihood_:.3f} for the {model.name} "
+                f"model, whose maximum is {self.point.loglik:.3f}."
+            )
+        getattr(fitter, "_model", fitter)._ll_null_ = self.loglik_null
+        point = maximise(self.kernel.evaluate, np.linalg.solve(unscaling, found), list(map(str, found)))
+        return replace(self, point=point), fitter, notes
+
+
+def estimate(matrix: ModelMatrix, model: Specification, names: Sequence[str] | None = None) -> Estimate:
+    """Fit a model by Newton's method. `names` are those of the columns, where they are not the coding's."""
+    spells, names, frailty = matrix.spells, matrix.coding.names if names is None else names, None
+    kernel: Likelihood | PartialLikelihood
+    if (distribution := MODELS[model.name].distribution) is None:
+        kernel = PartialLikelihood(spells, model.ties)
+        null = kernel.at(np.zeros(len(spells))).loglik
+        if model.frailty:
+            group = matrix.cohort.groups("frailty").codes.astype(np.intp)
+            point, frailty = fit_frailty(kernel, group, names, model.level)
+            kernel = PartialLikelihood(spells, model.ties, frailty.effects[group])
+        else:
+            point = kernel.fit(names)
+    else:
+        baseline = Likelihood(distribution(model.cuts), matrix.without_covariates).fit([])
+        kernel = Likelihood(distribution(model.cuts), spells)
+        point, null = kernel.fit(names, baseline.parameters), baseline.loglik
+    covariance = covariance_at(point, lambda: kernel.scores(point.parameters), matrix.design)
+    return Estimate(model, matrix, kernel, point, null, covariance, frailty)
+
+
+def estimate_alone(joint: Estimate, term: str) -> Estimate:
+    """The same model on the same rows, with one of its terms."""
+    matrix, columns = joint.matrix, list(joint.matrix.coding.terms[term])
+    spells, into = replace(matrix.spells, x=matrix.spells.x[:, columns]), matrix.into
+    if not joint.model.frailty:
+        spells, merged_into = spells.merged()
+        into = merged_into[into]
+    centre, scale = matrix.centre[columns], matrix.scale[columns]
+    narrow = replace(
+        matrix, centre=centre, scale=scale, spells=spells, into=into, design=matrix.cohort.design(into)
+    )
+    return estimate(narrow, joint.model, [matrix.coding.names[column] for column in columns])
+
+
+def covariance_at(point: Point, scores: Callable[[], np.ndarray], design: Sandwich | None) -> np.ndarray:
+    """The inverse information, or the sandwich of the rows' scores."""
+    bread = invert(point.information)
+    return bread if design is None else bread @ design.covariance(scores()) @ bread

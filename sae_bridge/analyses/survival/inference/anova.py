@@ -1,0 +1,95 @@
+"""Likelihood-ratio and Wald tests of a model against a smaller one that it contains."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize, stats
+
+from sae_bridge.analyses.survival.cohort import covariate_formula
+from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
+from sae_bridge.analyses.survival.estimate import Estimate, estimate
+from sae_bridge.analyses.survival.inference.wald import TOO_FEW, Wald, tabulate_tests
+from sae_bridge.analyses.survival.models import MODELS
+from sae_bridge.errors import InputError, listing
+
+
+def refit(fit: Estimate, formula: str, model: str) -> Estimate:
+    """A smaller model on the same rows, with the same options."""
+    cohort, own = fit.matrix.cohort, fit.model.name
+    if model not in (own, MODELS[own].contains):
+        raise InputError(
+            f"The {model} model is no special case of the {own} model. Compare them with compare_survival()."
+        )
+    parsed = covariate_formula(formula)
+    if further := [name for name in parsed.covariates if name not in cohort.formula.covariates]:
+        raise InputError(
+            f"{formula!r} is not nested in this model, which lacks {listing(further)}. Call anova on the "
+            "larger fit, and give it the smaller."
+        )
+    smaller = replace(
+        cohort, formula=parsed.fitted(cohort.records.covariates[cohort.records.within(cohort.period)])
+    )
+    matrix = ModelMatrix.of(smaller, merge=not fit.model.frailty)
+    return estimate(matrix, replace(fit.model, name=model))
+
+
+def nested_tests(fit: Estimate, smaller: Estimate) -> pd.DataFrame:
+    wald = _restrictions(fit, smaller)
+    chisq, q = max(0.0, 2 * (fit.point.loglik - smaller.point.loglik)), len(wald.values)
+    cohort, p = fit.matrix.cohort, float(stats.chi2.sf(chisq, q))
+    if cohort.has_design:
+        # Rao and Scott (1984): the statistic is a sum of χ²₁ variables, each times a design effect.
+        residual_degrees, p = cohort.clusters - cohort.strata + 1 - fit.slopes.stop, np.nan
+        if residual_degrees > 0 and wald.ddf.min() >= TOO_FEW:
+            effects = linalg.eigvalsh(wald.widened(), wald.model_based)
+            p = _weighted_f_tail(chisq, np.maximum(effects, 0), residual_degrees)
+    tests = [("likelihood ratio", (chisq, q, p, wald.ddf.min())), ("Wald", wald.test())]
+    return tabulate_tests(tests, cohort.has_design).rename(columns={"term": "test"})
+
+
+def _restrictions(fit: Estimate, smaller: Estimate) -> Wald:
+    """The estimates of what the smaller model sets to 0."""
+    large, small = (each.matrix.spells.x[each.matrix.into] for each in (fit, smaller))
+    within = np.linalg.solve(large.T @ large, large.T @ small)
+    if (outside := ((small - large @ within) ** 2).mean(axis=0) > 1e-12).any():
+        names = np.array(smaller.matrix.coding.names)[outside]
+        raise InputError(
+            f"The smaller model is not nested in this one, whose terms cannot make up {listing(names)}. "
+            "Compare their AICs instead."
+        )
+    # Pivoting picks single coefficients, where whole columns were dropped.
+    rest = np.eye(len(within)) - within @ np.linalg.pinv(within)
+    pivots = linalg.qr(rest, mode="r", pivoting=True)[1] if rest.size else np.zeros(0, np.intp)
+    of_slopes, size = rest[pivots[: len(within) - small.shape[1]]], len(fit.point.parameters)
+    shapes = np.eye(size)[fit.slopes.stop if smaller.model.name != fit.model.name else size :]
+    padding = (0, 0), (fit.slopes.start, size - fit.slopes.stop)
+    contrasts = np.vstack([np.pad(of_slopes * fit.matrix.scale, padding), shapes])
+    if not len(contrasts):
+        raise InputError("The two models are the same, so there is nothing to test. Leave out a term.")
+    whole, support = fit.reported(fit.model.metric), fit.support_of(of_slopes)
+    covariance, model_based = (contrasts @ v @ contrasts.T for v in (whole.covariance, whole.model_based))
+    return Wald.of(
+        contrasts @ whole.values, covariance, model_based, support and support.padded(0, len(shapes))
+    )
+
+
+def _weighted_f_tail(statistic: float, effects: np.ndarray, degrees: float) -> float:
+    """P(Σ effect·χ²₁ > statistic·χ²_d / d), by Kuonen's (1999) saddlepoint approximation."""
+    if statistic < 1e-9 * effects.max():
+        return 1.0
+    weights, counts = (
+        np.r_[effects, -statistic / degrees] / effects.max(),
+        np.r_[np.ones(len(effects)), degrees],
+    )
+
+    def slope(s: float) -> float:
+        return float(counts @ (weights / (1 - 2 * s * weights)))
+
+    s = optimize.brentq(slope, (1 - 1e-12) / (2 * weights[-1]), (1 - 1e-12) / 2, xtol=1e-14)
+    if abs(s) < 1e-5:  # at the mean, the formula is 0/0, and this is its limit
+        second, third = 2 * counts @ weights**2, 8 * counts @ weights**3
+        return float(stats.norm.sf(third / (6 * second**1.5)))
+    w = np.sign(s) * np.sqrt(counts @ np.log1p(-2 * s * weights))
+    v = s * np.sqrt(2 * counts @ (weights / (1 - 2 * s * weights)) ** 2)
+    return float(stats.norm.sf(w + np.log(v / w) / w))

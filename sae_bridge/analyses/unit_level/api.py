@@ -1,0 +1,208 @@
+"""`nested_error`: from a survey's records and the population's covariates to estimates by area."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from sae_bridge.analyses.unit_level.bootstrap import bootstrap_mse
+from sae_bridge.analyses.unit_level.diagnostics import FEWEST_RECORDS, assumptions
+from sae_bridge.analyses.unit_level.indicators import POWERS, Additive, Scale, best_power
+from sae_bridge.analyses.unit_level.model import LARGEST_RATIO, Model
+from sae_bridge.analyses.unit_level.population import from_census, from_means
+from sae_bridge.analyses.unit_level.prediction import BestPredictor
+from sae_bridge.analyses.unit_level.results import UNSAMPLED, NestedErrorFit, Workings
+from sae_bridge.analyses.unit_level.sample import Sample, read_sample
+from sae_bridge.analyses.unit_level.simulation import SimulatedPredictor, units_by_area
+from sae_bridge.errors import ConvergenceError, InputError, counted
+from sae_bridge.files.tables import Source
+from sae_bridge.flags import doubt, flag_column
+from sae_bridge.formula import parse_formula
+from sae_bridge.numeric.arrays import Floats
+from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
+from sae_bridge.options import public
+from sae_bridge.options.unit import Indicator, Method, Transform
+from sae_bridge.provenance import Call
+from sae_bridge.survey.records import Survey
+
+_FEW_DRAWS = 50
+
+
+@public
+def nested_error(
+    formula: str,
+    data: Source | Survey,
+    *,
+    area: str | None = None,
+    means: Source | None = None,
+    size: str | None = None,
+    census: Source | None = None,
+    census_excludes_sample: bool = False,
+    indicator: Indicator | Callable[[Floats], float] = "mean",
+    line: float | None = None,
+    transform: Transform | None = None,
+    shift: float = 0,
+    power: float | None = None,
+    method: Method = "reml",
+    draws: int = 200,
+    simulations: int = 200,
+    seed: int = 1,
+    level: float = 0.95,
+) -> NestedErrorFit:
+    """Estimate each area's mean or poverty from a model of survey records, such as "income ~ age".
+
+    `data` is a DataFrame, a path or a `Survey`, with a row for each sampled unit. Survey weights are ignored.
+    The population is either `means`, with a row for each area, its covariates' means and its `size`, or a
+    `census`, with a row for each unit. Both use the data's column names. A census allows a `transform` of
+    the outcome plus `shift`, and any `indicator`: the poverty rate or gap below `line`, or a function of an
+    area's outcomes, which is averaged over `simulations` censuses. `draws` bootstrap samples give the MSE.
+    """
+    given = dict(locals())
+    notes = _settle(given)
+    sample = read_sample(parse_formula(formula), data, area, notes)
+    model = _model(sample, method)
+    scale = _scale(sample, model, given, notes)
+    if means is not None:
+        population = from_means(means, size, sample, notes)
+    else:
+        population = from_census(given["census"], census_excludes_sample, sample, notes)
+    y = scale.forward(sample.y)
+    fit = model.fit(y[None])
+    if fit.ratio[0] >= LARGEST_RATIO or fit.sigma2_e[0] <= 1e-24 * (y @ y) / len(y):
+        raise ConvergenceError(
+            f"The area and the covariates fix {sample.outcome} exactly, so there is no error to model. For "
+            "an outcome that is measured by area, use fay_herriot()."
+        )
+    work = Workings(sample, population, scale, model, y, fit)
+    notes += assumptions(sample, model, y, fit, indicator != "mean" or transform is not None)
+    # The call never saves records, and a copy of a census would double the memory.
+    given |= {name: given[name][:0] for name in ("data", "census") if isinstance(given[name], pd.DataFrame)}
+    beta, se = fit.beta[0], np.sqrt(fit.sigma2_e[0] * np.diag(fit.unscaled[0]))
+    lower, upper = normal_limits(beta, se, level)
+    coefficients = {
+        "estimate": beta,
+        "se": se,
+        "lower": lower,
+        "upper": upper,
+        "p": 2 * ndtr(-abs(beta / se)),
+    }
+    return NestedErrorFit(
+        table=_estimates(work, given),
+        coefficients=pd.DataFrame({"term": sample.coding.names, **coefficients}),
+        sigma2=float(fit.sigma2[0]),
+        sigma2_e=float(fit.sigma2_e[0]),
+        power=scale.power,
+        loglik=float(-fit.deviance[0] / 2),
+        notes=tuple(dict.fromkeys(notes)),
+        call=Call.of("nested_error", given),
+        _workings=work,
+    )
+
+
+def _settle(given: dict[str, Any]) -> list[str]:
+    """Refuse options that do not fit together. Ignoring one would answer another question than was asked."""
+    indicator, line, transform, shift, power = (
+        given[name] for name in ("indicator", "line", "transform", "shift", "power")
+    )
+    census, poverty = given["census"] is not None, indicator in ("poverty-rate", "poverty-gap")
+    if census == (given["means"] is not None):
+        raise InputError(
+            "Give the population's covariates once: as means=, with a row for each area, or as census=, with "
+            "a row for each unit."
+        )
+    if not census and (transform or indicator != "mean"):
+        raise InputError(
+            "A transform, or any indicator but the mean, depends on each unit's covariates. Give census= in "
+            "place of means=."
+        )
+    for faulty, message in (
+        (census and given["size"], "size= is a column of means=. The units of a census are its rows."),
+        (given["census_excludes_sample"] and not census, "census_excludes_sample needs census=."),
+        (poverty and line is None, f"The {indicator} needs line=, the poverty line in the outcome's unit."),
+        (line is not None and not poverty, "line= is for indicator='poverty-rate' or 'poverty-gap'."),
+        (indicator == "poverty-gap" and (line or 0) <= 0, "The poverty gap needs a line= above 0."),
+        (transform and line is not None and line + shift <= 0, "line= plus shift= must be above 0."),
+        (shift and not transform, "shift= is added before a transform. Give transform= too."),
+        (power is not None and transform != "box-cox", "power= is for transform='box-cox'."),
+        (indicator == "mean" and (power or 0) < 0, "Under a power= below 0, the model's mean is infinite."),
+    ):
+        if faulty:
+            raise InputError(message)
+    if 0 < given["draws"] < _FEW_DRAWS:
+        return [f"With {counted(given['draws'], 'bootstrap sample')}, the MSE is rough. Use 200 or more."]
+    return []
+
+
+def _model(sample: Sample, method: str) -> Model:
+    model = Model(sample.x, sample.group, method)
+    between, within = model.degrees()
+    if between < 1:
+        raise InputError(
+            f"The variance between areas cannot be estimated from {counted(len(model.n), 'sampled area')} "
+            "with this formula. Check area=, and take out any term that names the areas, or some of those "
+            "that never change within an area."
+        )
+    if within < 1:
+        raise InputError(
+            f"The variance within areas cannot be estimated from {counted(len(sample.y), 'record')} in "
+            f"{counted(len(model.n), 'area')}. Check area=. For one row to each area, use fay_herriot()."
+        )
+    return model
+
+
+def _scale(sample: Sample, model: Model, given: dict[str, Any], notes: list[str]) -> Scale:
+    shift, line, power = given["shift"], given["line"], given["power"]
+    if line is not None and not sample.y.min() < line <= sample.y.max():
+        side = "No" if line <= sample.y.min() else "Every"
+        notes.append(doubt(f"{side} sampled {sample.outcome} is below the line of {line:g}. Check its unit."))
+    if given["transform"] is None:
+        return Scale()
+    if low := int((sample.y + shift <= 0).sum()):
+        raise InputError(
+            f"{sample.outcome}{' plus the shift' * bool(shift)} is 0 or less in {counted(low, 'record')}, "
+            f"which cannot be transformed. Give a shift= above {0 - sample.y.min():.10g}."
+        )
+    if given["transform"] == "box-cox" and power is None:
+        power = best_power(model, sample.y + shift)
+        end = ", at an end of its range" * (power in POWERS)
+        notes.append(f"The Box–Cox power is estimated as {power:.3g}{end}. The MSE takes it as known.")
+    return Scale(float(power or 0), shift)
+
+
+def _estimates(work: Workings, given: dict[str, Any]) -> pd.DataFrame:
+    sample, population, model, fit = work.sample, work.population, work.model, work.fit
+    indicator, draws, rng = given["indicator"], given["draws"], np.random.default_rng(given["seed"])
+    n = population.of_areas(model.n)
+    direct = mse = np.full(len(n), np.nan)
+    if callable(indicator):
+        units = units_by_area(sample, population, fit.beta[0])
+        simulated = SimulatedPredictor(model, population, indicator, work.scale, given["simulations"], *units)
+        estimate = simulated.estimate(sample.y, fit, rng)
+        mse = bootstrap_mse(simulated, fit, draws, rng) if draws else mse
+        lower, upper = normal_limits(estimate, np.sqrt(mse), given["level"])
+    else:
+        additive = Additive(indicator, work.scale, given["line"])
+        exact = BestPredictor.of(model, sample, population, additive)
+        estimate, coarse = exact.estimate(sample.y, fit), exact.coarse(fit)
+        mse = bootstrap_mse(coarse, fit, draws, rng) if draws else mse
+        lower, upper = coarse.limits(estimate, work.y, fit, given["level"])
+        weight = np.ones(len(sample.y)) if sample.weight is None else sample.weight
+        means = model.area_means(weight * additive.of(sample.y)) / model.area_means(weight)
+        direct = np.where(n < FEWEST_RECORDS, np.nan, population.of_areas(means))
+    columns = {
+        "area": population.names,
+        "n": n,
+        "population": np.where(np.isinf(population.size), np.nan, population.size),
+        "direct": direct,
+        "estimate": estimate,
+        "mse": mse,
+        "se": np.sqrt(mse),
+        "lower": lower,
+        "upper": upper,
+        "cv": coefficient_of_variation(np.sqrt(mse), estimate),
+        "gamma": n * fit.ratio / (1 + n * fit.ratio),
+        "flag": flag_column({UNSAMPLED: n == 0}),
+    }
+    return pd.DataFrame(columns)

@@ -1,0 +1,254 @@
+"""The population's covariates, from a table of means or from a census, matched to the sample's areas."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.analyses.unit_level.sample import Sample
+from sae_bridge.areas.names import match_names
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.files.limits import check_limit
+from sae_bridge.files.tables import (
+    Source,
+    Table,
+    area_rows,
+    as_table,
+    codes,
+    column,
+    covariates,
+    find_column,
+    labels,
+    match_column,
+    numbers,
+)
+from sae_bridge.flags import doubt, reworded
+from sae_bridge.formula import Coding
+from sae_bridge.numeric.arrays import Floats
+from sae_bridge.numeric.grouped import number_patterns
+
+_ROWS_AT_ONCE = 250_000
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The areas to estimate, and their units in cells that share an area and a row of the model matrix.
+
+    `names`, `size` and `group` are by area. A size is infinite where none was given, and `group` is the
+    area's number in the sample, or −1. `area`, `x` and `count` are by cell.
+    """
+
+    names: np.ndarray
+    size: Floats
+    group: np.ndarray
+    area: np.ndarray
+    x: Floats
+    count: Floats
+    excludes_sample: bool = False
+
+    def of_areas(self, by_group: Floats) -> Floats:
+        """Values for the sample's areas, on the last axis, as values for these. An unsampled area has 0."""
+        return np.where(self.group < 0, 0, by_group[..., self.group])
+
+    def places(self, sample: Sample) -> np.ndarray:
+        """Each record's area among these, or −1."""
+        place = np.full(len(sample.areas) + 1, -1)
+        place[self.group] = np.arange(len(self.group))
+        return place[sample.group]
+
+
+def from_means(source: Source, size: str | None, sample: Sample, notes: list[str]) -> Population:
+    key = sample.area_column
+    table = area_rows(as_table(source, "means", needs=[key, size], text=[key]), key, list(sample.areas))
+    notes += table.notes
+    areas = np.asarray(labels(table, key, "area"), object)
+    if (twice := pd.Index(areas).duplicated()).any():
+        raise InputError(
+            f"{table.name} has several rows for {_named(pd.unique(areas[twice]))}. Keep one row for each "
+            "area. If its rows are people, give it as census=."
+        )
+    x = _mean_matrix(table, areas, sample, notes)
+    if size is None:
+        sizes = np.full(len(areas), np.inf)
+        notes.append("No size was given, so the sample is taken to be a negligible part of each area.")
+    elif (empty := ~((sizes := numbers(table, size, "size")) > 0)).any():
+        raise InputError(
+            f"Column {size!r} of {table.name} gives no population for {_named(areas[empty])}. Fill it in, "
+            "or leave out those rows."
+        )
+    names, group = _as_given(table, key, areas), _matched(areas, sample, table.name, notes)
+    found = Population(names, sizes, group, np.arange(len(areas)), x, np.where(np.isinf(sizes), 1, sizes))
+    return _checked(found, sample, table.name, notes)
+
+
+def _mean_matrix(table: Table, areas: np.ndarray, sample: Sample, notes: list[str]) -> Floats:
+    """The mean of a function is not the function of the mean, so each column needs a mean of its own."""
+    coding, titles = sample.coding, list(table.frame.columns)
+    used = sample.frame.iloc[sample.rows]
+    x = np.ones((len(areas), len(coding.names)))
+    derived: dict[int, list[str]] = {}
+    for place, (name, pieces) in enumerate(zip(coding.names, coding.columns, strict=True)):
+        if not pieces:
+            continue
+        trees = [coding.formula.variables[index].expression for index, _ in pieces]
+        needs = [each for tree in trees for each in tree.columns()]
+        levels = coding.levels[pieces[0][0]]
+        indicator = levels in (("False", "True"), ("0", "1")) and levels and pieces[0][1] == levels[1]
+        plain = len(trees) == 1 and trees[0].op == "column" and (levels is None or indicator)
+        title = match_column(titles, name, table.name)
+        if title or plain:
+            title = title or find_column(titles, needs[0], table.name)
+            x[:, place] = numbers(table, title, notes=notes)
+            if (gaps := np.isnan(x[:, place])).any():
+                raise InputError(
+                    f"Column {title!r} of {table.name} is blank for {_named(areas[gaps])}. Fill it in, or "
+                    "leave out those rows."
+                )
+        elif (used[list(set(needs))].groupby(sample.group).nunique() == 1).all(axis=None):
+            derived[place] = needs
+        else:
+            raise InputError(
+                f"{table.name} has no column {name!r}. That term varies within areas, so it needs its own "
+                "mean, which for a category is its share. Add a column of that name, or give census=."
+            )
+    if derived:
+        # These terms are the same for all of an area's units. Any record can stand in for the others.
+        frame = used.iloc[np.zeros(len(areas), int)].set_axis(table.frame.index)
+        own = _covariates(table, [name for needs in derived.values() for name in needs], sample, notes)
+        frame[list(own)] = own
+        x[:, list(derived)] = _matrix(coding, frame, table.name)[:, list(derived)]
+    return x
+
+
+def from_census(source: Source, excludes_sample: bool, sample: Sample, notes: list[str]) -> Population:
+    key, needs = sample.area_column, sample.coding.formula.covariates
+
+    def pick(titles: list[str], name: str) -> list[str]:
+        return list(dict.fromkeys(find_column(titles, wanted, name) for wanted in (key, *needs)))
+
+    # Picking from a DataFrame would copy it.
+    table = as_table(
+        source, "the census", text=[key], pick=None if isinstance(source, pd.DataFrame) else pick
+    )
+    titles = pick(list(table.frame.columns), table.name)
+    notes += table.notes
+    cell = number_patterns(_comparable(table.frame[title]) for title in titles)
+    # Cells are numbered as they first appear.
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(cell), prepend=-1))
+    merged = len(first) < len(cell) / 2
+    count = np.bincount(cell).astype(float) if merged else np.ones(len(cell))
+
+    def read(rows: Table) -> tuple[pd.Categorical, Floats]:
+        areas = labels(rows, key, "area", notes)
+        return areas, _matrix(sample.coding, _covariates(rows, list(needs), sample, notes), rows.name)
+
+    cells = table._replace(frame=table.frame.iloc[first]) if merged else table
+    try:
+        areas, x = read(cells)
+    except InputError:
+        if merged:
+            read(table)  # for a message that counts rows, not cells
+        raise
+    check_limit(table.name, len(areas.categories), "areas")
+    names, area = areas.categories.to_numpy(), areas.codes.astype(np.intp)
+    group = _matched(names, sample, table.name, notes)
+    found = Population(
+        _as_given(cells, key, names), np.bincount(area, count), group, area, x, count, excludes_sample
+    )
+    if excludes_sample:
+        found = replace(found, size=found.size + found.of_areas(np.bincount(sample.group)))
+    return _checked(found, sample, table.name, notes)
+
+
+def _comparable(values: pd.Series) -> np.ndarray:
+    if values.dtype == "category":
+        return values.cat.codes.to_numpy() + np.int64(1)
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf" and not values.hasnans:
+        return values.to_numpy()
+    return pd.factorize(values)[0]
+
+
+def _covariates(table: Table, names: list[str], sample: Sample, notes: list[str]) -> pd.DataFrame:
+    """What is a category in the sample is one here too."""
+    columns = {}
+    # One column at a time, and no copy of those that were right as they stood: a census is large.
+    for name in dict.fromkeys(names):
+        own, kind, more = column(table, name), sample.frame[name].dtype.kind, list[str]()
+        category = kind == "O" or name in sample.coding.formula.categories
+        if kind == "b" and own.dtype.kind in "iuf" and own.isin([0, 1]).all():
+            values = own.astype(bool)
+        elif kind in "iuf" and own.dtype.kind == "O" and not category:
+            values = pd.Series(numbers(table, name, notes=more), own.index)
+        else:
+            frame, more = covariates(table, [name], [name] * category)
+            values = frame[name]
+        notes += [reworded(note, f"In {table.name}: {note}") for note in more]
+        columns[name] = own if own.dtype.kind in "iuf" and values.equals(own) else values
+    return pd.DataFrame(columns, index=table.frame.index, copy=False)
+
+
+def _matrix(coding: Coding, frame: pd.DataFrame, name: str) -> Floats:
+    x = np.empty((len(frame), len(coding.names)), order="F")
+    try:
+        coding.formula.require_complete(frame)
+        for start in range(0, len(frame), _ROWS_AT_ONCE):
+            x[start : start + _ROWS_AT_ONCE] = coding.matrix(frame.iloc[start : start + _ROWS_AT_ONCE])
+    except InputError as error:
+        raise InputError(f"In {name}: {error}") from None
+    return x
+
+
+def _as_given(table: Table, key: str, areas: np.ndarray) -> np.ndarray:
+    """Whole numbers stay numbers, so that results merge with the user's table."""
+    values = column(table, key)
+    whole = values.dtype.kind in "iuf" and not codes(table, values)
+    if whole and all(re.fullmatch(r"-?\d{1,18}", name) for name in areas):
+        return areas.astype(np.int64)
+    return areas
+
+
+def _named(areas: np.ndarray) -> str:
+    return f"{counted(len(areas), 'area')} ({listing(areas, 8)})"
+
+
+def _matched(areas: np.ndarray, sample: Sample, name: str, notes: list[str]) -> np.ndarray:
+    match = match_names(sample.areas, areas, sides=("the sample", name))
+    if not match.pairs:
+        raise InputError(f"No area of the sample is in {name}. {match.leftovers()} Name them alike in both.")
+    notes += match.notes
+    if match.left_only:
+        notes.append(
+            doubt(
+                f"There is no population in {name} for {counted(len(match.left_only), 'sampled area')}. "
+                f"Those records inform the fit, but their areas get no estimate. {match.leftovers()}"
+            )
+        )
+    if match.right_only:
+        notes.append(f"The covariates alone predict {_named(np.array(match.right_only))}, with no sample.")
+    ours = {theirs: own for own, theirs in match.pairs.items()}
+    return sample.areas.get_indexer([ours.get(area) for area in areas])
+
+
+def _checked(population: Population, sample: Sample, name: str, notes: list[str]) -> Population:
+    if (short := population.size < population.of_areas(np.bincount(sample.group))).any():
+        raise InputError(
+            f"The population in {name} is smaller than the sample for {_named(population.names[short])}. "
+            "Give the number of units in the whole of each area."
+        )
+    count = np.bincount(population.area, population.count)
+    means = np.array([np.bincount(population.area, population.count * x) for x in population.x.T]).T
+    overall, means = means.sum(axis=0) / count.sum(), means / count[:, None]
+    low, high = sample.x.min(axis=0), sample.x.max(axis=0)
+    middle, half = (low + high) / 2, (high - low) / 2 + 1e-9 * np.abs(high)
+    # One area may well lie a little beyond the sample, but not the whole population.
+    far = np.abs(means - middle) > np.where(np.abs(overall - middle) > half, half, 2 * half)
+    if far.any():
+        notes.append(
+            doubt(
+                f"The mean of {listing(np.array(sample.coding.names)[far.any(axis=0)])} in {name} lies "
+                f"outside the sample's whole range for {_named(population.names[far.any(axis=1)])}. Check "
+                "that both use the same unit and codes, and that shares are not percentages."
+            )
+        )
+    return population

@@ -1,0 +1,126 @@
+"""The nested-error model, shown. Residuals appear only as means of groups, so that no record does."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from sae_bridge.analyses.unit_level.diagnostics import FEWEST_RECORDS, in_groups
+from sae_bridge.analyses.unit_level.results import UNSAMPLED, NestedErrorFit
+from sae_bridge.errors import counted
+from sae_bridge.estimators.flags import LARGEST_CV
+from sae_bridge.report.figures import style
+from sae_bridge.report.figures.areas import scatter
+from sae_bridge.report.findings import findings
+from sae_bridge.report.layers import Layer, by_area
+from sae_bridge.report.story import Picture, Story, Table
+
+_UNITS = {"poverty-rate": "%", "poverty-gap": "%"}
+
+
+def layers(fit: NestedErrorFit) -> list[Layer]:
+    options, rows = fit.call.options, fit.table
+    unit = "" if callable(options["indicator"]) else _UNITS.get(options["indicator"], "")
+    shown = rows.copy()
+    shown[["direct", "estimate", "se", "lower", "upper"]] *= 100 if unit else 1
+    # A CV says nothing about a quantity that can be of either sign.
+    shown["cv"] = shown["cv"] if (rows["estimate"] >= 0).all() else np.nan
+    shown = shown if shown["direct"].notna().any() else shown.drop(columns="direct")
+    layer = Layer(
+        topic=fit._topic[0].upper() + fit._topic[1:],
+        variant="nested-error model",
+        table=by_area(shown, UNSAMPLED.on(rows["flag"]), shown["cv"] > LARGEST_CV),
+        rows=rows,
+        level=options["level"],
+        unit=unit,
+        reference=shown["estimate"].median(),
+        reference_name="the median area",
+        worse_if_high=bool(unit),
+        extras={"n": "Sample"},
+    )
+    return [layer]
+
+
+def plots(fit: NestedErrorFit) -> dict[str, Callable[..., Figure]]:
+    return {"residuals": partial(_residuals, fit)}
+
+
+def _residuals(fit: NestedErrorFit) -> Figure:
+    work = fit._workings
+    units, areas = work.standardised()
+    trend, quantiles = in_groups(work.sample.x @ work.fit.beta[0], units)
+    figure, (left, middle, right) = style.grid(3, height=2.9)
+    left.vlines(trend["fitted"], *(trend["residual"] + k * trend["sd"] for k in (-1, 1)), color=style.PALE)
+    scatter(left, trend["fitted"], trend["residual"])
+    left.axhline(0, color=style.GREY, lw=0.8)
+    left.set(
+        title="Groups of records", xlabel="Prediction from the covariates", ylabel="Standardised residual"
+    )
+    areas = np.sort(areas[work.model.n >= FEWEST_RECORDS])
+    normal = ndtri((np.arange(len(areas)) + 0.5) / max(len(areas), 1))
+    scatter(middle, quantiles["normal"], quantiles["residual"])
+    scatter(right, pd.Series(normal), pd.Series(areas))
+    for axes, title in ((middle, "Groups of records"), (right, "Areas")):
+        axes.axline((0, 0), slope=1, color=style.GREY, lw=0.8)
+        axes.set(title=title, xlabel="Normal quantile")
+    return figure
+
+
+def story(fit: NestedErrorFit) -> Story:
+    lead, line = layers(fit)[0], fit.call.options["line"]
+    said = findings(lead, f"estimates of the {fit._topic}")
+    if line is not None:
+        said.append(f"A unit is poor if its {fit._workings.sample.outcome} is below {line:,.10g}.")
+    if fit.call.options["indicator"] == "poverty-gap":
+        said.append("The gap is the mean shortfall from that line, as a percentage of it.")
+    share = fit.sigma2 / (fit.sigma2 + fit.sigma2_e)
+    said.append(f"Of the variance that the covariates leave unexplained, {share:.0%} lies between areas.")
+    residuals = Picture(
+        "Residuals",
+        "If the model suits the data, the first panel's dots lie near 0 with bars of one length (a standard "
+        "deviation each way), and the others follow their lines. No dot is a single record.",
+        partial(_residuals, fit),
+    )
+    return Story(
+        title=f"{lead.topic} by area",
+        findings=said,
+        results=[Table("Coefficients", fit.coefficients, f"For {fit._scale}." if fit._scale else "")],
+        diagnostics=[
+            residuals,
+            Table("Normality", fit.normality(), "Normal residuals have no skewness or excess kurtosis."),
+        ],
+        methods=_methods(fit),
+    )
+
+
+def _methods(fit: NestedErrorFit) -> str:
+    options, work = fit.call.options, fit._workings
+    said = [
+        f"We fitted the nested-error model of Battese, Harter and Fuller (1988), {options['formula']}, to "
+        f"{counted(len(work.y), 'record')} in {counted(len(work.model.n), 'area')} by "
+        f"{options['method'].upper()}, without survey weights."
+    ]
+    if fit._scale:
+        said.append(f"The outcome was modelled as {fit._scale}.")
+    if options["indicator"] == "mean" and not fit._scale:
+        said.append("Each area's mean is its empirical best linear unbiased predictor (EBLUP).")
+    else:
+        how = f", over {options['simulations']:,} simulated censuses" * callable(options["indicator"])
+        said.append(
+            f"The {fit._topic} is the empirical best predictor of Molina and Rao (2010) for a population of "
+            f"{work.population.size.sum():,.0f}{how}."
+        )
+    if options["draws"]:
+        said.append(
+            f"Mean squared errors came from {counted(options['draws'], 'parametric bootstrap sample')} "
+            "(González-Manteiga et al. 2008)."
+        )
+    if not callable(options["indicator"]):
+        said.append("The limits average over the uncertain variance between areas.")
+    said.append(
+        f"A positive estimate with a coefficient of variation above {LARGEST_CV:.0%} is marked unreliable."
+    )
+    return " ".join(said)

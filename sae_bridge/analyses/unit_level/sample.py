@@ -1,0 +1,134 @@
+"""The survey's records as arrays: the outcome, the model matrix and each record's area."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.files.limits import check_limit
+from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, covariates, numbers
+from sae_bridge.flags import doubt
+from sae_bridge.formula import Coding, Formula
+from sae_bridge.numeric.arrays import Floats
+from sae_bridge.survey.records import Survey, records_of, with_variables
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """The complete records, sorted by area and value so that the order of a file's rows changes nothing.
+
+    `frame` holds the formula's columns for all the input's rows, and `rows` are the places of those used.
+    """
+
+    y: Floats
+    x: Floats
+    group: np.ndarray
+    areas: pd.Index
+    area_column: str
+    outcome: str
+    coding: Coding
+    frame: pd.DataFrame
+    rows: np.ndarray
+    index: pd.Index
+    weight: Floats | None
+    clustered: bool
+
+
+def read_sample(formula: Formula, data: Source | Survey, area: str | None, notes: list[str]) -> Sample:
+    if formula.response is None or formula.response.factor:
+        raise InputError("The formula needs an outcome of numbers left of ~, as in 'income ~ age'.")
+    if not formula.terms and not formula.intercept:
+        raise InputError("The formula has no term. For a mean alone, write 'y ~ 1'.")
+    if formula.response.label in formula.covariates:
+        raise InputError(f"{formula.response.label} is on both sides of the formula. Take it off the right.")
+    table, areas, area, design = _records(formula, data, area)
+    notes += table.notes
+    frame, more = covariates(table, formula.covariates, formula.categories)
+    notes += more
+    outcome, y = _outcome(formula, table, frame, notes)
+    formula = formula.fitted(frame)
+    notes += formula.doubts(frame)
+    gaps = {
+        formula.response.label if formula.response else "": np.isnan(y),
+        listing(formula.lacking(frame)): formula.missing(frame),
+        area: areas.isna(),
+    }
+    if "weight" in design:
+        gaps["a weight above 0"] = design["weight"].to_numpy() == 0
+    lost = np.any(list(gaps.values()), axis=0)
+    if lost.any():
+        causes = "; ".join(f"{gap.sum():,} without {name}" for name, gap in gaps.items() if gap.any())
+        if lost.all():
+            raise InputError(f"No row of {table.name} is complete: {causes}.")
+        note = f"{counted(int(lost.sum()), 'row')} of {len(lost):,} left out: {causes}."
+        notes.append(doubt(note) if lost.mean() > 0.2 else note)
+    rows = np.flatnonzero(~lost)
+    x, coding = formula.design(frame.iloc[rows])
+    areas = areas[rows].remove_unused_categories()
+    check_limit(table.name, len(areas.categories), "areas")
+    order = np.lexsort((x @ np.sqrt(np.arange(x.shape[1]) + 2), y[rows], areas.codes))
+    rows = rows[order]
+    weight = design["weight"].to_numpy()[rows] if "weight" in design else None
+    return Sample(
+        y=y[rows],
+        x=x[order],
+        group=areas.codes[order].astype(np.intp),
+        areas=areas.categories,
+        area_column=area,
+        outcome=outcome,
+        coding=coding,
+        frame=frame,
+        rows=rows,
+        index=data.index if isinstance(data, pd.DataFrame) else frame.index,
+        weight=weight if weight is not None and np.ptp(weight) > 0 else None,
+        clustered="cluster" in design,
+    )
+
+
+def _records(
+    formula: Formula, data: Source | Survey, area: str | None
+) -> tuple[Table, pd.Categorical, str, pd.DataFrame]:
+    """The table, each row's area, the name of that column, and a survey's design."""
+    design = pd.DataFrame()
+    if isinstance(data, Survey):
+        design, own = records_of(data), data.columns.get("area", "area")
+        has_areas = len(design["area"].cat.categories) > 1
+        if area is None and not has_areas:
+            raise InputError("The survey has no areas. Name their column with area=.")
+        as_read = has_areas and (area is None or area.casefold() == own.casefold())
+        survey = with_variables(data, [*formula.columns, *([] if as_read else [str(area)])])
+        table = Table(survey.covariates, survey.name, survey.notes)
+        if as_read:
+            return table, design["area"].array, own, design
+    elif area is not None:
+        table = as_table(data, needs=[*formula.columns, area], text=[area])
+    if area is None:
+        raise InputError("Name the column of areas with area=.")
+    values = column(table, area, "area")
+    return table, as_labels(values, codes(table, values)), area, design
+
+
+def _outcome(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[str]) -> tuple[str, Floats]:
+    """The outcome's name and values. Its columns join `frame`."""
+    assert formula.response is not None
+    name, tree = formula.response.label, formula.response.expression
+    if tree.op == "column":
+        values = column(table, tree.value)
+        frame[tree.value] = y = numbers(table, tree.value, notes=notes)
+        if values.dtype == "category" and (known := codes(table, values)):
+            shown = listing((f"{code} for {text}" for text, code in known.items()), 3)
+            notes.append(doubt(f"The outcome {name} has categories, and their codes were used: {shown}."))
+        return table.variable_labels.get(str(values.name), tree.value), y
+    own, more = covariates(table, [c for c in tree.columns() if c not in frame], list(tree.text_columns()))
+    frame[list(own)] = own
+    notes += more
+    complete = ~tree.missing(frame)
+    y = np.full(len(frame), np.nan)
+    y[complete] = formula.response.numbers(frame[complete])
+    if any(str(node.op).startswith(("log", "sqrt")) for node in tree.nodes()):
+        notes.append(
+            f"The estimates, and any poverty line, are on the scale of {name}. For the outcome's own scale, "
+            "put the plain column left of ~, and give census= and transform=."
+        )
+    return name, y

@@ -1,0 +1,52 @@
+"""The gap between two groups, in the whole sample and in each area."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.estimators.direct import DirectEstimate
+from sae_bridge.estimators.tables import correlation_of
+from sae_bridge.survey.variance import covariance
+
+WHOLE_SAMPLE = "Whole sample"
+
+
+@dataclass(frozen=True)
+class Side:
+    """One group's rows by one method. If they are direct estimates, they are `direct` times `size`."""
+
+    rows: pd.DataFrame
+    direct: DirectEstimate | None
+    size: float = 1
+
+
+def gap_rows(group: Side, reference: Side) -> pd.DataFrame:
+    """Each limit joins the two estimates' own limits (Newcombe 1998; Zou and Donner 2008).
+
+    Groups that share clusters err alike. Only direct estimates allow for that; others count as independent.
+    """
+    first, second = (side.rows.reset_index(drop=True) for side in (group, reference))
+    gap, correlation, se_design = first["estimate"] - second["estimate"], 0.0, np.nan
+    if group.direct and reference.direct:
+        correlation = correlation_of(group.direct, reference.direct).item()
+        shared = covariance(group.direct.errors, reference.direct.errors) * group.size * reference.size
+        se_design = np.sqrt(np.maximum(first["se_design"] ** 2 + second["se_design"] ** 2 - 2 * shared, 0))
+
+    def joined(a: pd.Series, b: pd.Series) -> pd.Series:
+        return np.sqrt(np.maximum(a**2 + b**2 - 2 * correlation * a * b, 0))
+
+    return pd.DataFrame(
+        {
+            "area": first.get("area", WHOLE_SAMPLE),
+            "group": first["group"],
+            "reference": second["group"],
+            "gap": gap,
+            "se": joined(first["se"], second["se"]),
+            "lower": gap - joined(first["estimate"] - first["lower"], second["upper"] - second["estimate"]),
+            "upper": gap + joined(first["upper"] - first["estimate"], second["estimate"] - second["lower"]),
+            "se_design": se_design,
+            "indicator": first["indicator"],
+            "method": first.get("method", "direct"),
+        }
+    )

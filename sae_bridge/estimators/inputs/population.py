@@ -1,0 +1,269 @@
+"""What the user knows of the population: auxiliary means, populations, post-strata, covariates."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.areas.names import match_names
+from sae_bridge.errors import InputError, counted, listing, suggestion
+from sae_bridge.estimators.inputs.areas import area_table, area_titles, region_codes, values_by_name
+from sae_bridge.estimators.measure import nouns
+from sae_bridge.estimators.sample import Sample
+from sae_bridge.files import tables
+from sae_bridge.flags import doubt
+from sae_bridge.formula import parse_formula, refuse_collinear
+from sae_bridge.numeric.arrays import Bools, Floats, Ints
+from sae_bridge.options.rates import BENCHMARKS
+from sae_bridge.survey.records import Survey, records_of
+
+_UNNAMED = re.compile(r"column 1|Unnamed: \d+|\.\.\.1|index|row\.names")
+_CODE = re.compile(r"(?i)(.*[ _.])?(id|fid|objectid|s\.? ?no\.?|no\.)|.*code|(id|code?)[ _].*")
+
+
+def _sampled(surveys: Sequence[Survey]) -> list[str]:
+    return list(dict.fromkeys(area for s in surveys for area in records_of(s)["area"].dropna().unique()))
+
+
+def _for_each(given: Any, keyword: str, surveys: Sequence[Survey]) -> list[Any]:
+    """One entry for each survey in use, from one for all or a pair."""
+    if not isinstance(given, list | tuple):
+        return [given] * len(surveys)
+    if len(given) not in (len(surveys), 2):
+        raise InputError(
+            f"Give {keyword} once, or once for each survey: by name, or as a pair, the older first."
+        )
+    return list(given[-len(surveys) :])
+
+
+def require_auxiliary(surveys: Sequence[Survey]) -> None:
+    for survey in surveys:
+        if "auxiliary" not in survey.columns:
+            raise InputError(
+                f"Regression and ratio estimators need an auxiliary variable, and {survey.name} was read "
+                "without one. Give auxiliary= (--auxiliary) for both surveys."
+            )
+
+
+def known_means(
+    given: Any, surveys: Sequence[Survey], areas: list[str], sample: Sample, notes: list[str]
+) -> Floats:
+    require_auxiliary(surveys)
+    if given is None:
+        raise InputError(
+            "Regression and ratio estimators need the auxiliary's known mean in each area, from a census or "
+            "register. Give auxiliary_means (--auxiliary-means), or use a method that needs none."
+        )
+    titles = [surveys[-1].columns["auxiliary"], "auxiliary_mean", "mean"]
+    means = values_by_name(
+        given, "auxiliary_means", areas, _sampled(surveys), notes, keys=area_titles(surveys), titles=titles
+    )
+    assert sample.auxiliary is not None
+    x = sample.auxiliary[np.isfinite(sample.auxiliary)]
+    if not len(x):
+        raise InputError(f"The auxiliary, {titles[0]!r}, is blank in every row. Choose another column.")
+    if np.isin(x, (0, 1)).all() and (outside := (means < 0) | (means > 1)).any():
+        raise InputError(
+            f"The auxiliary is 0 or 1, so its known means must lie between 0 and 1, unlike those of "
+            f"{listing(np.array(areas)[outside])}. If they are percentages, divide by 100."
+        )
+    if (outside := (means < x.min()) | (means > x.max())).any():
+        notes.append(
+            f"The auxiliary's known mean lies outside all its sampled values ({x.min():g} to {x.max():g}) in "
+            f"{listing(np.array(areas)[outside])}. Check that both are in the same unit."
+        )
+    return means
+
+
+def population_sizes(
+    given: Any, surveys: Sequence[Survey], areas: list[str], notes: list[str]
+) -> tuple[Floats | float, ...]:
+    """For each survey, one N, or N by area."""
+    found: list[Floats | float] = []
+    if any("fpc" in survey.columns for survey in surveys):
+        raise InputError(
+            "Give one finite-population correction: fpc= to read_survey, or population=, not both."
+        )
+    for survey, own in zip(surveys, _for_each(given, "population", surveys), strict=True):
+        if isinstance(own, Real):
+            if not 0 < float(own) < np.inf:
+                raise InputError(f"population={own!r} must be a positive number of {nouns(survey)[1]}.")
+            found.append(float(own))
+        else:
+            keys = area_titles(surveys)
+            found.append(
+                values_by_name(
+                    own, "population", areas, _sampled([survey]), notes, keys=keys, titles=["population"]
+                )
+            )
+    notes.append("Variances carry a finite-population correction, (N − n)/(N − 1) in each area.")
+    return tuple(found)
+
+
+def post_stratum_codes(
+    column: str | None,
+    given: Any,
+    surveys: Sequence[Survey],
+    in_period: np.ndarray,
+    called: str,
+    notes: list[str],
+) -> tuple[Ints, Floats, tuple[Mapping[str, float], ...]]:
+    """Each row's post-stratum, numbered apart in each survey; the totals; and those by label."""
+    if column is None or given is None:
+        raise InputError(
+            "Post-stratification needs both post_strata, a column, and post_totals, its known totals."
+        )
+    labels, start = [], 0
+    totals: list[float] = []
+    by_label: list[Mapping[str, float]] = []
+    for survey, own in zip(surveys, _for_each(given, "post_totals", surveys), strict=True):
+        groups = tables.labels(tables.Table(survey.covariates, survey.name), column, None, notes)
+        names, codes = list(groups.categories), groups.codes.astype(np.intp)
+        listed = area_table(own, "post_totals", names, [column])
+        sizes = values_by_name(
+            own, "post_totals", names, names, notes, keys=[column], titles=["total", "Freq"]
+        )
+        sampled = np.bincount(codes, in_period[start : start + len(codes)], len(names)) > 0
+        if len(listed.names) > len(names) or not sampled.all():
+            raise InputError(
+                f"post_totals lists {listing(listed.names, 10)}, but the {called} in "
+                f"{survey.name} are only in {listing(np.array(names)[sampled], 10)}. Merge each empty "
+                "post-stratum with another."
+            )
+        if (sizes <= 0).any():
+            raise InputError(
+                f"post_totals must be positive, unlike that of {listing(np.array(names)[sizes <= 0])}."
+            )
+        labels.append(codes + len(totals))
+        totals += list(sizes)
+        by_label.append(dict(zip(names, sizes.tolist(), strict=True)))
+        start += len(codes)
+    notes.append(f"Weights are post-stratified by {column}, to its known totals of {called}.")
+    return np.concatenate(labels), np.array(totals), tuple(by_label)
+
+
+def area_sizes(given: Any, surveys: Sequence[Survey], areas: list[str], notes: list[str]) -> Floats:
+    titles = ["size", "sizes", "births", "population", "N"]
+    sizes = values_by_name(given, "sizes", areas, areas, notes, keys=area_titles(surveys), titles=titles)
+    return _checked_sizes(sizes, areas, surveys)
+
+
+def class_codes(column: str | None, survey: Survey, used: Bools) -> tuple[Ints, list[str]]:
+    """Each row's post-stratum for a synthetic estimate, and their labels. Every row `used` needs one."""
+    if column is None:
+        raise InputError(
+            "The post-stratified synthetic estimate needs post_strata, a column, and sizes, a table with a "
+            "row for each area and a column for each post-stratum."
+        )
+    table = tables.Table(survey.covariates[used], survey.name)
+    groups, codes = tables.labels(table, column), np.zeros(len(used), np.intp)
+    codes[used] = groups.codes
+    return codes, list(groups.categories)
+
+
+def sizes_by_class(
+    given: Any, surveys: Sequence[Survey], areas: list[str], classes: list[str], notes: list[str]
+) -> Floats:
+    """[area, post-stratum]."""
+    if given is None or isinstance(given, Real):
+        raise InputError(f"Give sizes: a row for each area, and a column for each of {listing(classes, 10)}.")
+    listed = area_table(given, "sizes", areas, area_titles(surveys))
+    match = match_names(
+        classes, listed.columns, sides=("the post-strata", f"the columns of {listed.table.name}")
+    )
+    if match.left_only:
+        raise InputError(
+            f"{listed.table.name} needs a column for each post-stratum, under its label. {match.leftovers()}"
+        )
+    if match.right_only:
+        text = (
+            f"Some columns of {listed.table.name} are no post-stratum of the sample, and are left out of the "
+            f"areas' sizes: {listing(match.right_only)}. If one is a post-stratum, merge it with another."
+        )
+        notes.append(doubt(text))
+    columns = [tables.numbers(listed.table, match.pairs[name]) for name in classes]
+    sizes = np.transpose(columns)[listed.rows_of(areas, areas, notes)]
+    _checked_sizes(np.where((sizes >= 0).all(axis=1), sizes.sum(axis=1), np.nan), areas, surveys)
+    if (empty := sizes.sum(axis=0) == 0).any():
+        raise InputError(f"sizes has no one in {listing(np.array(classes)[empty])}, but the sample has.")
+    return sizes
+
+
+def _checked_sizes(sizes: Floats, areas: list[str], surveys: Sequence[Survey]) -> Floats:
+    if (wrong := ~(sizes > 0) & ((sizes != 0) | np.isin(areas, _sampled(surveys[-1:])))).any():
+        raise InputError(
+            f"sizes gives no population for {listing(np.array(areas)[wrong])}. Each area needs a size, which "
+            "is above 0 if the area is in the sample."
+        )
+    return sizes
+
+
+def outside_benchmark(given: Any, areas: pd.DataFrame, bounded: bool, notes: list[str]) -> Floats | float:
+    """One value for the whole, or one for each code of a region."""
+    found: Any = given
+    if isinstance(given, bool) or (isinstance(given, str) and not os.path.isfile(os.path.expanduser(given))):
+        raise InputError(
+            f"benchmark={given!r} is unknown.{suggestion(given, BENCHMARKS)} Give {', '.join(BENCHMARKS)}, a "
+            "number, or a table or file with a number for each region."
+        )
+    if not isinstance(given, Real):
+        if "region" not in areas:
+            raise InputError("A benchmark by region needs regions. Give region= to the reader, or in areas.")
+        names, titles = list(areas["region"].dropna().unique()), ["benchmark", "estimate", "rate"]
+        found = np.full(region_codes(areas).max() + 1, np.nan)
+        found[: len(names)] = values_by_name(
+            given, "benchmark", names, names, notes, keys=["region"], titles=titles
+        )
+    values = np.atleast_1d(found) if isinstance(given, Real) else found[: len(names)]
+    if not (np.isfinite(values) & ((values > 0) & (values < 1) | (not bounded))).all():
+        rule = "lie between 0 and 1. For 62 per 1,000, or 6.2%, give 0.062" if bounded else "be finite"
+        raise InputError(f"An outside benchmark must {rule}.")
+    return found
+
+
+def covariate_columns(
+    given: Any, surveys: Sequence[Survey], areas: list[str], sampled: np.ndarray, notes: list[str]
+) -> pd.DataFrame:
+    """The model's columns, without an intercept, a row to each area. Text columns become factors."""
+    listed = area_table(given, "covariates", areas, area_titles(surveys))
+    region = listed.named("region", *(survey.columns.get("region") for survey in surveys))
+    columns = [c for c in listed.columns if c != region and not _numbers_the_rows(listed.table, c, notes)]
+    if not columns:
+        raise InputError(
+            f"There is no covariate in {listed.table.name}, only names. Add a column of numbers."
+        )
+    frame, found = tables.covariates(listed.table, columns)
+    frame = frame.iloc[listed.rows_of(areas, areas, notes)].reset_index(drop=True)
+    for column in columns:
+        if (blank := frame[column].isna().to_numpy()).any():
+            raise InputError(
+                f"Covariate {column!r} of {listed.table.name} is blank for "
+                f"{listing(np.array(areas)[blank])}. Fill it in, or leave the column out."
+            )
+    frame.columns = pd.Index([column.replace("`", "'") for column in columns])
+    formula = parse_formula(" + ".join(f"`{column}`" for column in frame.columns))
+    matrix, coding = formula.design(frame, intercept_column=False)
+    # The sampled areas alone must tell the covariates apart.
+    refuse_collinear(matrix[sampled], coding.names, implied_intercept=True, where=" in the sampled areas")
+    notes += [*found, f"The model has {counted(len(columns), 'covariate')}: {listing(columns, 20)}."]
+    return pd.DataFrame(matrix, columns=list(coding.names))
+
+
+def _numbers_the_rows(table: tables.Table, title: str, notes: list[str]) -> bool:
+    """Whether a column is the row numbers that R and pandas save. One that may be the areas' codes stays."""
+    values = table.frame[title]
+    unnamed, named_as_code = _UNNAMED.fullmatch(title), _CODE.fullmatch(title)
+    if not (unnamed or named_as_code) or values.dtype.kind not in "iuf" or not values.is_unique:
+        return False
+    if (values % 1 != 0).any():
+        return False
+    if unnamed and values.is_monotonic_increasing:
+        notes.append(f"Column {title!r} of {table.name} only numbers the rows, and is no covariate.")
+        return True
+    text = f"Column {title!r} of {table.name} was used as a covariate."
+    notes.append(doubt(f"{text} If it holds the areas' codes, take it out."))
+    return False

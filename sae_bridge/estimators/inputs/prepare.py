@@ -1,0 +1,224 @@
+"""From surveys and the user's tables to the arrays that the estimators take."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.areas.boundaries import is_map
+from sae_bridge.areas.neighbours import neighbour_matrix
+from sae_bridge.errors import InputError, listing
+from sae_bridge.estimators.inputs.areas import align, region_codes
+from sae_bridge.estimators.inputs.groups import group_codes, rows_of_group
+from sae_bridge.estimators.inputs.population import (
+    area_sizes,
+    class_codes,
+    covariate_columns,
+    known_means,
+    outside_benchmark,
+    population_sizes,
+    post_stratum_codes,
+    sizes_by_class,
+)
+from sae_bridge.estimators.inputs.stacking import stack
+from sae_bridge.estimators.options import DomainOptions, unused
+from sae_bridge.estimators.sample import Geography, Sample
+from sae_bridge.flags import doubt, reworded
+from sae_bridge.survey.records import Survey, with_variables
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The surveys in use under common labels, as arrays too, and all else that is known of their areas.
+
+    `groups` has what is known of the areas within each group of `by`.
+    """
+
+    surveys: tuple[Any, ...]
+    sample: Sample
+    geography: Geography
+    areas: pd.DataFrame
+    covariates: pd.DataFrame | None
+    post_totals: tuple[Any, ...]
+    groups: dict[str, Geography]
+    notes: list[str]
+
+
+def prepare(
+    given: Sequence[Survey],
+    options: DomainOptions,
+    *,
+    areas: Any = None,
+    auxiliary_means: Any = None,
+    covariates: Any = None,
+    neighbours: Any = None,
+    map_key: str | None = None,
+    map_names: Any = None,
+    population: Any = None,
+    post_totals: Any = None,
+    sizes: Any = None,
+    benchmark: Any = None,
+    **_: Any,
+) -> Prepared:
+    """An older survey that no method uses still gives its areas a row. Other arguments are passed over."""
+    modelled, auxiliary = options.any_method("modelled"), options.any_method("uses_auxiliary")
+    measure = options.measures[0]
+    sized = options.any_method("posterior") or options.any_method("uses_sizes") or measure.as_total
+    surveys, table, notes = align(given, areas, covariates if modelled else None)
+    surveys = surveys if options.any_method("uses_older") else surveys[-1:]
+    if columns := [column for column in (options.post_strata, options.by) if column is not None]:
+        surveys = tuple(_with_columns(survey, columns) for survey in surveys)
+    notes = [*_reading_notes(surveys), *notes]
+    names = list(table["area"])
+    sample, design_notes = stack(surveys, names, options)
+    notes += [
+        *design_notes,
+        *(note for each in options.measures for note in each.check(sample, surveys)),
+        *_region_notes(table, options),
+    ]
+    notes += unused(
+        auxiliary_means=auxiliary_means is not None and not auxiliary,
+        covariates=covariates is not None and not modelled,
+        neighbours=neighbours is not None and not modelled,
+        sizes=sizes is not None and not sized,
+    )
+    if (map_key is not None or map_names is not None) and (neighbours is None or not is_map(neighbours)):
+        notes.append("map_key and map_names were ignored: the neighbours do not come from a map.")
+
+    found: dict[str, Any] = {"names": names}
+    design = None
+    totals: tuple[Any, ...] = ()
+    if population is not None:
+        found["population"] = population_sizes(population, surveys, names, notes)
+    classes = None
+    if options.any_method("uses_classes"):
+        newer = sample.spans[-1]
+        codes, classes = class_codes(
+            options.post_strata, surveys[-1], measure.contributions(sample).contributes[newer]
+        )
+        sample = replace(sample, variables={**sample.variables, "class": np.pad(codes, (sample.older, 0))})
+    if post_totals is not None or (options.post_strata is not None and classes is None):
+        reference = measure.contributions(sample).reference
+        labels, found["post_totals"], totals = post_stratum_codes(
+            options.post_strata, post_totals, surveys, reference, measure.wording.reference, notes
+        )
+        sample = replace(sample, post_stratum=labels)
+    if modelled:
+        sampled = np.bincount(sample.area, sample.placed, len(names)) > 0
+        design, found["neighbours"] = area_inputs(
+            surveys, names, sampled, notes, covariates, neighbours, map_key, map_names
+        )
+        if design is not None:
+            found |= {"covariates": design.to_numpy(), "covariate_names": list(design)}
+    if options.benchmark == "outside" and options.any_method("posterior"):
+        if options.by is not None or len(options.measures) > 1 or measure.as_total:
+            raise InputError(
+                "An outside benchmark is the value of one indicator, for all groups together, and is no "
+                "total. Ask for one at a time, or give benchmark='nation'."
+            )
+        found["benchmark"] = outside_benchmark(benchmark, table, measure.scale.bounded, notes)
+    geography = Geography(region_codes(table), **found)
+
+    def with_known(means: Any, own_sizes: Any) -> Geography:
+        own = replace(
+            geography, auxiliary_mean=known_means(means, surveys, names, sample, notes) if auxiliary else None
+        )
+        if classes is not None:
+            by_class = sizes_by_class(own_sizes, surveys, names, classes, notes)
+            return replace(own, sizes=by_class.sum(axis=1), class_sizes=by_class)
+        return (
+            replace(own, sizes=area_sizes(own_sizes, surveys, names, notes))
+            if sized and sizes is not None
+            else own
+        )
+
+    groups = {}
+    if options.by is None:
+        geography = with_known(auxiliary_means, sizes)
+        if auxiliary:
+            table["auxiliary_mean"] = geography.auxiliary_mean
+    else:
+        used = np.any([each.contributions(sample).contributes for each in options.measures], axis=0)
+        codes, labelled = group_codes(surveys, options.by, used, notes)
+        sample = replace(sample, group=codes)
+        for group in labelled:
+            groups[group] = with_known(
+                *_of_group(
+                    auxiliary_means if auxiliary else None, sizes if sized else None, options.by, group, notes
+                )
+            )
+    return Prepared(surveys, sample, geography, table, design, totals, groups, list(dict.fromkeys(notes)))
+
+
+def _with_columns(survey: Survey, columns: list[str]) -> Survey:
+    kept = list(survey.covariates)
+    return survey if set(columns) <= set(kept) else with_variables(survey, [*kept, *columns])
+
+
+def _of_group(means: Any, sizes: Any, by: str, group: str, notes: list[str]) -> tuple[Any, Any]:
+    own_means, own_sizes = (
+        rows_of_group(means, "auxiliary_means", by, group),
+        rows_of_group(sizes, "sizes", by, group),
+    )
+    if sizes is not None and own_sizes is None:
+        raise InputError(f"With by={by!r}, sizes needs a row for each area and group, and a column {by!r}.")
+    if means is not None and own_means is None:
+        text = (
+            f"auxiliary_means has no column {by!r}, so each group takes its whole area's mean. That biases "
+            "the regression and ratio methods if the auxiliary differs between groups."
+        )
+        notes.append(doubt(text))
+    return means if own_means is None else own_means, own_sizes
+
+
+def area_inputs(
+    surveys: Sequence[Survey],
+    names: list[str],
+    sampled: np.ndarray,
+    notes: list[str],
+    covariates: Any,
+    neighbours: Any,
+    map_key: str | None,
+    map_names: Any,
+) -> tuple[pd.DataFrame | None, Any]:
+    """A model's columns of covariates and its matrix of neighbours, each None where it is not given."""
+    design = None if covariates is None else covariate_columns(covariates, surveys, names, sampled, notes)
+    if neighbours is None:
+        return design, None
+    try:
+        matrix, map_notes = neighbour_matrix(neighbours, names, key=map_key, corrections=map_names)
+    except InputError as error:
+        raise InputError(f"{error} (Areas with no sample are listed in areas=, or --areas.)") from None
+    notes += map_notes
+    if len(names) > 5 and matrix.count_nonzero() == len(names) * (len(names) - 1):
+        text = "In neighbours, every area is linked to every other, and the sizes of the links are not used."
+        notes.append(doubt(f"{text} If they are distances, give 0 for all but the nearest areas."))
+    return design, matrix
+
+
+def _reading_notes(surveys: Sequence[Survey]) -> list[str]:
+    if len(surveys) == 1:
+        return list(surveys[0].notes)
+    both = set(surveys[0].notes) & set(surveys[1].notes)
+    return [
+        reworded(note, f"{'Both surveys' if note in both else f'{age} survey'}: {note}")
+        for age, s in zip(("Older", "Newer"), surveys, strict=True)
+        for note in s.notes
+    ]
+
+
+def _region_notes(areas: pd.DataFrame, options: DomainOptions) -> list[str]:
+    if not options.any_method("uses_regions"):
+        return []
+    if "region" not in areas:
+        return [
+            "No regions are given in areas or the newer survey, so the whole sample serves as one region."
+        ]
+    if (unknown := areas["region"].isna()).any():
+        return [
+            f"The region of {listing(areas['area'][unknown])} is unknown, so each is taken as a region of "
+            "its own. Give their regions in areas."
+        ]
+    return []

@@ -1,0 +1,110 @@
+"""What the estimators must know of the quantity that they estimate."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.scales import Proportion, Scale
+from sae_bridge.flags import Flag
+from sae_bridge.numeric.arrays import Bools, Rows
+from sae_bridge.survey.records import Survey
+from sae_bridge.survey.statistics import Statistic
+
+
+def nouns(survey: Survey) -> tuple[str, str, str]:
+    """What one of its rows is called, several, and those that are counted."""
+    return survey._nouns
+
+
+@dataclass(frozen=True)
+class Wording:
+    """What notes, flags and tables call the rows that are counted in `n`, and the cases.
+
+    `reference` names the rows that known totals count, and `quantity` what is estimated.
+    """
+
+    counted: str
+    cases: str
+    reference: str
+    quantity: str
+    undefined: Flag
+    no_jackknife: Flag
+    #: A column that counts the `reference` rows, where `n` counts others too.
+    tally: str = ""
+
+
+@dataclass(frozen=True)
+class Contributions:
+    """Each row's part in a statistic.
+
+    `reference` marks the rows that known totals count, such as the births of the period. `effect` is the
+    factor on a variance where the sample has no case to tell it from. An area has each flag of `needs` if
+    none of its rows is marked there, unless its proportion is already 1.
+    """
+
+    statistic: Statistic
+    contributes: Bools
+    case: Bools
+    reference: Bools
+    effect: float = 1.0
+    needs: Mapping[Flag, Bools] = field(default_factory=dict)
+    scale: Scale = field(default_factory=Proportion)
+
+    def take(self, rows: Rows) -> Self:
+        return replace(
+            self,
+            statistic=self.statistic.take(rows),
+            contributes=self.contributes[rows],
+            case=self.case[rows],
+            reference=self.reference[rows],
+            needs={flag: marked[rows] for flag, marked in self.needs.items()},
+        )
+
+
+class Measure:
+    """A quantity to estimate by area, such as infant mortality. `threshold` is the default one to exceed.
+
+    People read it times `per`, in `unit`. With `as_total`, the tables hold the totals of a mean's outcome.
+    A `signed` quantity has no use for a CV. Without a design, a `binomial` one has the variance F(1 − F)/n.
+    `thin_flags` are its own signs of an unreliable design-based estimate.
+    """
+
+    name: str
+    title: str
+    wording: Wording
+    scale: Scale = Proportion()
+    threshold: float | None = None
+    #: The SDG's target, where it has one.
+    target: float | None = None
+    worse_if_high: bool = False
+    per: float = 1
+    unit: str = ""
+    as_total: bool = False
+    signed: bool = False
+    binomial: bool = False
+    thin_flags: tuple[Flag, ...] = ()
+
+    def shown(self, value: float) -> str:
+        return f"{value * self.per:z,.1f}"
+
+    def variables(self, survey: Survey) -> dict[str, np.ndarray]:
+        """What `contributions` reads of each row."""
+        raise NotImplementedError
+
+    def contributions(self, sample: Sample) -> Contributions:
+        raise NotImplementedError
+
+    def check(self, sample: Sample, surveys: Sequence[Survey]) -> list[str]:
+        """Refuse what the surveys cannot give, and say what is left out or assumed."""
+        return []
+
+    def why_undefined(self) -> str:
+        """The cause and the remedy, where even the whole sample gives no value."""
+        raise NotImplementedError
+
+    def labels(self) -> dict[str, Any]:
+        """Further columns that say which quantity a row holds."""
+        return {}

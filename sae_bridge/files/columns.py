@@ -1,0 +1,215 @@
+"""A table's columns, found by name and read as numbers or labels."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.errors import InputError, counted, listing, suggestion
+from sae_bridge.files import cells
+from sae_bridge.files.answers import likely_codes, means_missing, unanswered_codes
+from sae_bridge.files.labelled import label
+from sae_bridge.files.spellings import one_spelling
+from sae_bridge.flags import doubt
+
+
+class Table(NamedTuple):
+    """A table, its name for messages, and what was assumed in reading it."""
+
+    frame: pd.DataFrame
+    name: str
+    notes: tuple[str, ...] = ()
+
+    @property
+    def variable_labels(self) -> Mapping[str, str]:
+        """What the file calls its columns, where it does: {"v190": "Wealth index"}."""
+        return self.frame.attrs.get("variable_labels", {})
+
+
+def folded_title(name: object) -> str:
+    return label(name).casefold()
+
+
+def match_column(columns: Sequence[str], wanted: object, name: str) -> str | None:
+    """The column's own spelling, in any letter case, or None."""
+    key = folded_title(wanted)
+    found = [c for c in columns if c == wanted] or [
+        c for c in columns if " ".join(c.split()).casefold() == key
+    ]
+    if len(found) > 1:
+        raise InputError(
+            f"{wanted!r} could mean {len(found)} columns of {name}: {listing(found)}. Rename one."
+        )
+    return found[0] if found else None
+
+
+def find_column(columns: Sequence[str], wanted: object, name: str, keyword: str | None = None) -> str:
+    """As `match_column`, but a column that is not there is refused, with near matches."""
+    if not isinstance(wanted, str | int):
+        raise InputError(
+            f"{keyword or 'A column'} must be the name of a column, not a {type(wanted).__name__}."
+        )
+    found = match_column(columns, wanted, name)
+    if found is None:
+        hint = suggestion(wanted, columns) or f" Its columns are: {listing(columns, 15)}."
+        raise InputError(
+            f"There is no column {wanted!r}{f' (for {keyword})' if keyword else ''} in {name}.{hint}"
+        )
+    return found
+
+
+def column(table: Table, wanted: str, keyword: str | None = None) -> pd.Series:
+    """A column in any letter case, with the table's spelling as `.name`. `keyword` is what named it."""
+    return table.frame[find_column(list(table.frame.columns), wanted, table.name, keyword)]
+
+
+def codes(table: Table, values: pd.Series) -> dict[str, Any]:
+    """The code behind each label of a column, where the file gave them."""
+    return table.frame.attrs.get("codes" if values.dtype == "category" else "labels", {}).get(values.name, {})
+
+
+def first_rows(values: pd.Series, bad: Any) -> str:
+    """'2 rows: row 3 (-1), row 7 (blank)', for a column of a Table. The first row of data is 1."""
+    faulty = values[np.asarray(bad)]
+    shown = [f"row {row + 1} ({label(value)[:40] or 'blank'})" for row, value in faulty.iloc[:5].items()]
+    return f"{counted(len(faulty), 'row')}: {', '.join(shown)}{', ...' if len(faulty) > 5 else ''}"
+
+
+def refuse_rows(table: Table, title: str, bad: Any, fault: str, remedy: str) -> None:
+    """Refuse the rows in which a column has a fault, with their count and the first of them."""
+    if np.any(bad):
+        rows = first_rows(column(table, title), bad)
+        raise InputError(f"Column {title!r} of {table.name} {fault} in {rows}. {remedy}")
+
+
+def numbers(
+    table: Table, wanted: str, keyword: str | None = None, notes: list[str] | None = None
+) -> np.ndarray:
+    """A column as floats, with NaN for gaps and for no answer. Words and infinities are refused.
+
+    `notes` gains what was taken as missing, and a doubt on values such as 999, unless the table has them.
+    """
+    values = column(table, wanted, keyword)
+    where = f"Column {values.name!r} of {table.name}"
+    if values.dtype.kind in "mMc":
+        raise InputError(f"{where} holds dates or times, where plain numbers are needed. Convert it first.")
+    if values.dtype.kind in "biuf":
+        found = values.to_numpy(float, na_value=np.nan, copy=True)
+    else:
+        found = _from_text(values, codes(table, values), where, notes)
+    if np.isinf(found).any():
+        raise InputError(
+            f"{where} is infinite in {first_rows(values, np.isinf(found))}. Correct those cells."
+        )
+    found[no_answers(table, values, found, notes)] = np.nan
+    return found
+
+
+def no_answers(table: Table, values: pd.Series, found: np.ndarray, notes: list[str] | None) -> np.ndarray:
+    """Which numbers `found` in a column are labelled codes for no answer. Bare codes are only doubted."""
+    lost = unanswered_codes(found, codes(table, values) if values.dtype.kind in "iuf" else {})
+    absent = np.isin(found, list(lost.values())) if lost else np.zeros(len(found), bool)
+    if notes is None:
+        return absent
+    new = [missing_note(values.name, absent, lost)] if lost else []
+    if (suspect := likely_codes(np.where(absent, np.nan, found) if lost else found)).any():
+        rest = found[~suspect & ~absent]
+        new.append(
+            doubt(
+                f"{values.name} may hold a code for no answer in {first_rows(values, suspect)}, as its other "
+                f"values run from {np.nanmin(rest):g} to {np.nanmax(rest):g}. It was used as a number: if it "
+                "is a code, empty those cells."
+            )
+        )
+    notes += [note for note in new if note not in table.notes]
+    return absent
+
+
+def missing_note(title: object, absent: Any, texts: Iterable[object]) -> str:
+    shown = listing(repr(str(text)) for text in texts)
+    return f"{title} is taken as missing in {counted(int(absent.sum()), 'row')} labelled {shown}."
+
+
+def _from_text(
+    values: pd.Series, known: Mapping[str, Any], where: str, notes: list[str] | None
+) -> np.ndarray:
+    position, distinct = _factorized(values)
+    texts = pd.Series([_number_text(value) for value in distinct], dtype=cells.TEXT)
+    # Labels that are themselves numbers, as Stata's `encode` leaves them, are the values. Else codes are.
+    if known and not (cells.gaps(texts) | cells.is_number(texts, ".")).all():
+        texts = pd.Series([label(known.get(text, text)) for text in texts], dtype=cells.TEXT)
+    bare, unit = cells.without_unit(texts)
+    # Days may stand where months are needed, so only a currency is dropped without a word.
+    if cells.is_currency(unit):
+        texts = bare
+    elif unit and notes is not None:
+        texts = bare
+        notes.append(doubt(f"{where} was read as numbers, without its unit ({unit})."))
+    parsed = cells.parse_numbers(texts, where, None if texts.str.contains(",").any() else ".")
+    if parsed is None:
+        words = ~(cells.gaps(texts) | cells.is_number(texts, ".") | cells.is_number(texts, ","))
+        raise InputError(
+            f"{where} must hold numbers, but has text in "
+            f"{first_rows(values, np.append(words, False)[position])}. Correct those cells, or leave "
+            "them empty."
+        )
+    return np.append(parsed, np.nan)[position]
+
+
+def _number_text(value: object) -> str:
+    if isinstance(value, bool | np.bool_):
+        return str(int(value))
+    return "" if means_missing(value) else label(value)
+
+
+def _natural(text: str) -> tuple[list[Any], str]:
+    parts = re.split(r"([0-9]{1,100})", text.casefold())
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], text
+
+
+def as_labels(values: Iterable[object], known: Mapping[str, Any] | None = None) -> pd.Categorical:
+    """Values as text labels (see `label`), less unused ones; blanks are missing.
+
+    The categories keep the order of a categorical or of numbers; text is sorted with 2 before 10.
+    `known` gives the labels of a partly labelled column.
+    """
+    series = pd.Series(values if hasattr(values, "dtype") else list(values))
+    position, distinct = _factorized(series, sort=series.dtype != object)
+    by_code = {} if series.dtype == "category" else {code: text for text, code in (known or {}).items()}
+    name = str if series.dtype.kind in "iu" else label
+    texts = [by_code.get(value) or name(value) for value in distinct]
+    names = [text for text in dict.fromkeys(texts) if text]
+    if series.dtype == object or isinstance(series.dtype, pd.StringDtype):
+        names.sort(key=_natural)
+    categories = pd.Index(names, dtype=object)
+    return pd.Categorical.from_codes(np.append(categories.get_indexer(texts), -1)[position], categories)
+
+
+def labels(
+    table: Table, wanted: str, keyword: str | None = None, notes: list[str] | None = None
+) -> pd.Categorical:
+    """A column of areas, clusters or groups as text labels. A blank is refused.
+
+    With `notes`, spellings of one category become one label, unless the file gives them codes of their own.
+    """
+    values = column(table, wanted, keyword)
+    found = as_labels(values, codes(table, values))
+    if found.isna().any():
+        raise InputError(
+            f"Column {values.name!r} of {table.name} is blank in {first_rows(values, found.isna())}. "
+            "Fill it in, or leave those rows out."
+        )
+    if notes is None or values.dtype.kind != "O":
+        return found
+    return one_spelling(pd.Series(found, name=values.name), notes, merge=not codes(table, values)).array
+
+
+def _factorized(values: pd.Series, *, sort: bool = False) -> tuple[np.ndarray, Any]:
+    try:
+        return pd.factorize(values, sort=sort)
+    except TypeError:
+        raise InputError(
+            f"Column {values.name!r} holds lists or other collections. Give each cell one value."
+        ) from None

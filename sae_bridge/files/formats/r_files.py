@@ -1,0 +1,133 @@
+"""Data frames in R's .rda, .RData and .rds files. rdata parses; only the wanted columns are converted."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.errors import InputError, listing
+from sae_bridge.files.labelled import decode, distinct_labels, labelled_frame
+
+Columns = dict[str, Any]
+
+
+def r_tables(content: bytes, name: str) -> dict[str, Columns]:
+    """Each data frame or matrix in an unpacked R file, or in a list there, as its unconverted columns."""
+    import rdata
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        top = rdata.parser.parse_data(content, extension=".rda" if content[:2] == b"RD" else ".rds").object
+    objects = _pairs(top) if top.info.type.name == "LIST" else {"": top}
+    tables = {title: columns for title, node in objects.items() if (columns := _columns(node))}
+    if tables:
+        # A matrix without names comes last.
+        return dict(sorted(tables.items(), key=lambda table: not _is_named(objects[table[0]])))
+    for title, node in objects.items():
+        if node.info.type.name == "VEC":
+            keys = _vector(_pairs(node.attributes).get("names"))
+            for place, item in enumerate(node.value):
+                key = keys[place] if len(keys) and keys[place] else place + 1
+                if columns := _columns(item):
+                    tables[f"{title}${key}" if len(objects) > 1 else str(key)] = columns
+    if not tables:
+        kinds = [_vector(_pairs(node.attributes).get("class")) for node in objects.values()]
+        held = listing(f"an object of class {kind[0]}" if len(kind) else "a vector or list" for kind in kinds)
+        raise InputError(
+            f"{name} holds no table, only {held or 'nothing'}. In R, save a data frame. For neighbours, save "
+            "the matrix from spdep::nb2mat, or a .gal file."
+        )
+    return tables
+
+
+def r_frame(columns: Columns, name: str, pick: Callable[[list[str]], list[str]]) -> pd.DataFrame:
+    """The picked columns, with factors and haven's labels as categoricals."""
+    values, labels, titles = {}, {}, {}
+    for column in pick(list(columns)):
+        node = columns[column]
+        if isinstance(node, np.ndarray):
+            values[column] = node
+            continue
+        attributes = _pairs(node.attributes)
+        if (
+            node.info.type.name not in ("LGL", "INT", "REAL", "STR")
+            or len(_vector(attributes.get("dim"))) > 1
+        ):
+            raise InputError(f"Column {column!r} of {name} is a list or a matrix. Save the table without it.")
+        values[column] = _column(node, attributes)
+        titles[column] = next((t for t in _vector(attributes.get("label")) if isinstance(t, str)), None)
+        if "labels" in attributes:
+            codes = attributes["labels"]
+            texts = _vector(_pairs(codes.attributes).get("names"))
+            labels[column] = dict(zip(_vector(codes).tolist(), texts, strict=False))
+    return labelled_frame(values, labels, titles)
+
+
+def _is_named(node: Any) -> bool:
+    return bool(_pairs(node.attributes).keys() & {"names", "dimnames"})
+
+
+def _pairs(node: Any) -> dict[str, Any]:
+    """An R pairlist, by tag."""
+    found = {}
+    while node is not None and node.info.type.name == "LIST":
+        symbol = node.tag.referenced_object or node.tag
+        found[decode(symbol.value.value)] = node.value[0].referenced_object or node.value[0]
+        node = node.value[1]
+    return found
+
+
+def _vector(node: Any) -> np.ndarray:
+    if node is None or node.info.type.name == "NILVALUE":
+        return np.array([])
+    if node.info.type.name == "STR":
+        return np.array([np.nan if text.value is None else decode(text.value) for text in node.value], object)
+    if np.ma.is_masked(node.value):
+        return node.value.astype(float).filled(np.nan)
+    values = np.asarray(node.value)
+    if values.dtype.kind == "f":
+        # R's NA is a signalling NaN, on which NumPy's arithmetic warns.
+        return np.where(np.isnan(values), np.nan, values)
+    return values.astype(np.int64) if values.dtype.kind == "i" else values
+
+
+def _columns(node: Any) -> Columns:
+    attributes = _pairs(node.attributes)
+    if "data.frame" in _vector(attributes.get("class")).tolist():
+        columns = dict(zip(_vector(attributes["names"]), node.value, strict=True))
+        rows = _vector(attributes.get("row.names"))
+        named = rows.dtype == object and not all(text.isdigit() for text in rows)
+        return {"row.names": rows, **columns} if named else columns
+    shape = _vector(attributes.get("dim"))
+    if len(shape) == 2 and "dimnames" not in attributes and node.info.type.name in ("LGL", "INT", "REAL"):
+        return {f"V{n}": values for n, values in enumerate(_vector(node).reshape(shape, order="F").T, 1)}
+    if len(shape) == 2 and "dimnames" in attributes and node.info.type.name != "VEC":
+        rows, names = map(_vector, attributes["dimnames"].value)
+        matrix = _vector(node).reshape(shape, order="F")
+        columns = dict(zip(names if len(names) else rows, matrix.T, strict=False))
+        return {"row.names": rows, **columns} if len(rows) else columns
+    return {}
+
+
+def _column(node: Any, attributes: dict[str, Any]) -> Any:
+    classes = _vector(attributes.get("class")).tolist()
+    if "integer64" in classes:
+        whole = np.asarray(node.value, "<f8").view("<i8")
+        absent = whole == np.iinfo(np.int64).min
+        return np.where(absent, np.nan, whole) if absent.any() else whole
+    values = _vector(node)
+    if "factor" in classes:
+        levels = distinct_labels(dict(enumerate(_vector(attributes["levels"]), 1)))
+        return pd.Categorical.from_codes(np.nan_to_num(values).astype(int) - 1, list(levels))
+    if "Date" in classes or "POSIXct" in classes:
+        moments = (values * (86_400e6 if "Date" in classes else 1e6)).round().astype("datetime64[us]")
+        zone = next(iter(_vector(attributes.get("tzone"))), "")
+        return pd.DatetimeIndex(moments, tz="UTC").tz_convert(zone).tz_localize(None) if zone else moments
+    # haven keeps SPSS's user-defined missing values beside the data.
+    absent = pd.Series(values).isin(_vector(attributes.get("na_values"))).to_numpy()
+    if "na_range" in attributes:
+        low, high = _vector(attributes["na_range"])
+        absent |= (values >= low) & (values <= high)
+    return np.where(absent, np.nan, values) if absent.any() else values

@@ -1,0 +1,229 @@
+"""A parsed expression, and its value in each row under R's logic of missing values."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.errors import InputError, listing, suggestion
+from sae_bridge.formula.expression.columns import (
+    categories,
+    is_missing,
+    numbers,
+    refuse_undefined,
+    require_columns,
+)
+from sae_bridge.formula.expression.transforms import Cut, Transform
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "logit": lambda p: np.log(p / (1 - p)),
+    "I": lambda x: x,
+}
+BASES = ("poly", "ns")
+# How many of an operation's arguments are true or false.
+_TESTS = {"&": 2, "|": 2, "!": 1, "ifelse": 1}
+
+
+def _compared(test: Callable[..., Any]) -> Callable[..., np.ndarray]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+def _not(a: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(a), np.nan, a == 0)
+
+
+def _and(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """False and anything is false, even if that thing is unknown."""
+    return np.where((a == 0) | (b == 0), 0.0, np.where(np.isnan(a) | np.isnan(b), np.nan, 1.0))
+
+
+_CONDITIONS: dict[str, Callable[..., Any]] = {
+    "<": _compared(np.less),
+    "<=": _compared(np.less_equal),
+    ">": _compared(np.greater),
+    ">=": _compared(np.greater_equal),
+    "==": _compared(np.equal),
+    "!=": _compared(np.not_equal),
+    "&": _and,
+    "|": lambda a, b: _not(_and(_not(a), _not(b))),
+    "!": _not,
+}
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **FUNCTIONS,
+    **_CONDITIONS,
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "negate": np.negative,
+    "ifelse": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test != 0, yes, no)),
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A column, a number, a text, or an operation on other expressions.
+
+    The `value` of `%in%` is its set, with None for NA. That of scale, cut, poly and ns is the transform as it
+    was written, and `learnt` is that transform once it is fitted.
+    """
+
+    op: str
+    value: Any = None
+    args: tuple["Expression", ...] = ()
+    written: str = field(default="", compare=False)
+    learnt: Any = field(default=None, compare=False)
+
+    def nodes(self) -> Iterator["Expression"]:
+        yield self
+        for arg in self.args:
+            yield from arg.nodes()
+
+    def columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(node.value for node in self.nodes() if node.op == "column"))
+
+    def text_columns(self) -> tuple[str, ...]:
+        """The columns that are compared with text."""
+        searched = (sought[0] for node in self.nodes() if (sought := node._sought()))
+        return tuple(dict.fromkeys(node.value for node in searched if node.op == "column"))
+
+    def uses(self, name: str) -> list["Expression"]:
+        """The operations that take a column, once for each time that they do."""
+        return [node for node in self.nodes() for arg in node.args if arg == Expression("column", name)]
+
+    def tested(self) -> list[str]:
+        """The columns that stand for true or false by themselves, once for each time that they do."""
+        tests = (arg for node in self.nodes() for arg in node.args[: _TESTS.get(node.op, 0)])
+        return [arg.value for arg in tests if arg.op == "column"]
+
+    @property
+    def is_condition(self) -> bool:
+        return self.args[0].is_condition if self.op == "I" else self.op in (*_CONDITIONS, "is.na", "%in%")
+
+    @property
+    def has_labels(self) -> bool:
+        """Whether it is a cut into named intervals."""
+        if self.op == "I":
+            return self.args[0].has_labels
+        return isinstance(self.value, Cut) and self.value.labels is not False
+
+    def fitted(self, data: pd.DataFrame) -> "Expression":
+        """With its centres, breaks, knots and polynomials fixed by these rows, unless they already are."""
+        args = tuple([arg.fitted(data) for arg in self.args])
+        if self.learnt is not None or not isinstance(self.value, Transform):
+            return replace(self, args=args)
+        x = args[0]._operand(data)[0]
+        try:
+            with np.errstate(all="ignore"):
+                return replace(self, args=args, learnt=self.value.fitted(x[np.isfinite(x)]))
+        except InputError as error:
+            raise InputError(f"Cannot compute {self.written}: {error}") from None
+
+    def numbers(self, data: pd.DataFrame) -> np.ndarray:
+        """Floats, with 1 and 0 for a condition and NaN where it is missing. An undefined value is refused."""
+        require_columns(data, self.columns())
+        values, missing = self.fitted(data)._operand(data)
+        refuse_undefined(self.written, data, ~np.isfinite(values) & ~missing)
+        return values
+
+    def missing(self, data: pd.DataFrame) -> np.ndarray:
+        """The rows that have no value for want of data. log(-1) is undefined, and is not among them."""
+        require_columns(data, self.columns())
+        return is_missing(data[self.value]) if self.op == "column" else self.fitted(data)._evaluate(data)[1]
+
+    def series(self, data: pd.DataFrame) -> pd.Series:
+        """A column as it is, a cut as its labels, a condition as true or false, and the rest as floats."""
+        if self.op == "column":
+            return data[self.value]
+        fitted = self.fitted(data)
+        values = fitted._evaluate(data)[0]
+        if self.has_labels:
+            return pd.Series(next(node for node in fitted.nodes() if node.op == "cut").learnt.named(values))
+        if self.is_condition:
+            return pd.Series(values).astype("boolean" if np.isnan(values).any() else bool)
+        return pd.Series(values)
+
+    def unmatched(self, data: pd.DataFrame) -> list[str]:
+        """A sentence for each text that is sought in vain, and for each test that is never false."""
+        found = [
+            f"{name} stands for true or false, but is never 0, so it is always true. Give a condition, such "
+            f"as {name} == 1."
+            for name in dict.fromkeys(self.tested())
+            if data[name].dtype.kind in "iuf" and data[name].nunique() > 1 and not (data[name] == 0).any()
+        ]
+        for node in self.nodes():
+            if sought := node._sought():
+                levels = categories(sought[0].series(data))[1]
+                found += [
+                    f"{sought[0].written} is never {text!r}.{suggestion(text, levels)} "
+                    f"Its values are {listing(levels, 10)}."
+                    for text in sought[1]
+                    if text is not None and text not in levels
+                ]
+        return found
+
+    def _sought(self) -> tuple["Expression", tuple[str | None, ...]] | None:
+        """In a comparison with text: what is searched, and for which texts."""
+        if self.op == "%in%" and any(isinstance(member, str) for member in self.value):
+            return self.args[0], self.value
+        if self.op in ("==", "!="):
+            for one, other in (self.args, self.args[::-1]):
+                if other.op == "text" and (one.op == "column" or one.has_labels):
+                    return one, (other.value,)
+        return None
+
+    def _operand(self, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        if self.has_labels:
+            raise InputError(f"{self.written} gives categories. For their numbers, add labels=FALSE.")
+        return self._evaluate(data)
+
+    def _evaluate(self, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """Floats, and which of their NaNs are missing values. For poly and ns, those of the argument."""
+        if self.op in ("column", "number"):
+            values = (
+                numbers(data[self.value]) if self.op == "column" else np.full(len(data), self.value, float)
+            )
+            return values, np.isnan(values)
+        if self.op == "text":
+            raise InputError(
+                f"The text {self.value!r} can only be compared with a column, by ==, != or %in%."
+            )
+        if self.op == "I" or self.op in BASES:
+            return self.args[0]._evaluate(data) if self.op == "I" else self.args[0]._operand(data)
+        if (sought := self._sought()) or self.op in ("is.na", "%in%"):
+            values = self._search(data, sought)
+            return values, np.isnan(values)
+        operands, gaps = zip(*[arg._operand(data) for arg in self.args], strict=True)
+        with np.errstate(all="ignore"):
+            values = (self.learnt.apply if self.learnt else _OPERATIONS[self.op])(*operands)
+        missing = np.any(gaps, axis=0)
+        if self.op == "cut":
+            missing |= ~np.isnan(operands[0])
+        elif self.op == "ifelse":
+            missing = gaps[0] | np.where(operands[0] != 0, gaps[1], gaps[2]) & ~np.isnan(operands[0])
+        return values, missing & np.isnan(values)
+
+    def _search(self, data: pd.DataFrame, sought: tuple["Expression", tuple[Any, ...]] | None) -> np.ndarray:
+        """The conditions that also apply to categories. is.na and %in% are never missing."""
+        if self.op == "is.na":
+            return is_missing(self.args[0].series(data)).astype(float)
+        if sought is None:
+            x = self.args[0]._operand(data)[0]
+            among = np.isin(x, [member for member in self.value if member is not None])
+            return (among | np.isnan(x) & (None in self.value)).astype(float)
+        values = sought[0].series(data)
+        codes, levels = categories(values)
+        among, gaps = np.array([*(level in sought[1] for level in levels), False])[codes], is_missing(values)
+        if self.op == "%in%":
+            return (among | gaps & (None in self.value)).astype(float)
+        return np.where(gaps, np.nan, among == (self.op == "=="))

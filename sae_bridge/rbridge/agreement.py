@@ -1,0 +1,141 @@
+"""The result of a cross-check."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from sae_bridge.errors import counted
+from sae_bridge.families import RCHECK
+from sae_bridge.provenance import Call
+from sae_bridge.rbridge.check import Check
+from sae_bridge.rbridge.session import Answer
+from sae_bridge.result import Overview, Result
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CrossCheck(Result):
+    """A result's numbers beside R's.
+
+    `table` has a row for each value that was compared:
+
+    quantity, where     what it is, and its area or term
+    python, r           the two values
+    difference          python − r; infinite where only one side has a value
+    tolerance, agrees   the largest difference allowed here, and whether it was kept
+    reference           the R package and version, or our own script
+    independent         whether the reference is a package that others wrote
+
+    An input that R only hands back proves nothing, so it has a row only if it disagrees.
+    `unchecked` lists what was not compared, known departures included; they are among the `notes` too.
+    `failures` are the errors that stopped R's scripts. `versions` are those of Python, R and the rest.
+    """
+
+    _family = RCHECK
+
+    table: pd.DataFrame
+    subject: str
+    unchecked: tuple[str, ...]
+    failures: tuple[str, ...]
+    versions: dict[str, str]
+
+    @property
+    def agrees(self) -> bool:
+        """Something was compared, R ran to the end, and every value is within its tolerance."""
+        agreed = self.table["agrees"]
+        return bool(len(agreed) and agreed.all() and not self.failures)
+
+    def worst(self) -> pd.DataFrame:
+        """For each quantity, the row that uses most of its tolerance, and the number of `values`."""
+        table = self.table
+        table["values"] = table.groupby("quantity")["quantity"].transform("size")
+        rows = table.loc[tolerance_used(table).groupby(table["quantity"], sort=False).idxmax()]
+        return rows.sort_values("agrees", kind="stable", ignore_index=True)
+
+    def verdict(self) -> str:
+        """Whether R agrees, the worst disagreement, and whose work confirms the values that agree."""
+        table = self.table
+        if self.failures:
+            return f"R could not finish the check: {self.failures[0]}"
+        if table.empty:
+            return "Nothing could be compared, so there is no agreement."
+        if self.agrees:
+            left = " Some things were not checked: see the notes." if self.unchecked else ""
+            return f"R agrees on all {counted(len(table), 'value')}. {_confirmed(table)}{left}"
+        failed = table[~table["agrees"]]
+        row = failed.loc[tolerance_used(failed).idxmax()]
+        where = f" of {row['where']}" if row["where"] else ""
+        return (
+            f"R DISAGREES on {len(failed):,} of {counted(len(table), 'value')}. The worst is "
+            f"{row['quantity']}{where}: {row['python']:.8g} in Python, {row['r']:.8g} in R. "
+            f"{_confirmed(table)}"
+        )
+
+    def overview(self) -> Overview:
+        worst = self.worst()
+        shown = worst[["quantity", "values", "where"]].rename(columns={"where": "worst at"})
+        for name, form in {"python": ".7g", "r": ".7g", "difference": ".1e", "tolerance": ".1e"}.items():
+            shown[name] = [format(value, form) for value in worst[name]]
+        shown["agrees"] = worst["agrees"].map({True: "yes", False: "NO"})
+        shown["reference"] = worst["reference"]
+        versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
+        return Overview(
+            f"Cross-check in R: {self.subject}",
+            (self.verdict(), versions),
+            {"The largest difference in each quantity": shown},
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"estimates": self.table}
+
+
+def packages_behind(table: pd.DataFrame) -> str:
+    """The independent packages that confirm any of these rows: 'survey, survival'."""
+    references = table["reference"][table["agrees"] & table["independent"]].unique()
+    names = {version.split()[0] for text in references for version in text.partition(" (")[0].split(", ")}
+    return ", ".join(sorted(names, key=str.lower))
+
+
+def _confirmed(table: pd.DataFrame) -> str:
+    theirs = table["independent"][table["agrees"]]
+    named = f" ({packages_behind(table)})" if theirs.any() else ""
+    return (
+        f"Other people's packages{named} confirm {theirs.sum():,}, and our own scripts {(~theirs).sum():,}."
+    )
+
+
+def tolerance_used(table: pd.DataFrame) -> pd.Series:
+    """Each row's |difference|/tolerance; above 1 where it disagrees."""
+    return (table["difference"].abs() / table["tolerance"]).fillna(0)
+
+
+def assemble(checks: Sequence[Check], answers: Sequence[Answer], subject: str, call: Call) -> CrossCheck:
+    """One result from the answers to several checks, each under its name."""
+    tables, notes, unchecked, failures = [], [], [], []
+    for check, answer in zip(checks, answers, strict=True):
+        prefix = f"{check.name}: " if check.name else ""
+        tables.append(answer.comparison.assign(quantity=prefix + answer.comparison["quantity"]))
+        said = answer.said("note")
+        unchecked += [prefix + text for text in said if text.startswith(("Not checked", "Known departure"))]
+        failures += [prefix + text for text in answer.said("error")]
+        notes += [prefix + text for text in said]
+        notes += [f"{prefix}R warned: {' '.join(text.split())}" for text in answer.said("warning")]
+    return CrossCheck(
+        table=pd.concat(tables, ignore_index=True),
+        subject=subject,
+        unchecked=tuple(unchecked),
+        failures=tuple(failures),
+        versions=_versions(answers[0]),
+        notes=(*(f"R stopped: {text}" for text in failures), *notes),
+        call=call,
+    )
+
+
+def _versions(answer: Answer) -> dict[str, str]:
+    from importlib.metadata import version
+    from platform import python_version
+
+    from sae_bridge import __version__
+
+    r = answer.said("version")[0].removeprefix("R version ")
+    return {"sae-bridge": __version__, "Python": python_version(), "rpy2": version("rpy2"), "R": r}

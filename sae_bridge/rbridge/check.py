@@ -1,0 +1,69 @@
+"""One run of one R script: what it is given, and what it must reproduce."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sae_bridge.rbridge.tolerances import Tolerance
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """A published number, or a column of them, that the script must `report` under the same name.
+
+    `labels` name the areas or terms. R's values are matched to them by name where they have names,
+    and otherwise by position.
+    """
+
+    quantity: str
+    values: ArrayLike
+    tolerance: Tolerance
+    labels: Iterable[object] | None = None
+
+    def rows(self) -> pd.DataFrame:
+        """One row a value."""
+        values = pd.Series(np.ravel(self.values)).astype("Float64").to_numpy(float, na_value=np.nan)
+        unlabelled = [""] if len(values) == 1 else range(1, len(values) + 1)
+        return pd.DataFrame(
+            {
+                "quantity": self.quantity,
+                "where": [str(label) for label in (unlabelled if self.labels is None else self.labels)],
+                "python": values,
+                "relative": float(self.tolerance.relative),
+                "absolute": float(self.tolerance.absolute),
+            }
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Check:
+    """`script` in r/ starts from `tables` and `options`, and must reproduce the `claims`.
+
+    An option is a number, truth value or text, or a sequence of one of those; None is R's NULL.
+    `unchecked` says what the result holds that no claim covers, and why.
+    `name` tells apart the checks of a result that has several.
+    """
+
+    script: str
+    tables: Mapping[str, pd.DataFrame]
+    claims: Sequence[Claim]
+    options: Mapping[str, Any] = field(default_factory=dict)
+    unchecked: Sequence[str] = ()
+    name: str = ""
+
+
+def column_claims(
+    table: pd.DataFrame, by: str | Sequence[str], tolerances: Mapping[str, Tolerance], prefix: str = ""
+) -> list[Claim]:
+    """A claim for each named column, labelled by the columns `by`."""
+    labels = row_labels(table, [by] if isinstance(by, str) else by)
+    return [Claim(prefix + name, table[name], tolerance, labels) for name, tolerance in tolerances.items()]
+
+
+def row_labels(table: pd.DataFrame, by: Sequence[str]) -> list[str]:
+    """'Attock | imr | direct'."""
+    return [" | ".join(map(str, row)) for row in zip(*(table[key] for key in by), strict=True)]

@@ -1,6 +1,0 @@
-"""Any result, recomputed in R. The only code that touches rpy2."""
-
-from sae_bridge.rcheck.agreement import CrossCheck
-from sae_bridge.rcheck.bridge import cross_check, export_to_r
-
-__all__ = ["CrossCheck", "cross_check", "export_to_r"]

@@ -1,1 +1,0 @@
-"""Results of every kind, on small simulated data: what `validate` checks."""

@@ -1,1 +1,0 @@
-"""For each family of results: its checks in R, and the examples that `validate` runs."""

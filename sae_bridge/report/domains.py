@@ -1,0 +1,219 @@
+"""Estimates by area from survey records, shown: what mortality and any other indicator share."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from sae_bridge.errors import listing
+from sae_bridge.estimators.flags import FEWEST_ROWS, LARGEST_CV
+from sae_bridge.estimators.gaps import WHOLE_SAMPLE
+from sae_bridge.estimators.measure import nouns
+from sae_bridge.estimators.methods import DESIGN_BASED, EVERY_METHOD
+from sae_bridge.estimators.results import DomainResult
+from sae_bridge.report.domain_layers import grouping, rows_of, whole_groups
+from sae_bridge.report.figures.areas import intervals
+from sae_bridge.report.findings import findings
+from sae_bridge.report.layers import Layer, topics
+from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
+from sae_bridge.survey.records import records_of
+
+# For a layer and the survey's name: the words after an estimate, and those that end its sentence.
+Context = Callable[[Layer, str], tuple[str, str]]
+
+_VARIANCES = {"taylor": "Taylor linearisation (Lumley 2004)", "jackknife": "the jackknife"}
+_BENCHMARKS = {
+    "nation": "the whole sample's direct estimate",
+    "region": "each region's direct estimate",
+    "outside": "values from outside the survey",
+}
+
+
+def story(
+    result: DomainResult,
+    shown: list[Layer],
+    *,
+    title: str,
+    opening: str,
+    context: Context,
+    first_only: bool = False,
+) -> Story:
+    """`title` names what is estimated, and `opening` is the first sentence of the methods."""
+    leads = [topic[0] for topic in topics(shown)]
+    lead, unit, by = leads[0], f", {leads[0].unit}" * bool(leads[0].unit), grouping(result)
+    compared: list[Layer] = []
+    if result.options.by is None:
+        said = _whole_sample(result, leads[:1] if first_only else leads, context)
+    else:
+        compared = whole_groups(result)[-1:] if first_only else whole_groups(result)
+        said = [s for layer in compared for s in (_groups(result, layer, context), *_gaps(result, layer, by))]
+        # The first page maps the group whose estimate is highest.
+        highest = compared[0].table["estimate"].fillna(-np.inf).idxmax()
+        lead = lead if first_only else next((x for x in leads if x.keys.get("group") == highest), lead)
+    of_groups = bool(compared) and lead.ordered
+    if len(lead.table) > 1 and not of_groups:
+        topic = lead.topic[0].lower() + lead.topic[1:]
+        said += findings(lead, f"{lead.variant} estimates" + f" of {topic}" * (len(leads) > 1))
+    design_based = not EVERY_METHOD[str(lead.keys["method"])].modelled
+    if lead.table["unreliable"].mean() > 0.5 and design_based and len(lead.table) > 9:
+        said.append("Most samples are too small to stand alone. The smoothed method is made for that case.")
+    tables = [Table(f"The whole sample{unit}", _readable(result, result.overall, "survey"))]
+    if len(result.gaps):
+        whole = _readable(result, rows_of(result.gaps, {"area": WHOLE_SAMPLE}), "reference")
+        tables.append(Table(f"Gaps between groups{unit}", whole, "Each group less the reference."))
+    for name, rows, place in (
+        ("Regions", result.regions, "region"),
+        ("Change between the surveys", result.change, "area"),
+    ):
+        if len(rows):
+            tables.append(Table(name + unit, _readable(result, rows, place)))
+    caption = "Each group's direct estimate in the whole sample, with its interval."
+    pictures = [Picture(f"{x.topic} by {by}", caption, partial(intervals, x)) for x in compared]
+    rows_are = [by] * bool(by) + ["area"] * (not lead.ordered and len(lead.table) > 1)
+    scale = "On the logit scale." if result.options.measures[0].scale.bounded else ""
+    model = _titled(result, result.model)
+    return Story(
+        title=title + f" by {in_words(rows_are)}" if rows_are else title,
+        findings=said,
+        lead=lead,
+        opening=[] if of_groups else pictures,
+        results=tables,
+        first_topic_only=first_only,
+        diagnostics=[Table("The smoothed model", model, scale)] if len(model) else [],
+        methods=" ".join(filter(None, [opening, *_methods(result)])),
+    )
+
+
+def _titled(result: DomainResult, rows: pd.DataFrame) -> pd.DataFrame:
+    """With each indicator under its title, and without that column where there is one indicator."""
+    titles = {measure.name: measure.title for measure in result.options.measures}
+    if len(titles) == 1:
+        return rows.drop(columns="indicator", errors="ignore")
+    return rows.assign(indicator=rows["indicator"].map(titles))
+
+
+def _readable(result: DomainResult, rows: pd.DataFrame, place: str) -> pd.DataFrame:
+    labels = ["indicator", "group", place, *["method"] * (place == "region")]
+    if place == "survey" and len(result.surveys) == 1:
+        labels.remove(place)
+    return result.for_reading(_titled(result, rows), labels)
+
+
+def _whole_sample(result: DomainResult, leads: Sequence[Layer], context: Context) -> list[str]:
+    """A sentence or two for each indicator. Only the first gives the period."""
+    said, per = [], result.options.measures[0].per
+    for layer in leads:
+        rows = rows_of(result.overall, dict(layer.keys))
+        newest = rows.iloc[-1]
+        if np.isnan(newest["estimate"]):
+            said.append(f"{layer.topic} cannot be estimated for the whole sample.")
+            continue
+        value, lower, upper = (layer.show(newest[name] * per) for name in ("estimate", "lower", "upper"))
+        unit, ending = context(layer, "the newer survey" if len(rows) > 1 else "the survey")
+        text = f"{layer.topic} was {value}{unit} ({layer.interval} {lower} to {upper})"
+        text += "." if said else f"{ending}."
+        if layer.threshold_name:
+            text += f" The SDG target is {layer.threshold:g}."
+        if len(rows) > 1 and pd.notna(p := newest.get("p_change")):
+            change = "more than chance would explain" if p < 0.05 else "within what chance would explain"
+            older = layer.show(rows["estimate"].iloc[0] * per)
+            change = f"In the older survey it was {older}. The difference is {change} ({p_value(p)})."
+            said += [f"{text} {change}"] if said else [text, change]
+        else:
+            said.append(text)
+    return said
+
+
+def _groups(result: DomainResult, layer: Layer, context: Context) -> str:
+    unit, ending = context(layer, "the newer survey" if len(result.surveys) > 1 else "the survey")
+    spans = listing((f"{name} {span}" for name, span in layer.spans().items()), 8)
+    return f"{layer.topic}{unit}{ending}, by {grouping(result)}, with {layer.interval}s: {spans}."
+
+
+def _gaps(result: DomainResult, layer: Layer, by: str) -> list[str]:
+    gaps = rows_of(result.gaps, {"area": WHOLE_SAMPLE, "indicator": layer.keys["indicator"]})
+    if gaps.empty:
+        return []
+    gaps, per = gaps.drop_duplicates("group"), result.options.measures[0].per
+    points, spans = " percentage points" * (layer.unit == "%"), []
+    for row in gaps[(gaps["lower"] > 0) | (gaps["upper"] < 0)].itertuples():
+        sizes = (abs(row.gap), *sorted(map(abs, (row.lower, row.upper))))
+        gap, least, most = (layer.show(size * per).rstrip("%") for size in sizes)
+        spans.append(
+            f"{row.group} is {gap}{points} {'higher' if row.gap > 0 else 'lower'} ({least} to {most})"
+        )
+    reference = gaps["reference"].iloc[0]
+    reference = f"{by} {reference}" if reference.isdigit() else reference
+    if not spans:
+        return [f"No group clearly differs from {reference}."]
+    return [f"These clearly differ from {reference}: {listing(spans)}."]
+
+
+def _methods(result: DomainResult) -> list[str]:
+    options, measure = result.options, result.options.measures[0]
+    fields, level = records_of(result.surveys[-1]).columns, f"{options.level * 100:g}%"
+    parts = {"cluster": "clusters", "stratum": "strata", "fpc": "finite population"}
+    if options.variance_method == "jackknife":
+        del parts["stratum"]
+    design = [words for name, words in parts.items() if name in fields]
+    alone = f"with {nouns(result.surveys[-1])[1]} taken as independent."
+    said = [
+        f"Weights were post-stratified by {options.post_strata}." if result.post_totals else "",
+        f"Sampling variances came from {_VARIANCES[options.variance_method]}, "
+        + (f"allowing for the survey's {in_words(design)}." if design else alone),
+    ]
+    if indirect := [name for name in options.methods if name in DESIGN_BASED and name != "direct"]:
+        weights = [
+            f"{what} was {'chosen to minimise the estimated MSE' if value == 'auto' else value}"
+            for what, value, trait in (
+                ("the weight of the older survey", options.alpha, "uses_alpha"),
+                ("the weight of the direct part", options.psi, "composite"),
+            )
+            if options.any_method(trait)
+        ]
+        said.append(f"We used the {in_words(indirect)} estimator{'s' * (len(indirect) > 1)} of Zaman (2024)")
+        said[-1] += f"; {in_words(weights)}." if weights else "."
+    if not all(EVERY_METHOD[name].modelled for name in options.methods):
+        kind, none = "t intervals on a variance pooled across areas", ""
+        if measure.scale.bounded:
+            kind = "score intervals (Wilson 1927) on an effective sample size"
+            none = f"no {measure.wording.cases}"
+        said.append(
+            f"Design-based {level} intervals {'rest on' if measure.as_total else 'are'} {kind}, so that an "
+            f"area with {none and f'{none} or '}one cluster is not shown as certain. Such an estimate is "
+            f"marked unreliable if it rests on {none and f'{none}, '}one cluster or under {FEWEST_ROWS} "
+            f"{measure.wording.counted}."
+        )
+    if options.any_method("posterior"):
+        said.append(_smoothed_method(result))
+    if len(result.gaps):
+        said.append("The limits of a gap join those of the two groups (Zou and Donner 2008).")
+    if not measure.signed:
+        said.append(
+            f"Any estimate with a coefficient of variation above {LARGEST_CV:.0%} is marked unreliable."
+        )
+    return said
+
+
+def _smoothed_method(result: DomainResult) -> str:
+    areas, options, wording = result.areas, result.options, result.options.wording
+    terms = ["random effects of regions"] * ("region" in areas and areas["region"].nunique() > 1)
+    terms.append(f"{'random' if result.neighbours is None else 'spatially correlated'} effects of areas")
+    if (covariates := result.covariates) is not None:
+        terms.append(f"the covariates {', '.join(map(str, covariates.columns))}")
+    if len(result.surveys) > 1:
+        terms.append(
+            "national, regional and local changes between the surveys, of which the newer is reported"
+        )
+    likelihood = "a normal likelihood for each area's direct estimate, with"
+    if options.measures[0].scale.bounded:
+        counts = f"{wording.cases} and {wording.counted}"
+        likelihood = f"a binomial likelihood for each area's design-effective {counts}, with a logit link,"
+    target = _BENCHMARKS.get(options.benchmark)
+    return (
+        f"Smoothed estimates came from a Bayesian area-level model (see Rao and Molina 2015): {likelihood} "
+        f"{in_words(terms)}. The variances were integrated out numerically, so the "
+        f"{options.level * 100:g}% posterior intervals include their uncertainty. The data "
+        "chose the share of outlying areas, which are pulled in less."
+    ) + (f" The estimates were benchmarked to {target}." if target else "")

@@ -1,1 +1,0 @@
-"""For each family: `layers`, its estimates by area; `plots`, the default first; and `story`, its words."""

@@ -1,6 +1,0 @@
-"""The unit-level model of Battese, Harter and Fuller (1988), and its empirical best predictors."""
-
-from sae_bridge.unit.api import nested_error
-from sae_bridge.unit.results import NestedErrorFit
-
-__all__ = ["NestedErrorFit", "nested_error"]

@@ -1,0 +1,103 @@
+"""--check-r, the export and validate, as a user meets them."""
+
+import subprocess
+from dataclasses import replace
+from itertools import islice
+
+import pandas as pd
+import pytest
+
+import sae_bridge as sb
+from sae_bridge import rbridge as rcheck
+from sae_bridge.analyses.fay_herriot.examples import examples
+from sae_bridge.cli import main
+from sae_bridge.rbridge import bridge, validation
+
+
+def status(*arguments):
+    with pytest.raises(SystemExit) as ended:
+        main([str(argument) for argument in arguments])
+    return ended.value.code
+
+
+def off_by_a_little(result):
+    return replace(result, table=result.table.assign(estimate=result.table["estimate"] * 1.001))
+
+
+@pytest.fixture(scope="module")
+def command(shared):
+    milk = shared / "data/sae_examples/milk.csv"
+    return "fh", milk, "--formula", "yi ~ factor(MajorArea)", "--se", "SD", "--method", "adjusted"
+
+
+@pytest.fixture(scope="module")
+def fit(command):
+    return sb.fay_herriot(command[3], command[1], se="SD", method="adjusted")
+
+
+def test_check_r_exits_with_0_then_1(live_r, command, monkeypatch, capsys):
+    assert status(*command, "--check-r") == 0
+    assert "R agrees on all" in capsys.readouterr().out
+    monkeypatch.setattr(
+        rcheck, "cross_check", lambda result, **_: bridge.cross_check(off_by_a_little(result))
+    )
+    assert status(*command, "--check-r") == 1
+    assert "R DISAGREES" in capsys.readouterr().out
+
+
+def test_without_r_the_result_is_still_saved(command, monkeypatch, tmp_path, capsys):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.delenv("R_HOME", raising=False)
+    assert status(*command, "--check-r", "--out", tmp_path / "out") == 2
+    assert "R is not on the path" in capsys.readouterr().err
+    assert len(pd.read_csv(tmp_path / "out/estimates.csv")) == 43
+    assert status("validate") == 2
+
+
+@pytest.mark.parametrize(
+    ("change", "exit_status", "said"), [(None, 0, "R agrees"), (off_by_a_little, 1, "DISAGREES")]
+)
+def test_an_export_runs_in_r_alone(rscript, fit, tmp_path, change, exit_status, said):
+    with pytest.warns(UserWarning, match="holds the input's records"):
+        folder = sb.export_to_r(change(fit) if change else fit, tmp_path / "for R")
+    moved = folder.rename(tmp_path / "elsewhere é")
+    assert "WARNING" in (moved / "README.txt").read_text(encoding="utf-8")
+    done = subprocess.run(["Rscript", moved / "check.R"], capture_output=True, text=True)
+    assert done.returncode == exit_status, done.stderr
+    assert said in done.stdout
+
+
+def test_an_export_of_several_checks_runs_them_all(rscript, tmp_path):
+    country = sb.simulate_country(districts=6, regions=2, births=400, clusters=18)
+    study = sb.study(country.births[1], "imr", n=200, draws=4, methods=["direct"], jobs=1, progress=False)
+    with pytest.warns(UserWarning, match="records"):
+        sb.export_to_r(study, tmp_path)
+    done = subprocess.run(["Rscript", "check.R"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert "R agrees in 2 of 2 checks" in done.stdout
+    assert "Other people's packages (survey) confirm" in done.stdout.splitlines()[-1]
+
+
+def test_an_export_overwrites_nothing(fit, tmp_path):
+    (tmp_path / "mine.txt").write_text("mine")
+    for target in (tmp_path, tmp_path / "mine.txt"):
+        with pytest.raises(sb.InputError, match="Give a new folder"):
+            sb.export_to_r(fit, target)
+    with pytest.raises(sb.SetupError, match="could not be written"):
+        sb.export_to_r(fit, tmp_path / "mine.txt" / "inside")
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.txt"]
+
+
+def test_validate_files_a_report_and_exits_with_1_on_a_fault(live_r, fit, monkeypatch, tmp_path, capsys):
+    """On two cases. Every case of the suite is run by the tests of its own kind."""
+    cases = [("First", fit), *islice(examples(), 4, 5)]
+    monkeypatch.setattr(validation, "every_example", lambda: cases)
+    assert status("validate", "--out", tmp_path / "report") == 0
+    assert "was caught" in capsys.readouterr().out
+    assert pd.read_csv(tmp_path / "report/cases.csv")["agrees"].tolist() == [True, True]
+    assert {"R", "rpy2", "numpy"} <= set(pd.read_csv(tmp_path / "report/versions.csv")["software"])
+    assert "Validation of sae-bridge" in (tmp_path / "report/report.html").read_text(encoding="utf-8")
+
+    cases[1] = ("Faulty", off_by_a_little(fit))
+    assert status("validate") == 1
+    assert "The worst is Faulty: estimate" in capsys.readouterr().out

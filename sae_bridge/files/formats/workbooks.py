@@ -56,12 +56,18 @@ class Workbook:
 
     def rows(self, title: str, notes: list[str]) -> Iterator[list[str]]:
         """A cell that is merged down a column gives its value to each of its rows."""
-        sheet = self._book.get_sheet_by_name(title)
+        from python_calamine import MergedCellsNotSupported
+
+        try:
+            sheet = self._book.get_sheet_by_name(title, load_merged_cells=True)
+            ranges = sheet.merged_cell_ranges
+        except MergedCellsNotSupported:  # OpenDocument
+            sheet, ranges = self._book.get_sheet_by_name(title, load_merged_cells=False), []
         if sheet.start is None:
             return
         left = sheet.start[1]
         merged: dict[int, list[tuple[int, int]]] = {}
-        for (first, column), (last, _) in sheet.merged_cell_ranges or ():
+        for (first, column), (last, _) in ranges:
             if last > first and 0 <= column - left < sheet.width:
                 merged.setdefault(first, []).append((column - left, last))
         carried: dict[int, tuple[str, int]] = {}

@@ -98,3 +98,10 @@ def test_starting_loads_nothing_heavy(arguments, tmp_path):
     loaded = {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
     assert "sae_bridge" in loaded
     assert not loaded & {*HEAVY, "pandas", "scipy"}
+
+
+def test_type_checkers_see_every_public_name():
+    stub = ast.parse(Path(sae_bridge.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+    homes = {alias.asname: n.module for n in stub.body if isinstance(n, ast.ImportFrom) for alias in n.names}
+    assert homes.keys() == set(sae_bridge.__all__)
+    assert all(getattr(sae_bridge, name).__module__.startswith(home) for name, home in homes.items())

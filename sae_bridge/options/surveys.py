@@ -1,6 +1,6 @@
 """The options of `read_survey`, most of which `read_births` shares."""
 
-from sae_bridge.options.option import Column, Number, Option, microdata, table_of_areas
+from sae_bridge.options.option import Column, Kind, Number, Option, microdata, table_of_areas
 from sae_bridge.options.shared import DESIGN, SHEET
 
 
@@ -22,6 +22,7 @@ DESIGN_OF_RECORDS = DESIGN | {
 }
 OTHER_COLUMNS = {
     "keep": Option(Column(), several=True),
+    "missing": Option(Kind()),
     "id": Option(Column(), None, "Matches records across surveys. Join columns with commas.", several=True),
     "auxiliary": column("The auxiliary variable of regression and ratio estimators."),
     "auxiliary_below": Option(Number(), None, "Make the auxiliary 1 below this value, and 0 elsewhere."),

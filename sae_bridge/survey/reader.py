@@ -32,8 +32,9 @@ from sae_bridge.survey.columns import (
     weight_notes,
 )
 from sae_bridge.survey.layouts import DESIGN, Layout, Roles, advised_strata, present
-from sae_bridge.survey.records import Origin, carried
+from sae_bridge.survey.records import Origin
 from sae_bridge.survey.unusable import Unusable
+from sae_bridge.survey.variables import carried
 
 # From a file's column names, its name and the user's roles: the layout, and the other roles' columns.
 Finder = Callable[[list[str], str, Roles], tuple[Layout | None, Roles]]

@@ -1,20 +1,17 @@
-"""A survey's checked records, and its variables, which are loaded when they are asked for."""
+"""A survey's checked records, and the file that they came from."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted
-from sae_bridge.files.labelled import Codes, add_labelled
-from sae_bridge.files.tables import Table, as_table, codes, column, covariates, find_column, match_column
-from sae_bridge.flags import Topic, doubt
+from sae_bridge.files.tables import Table, as_table
+from sae_bridge.flags import doubt
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.result import Immutable
-from sae_bridge.survey.answers import without_special_codes
-from sae_bridge.survey.layouts import weight_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +91,7 @@ class Survey(Immutable):
     @property
     def variables(self) -> tuple[str, ...]:
         """The names of the columns that an analysis can use."""
-        origin = _origin_of(self)
+        origin = origin_of(self)
         return origin.titles if origin else tuple(vars(self)["covariates"].columns)
 
     def __len__(self) -> int:
@@ -119,62 +116,13 @@ def records_of(survey: Survey) -> pd.DataFrame:
     return vars(survey)["records"]
 
 
-def _origin_of(survey: Survey) -> Origin | None:
+def origin_of(survey: Survey) -> Origin | None:
     """None for a sample drawn from a survey, whose rows are no longer the file's."""
     origin = survey._origin
     if origin is None or origin.call is not survey.call:
         return None
     rows = origin.size if isinstance(origin.rows, slice) else len(origin.rows)
     return origin if rows == len(survey) else None
-
-
-def carried(table: Table, names: Sequence[str], programme: str, notes: list[str]) -> pd.DataFrame:
-    """Some columns under the names asked for, with "no answer" as a gap, and the codes of their labels."""
-    frame, lost = covariates(without_special_codes(table, names, programme, notes), names)
-    notes += lost
-    frame = frame.reset_index(drop=True)
-    known = {name: codes(table, column(table, name)) for name in names if frame[name].dtype == "category"}
-    if any(known.values()):
-        frame.attrs = frame.attrs | {"codes": Codes(known)}
-    return frame
-
-
-def with_variables(survey: AnySurvey, names: Iterable[str]) -> AnySurvey:
-    """The survey with these columns, and no others, as its `covariates`. Call it before taking any rows."""
-    names, kept, origin = list(dict.fromkeys(names)), survey.covariates, _origin_of(survey)
-    in_kept = {name: title for name in names if (title := match_column(list(kept), name, survey.name))}
-    frame = pd.DataFrame({name: kept[title] for name, title in in_kept.items()}, index=kept.index)
-    frame.attrs = {
-        key: Codes({name: found[title] for name, title in in_kept.items() if title in found})
-        for key, found in kept.attrs.items()
-        if isinstance(found, dict)
-    }
-    notes: list[str] = []
-    if others := [name for name in names if name not in in_kept]:
-        try:
-            titles = [find_column(survey.variables, name, survey.name) for name in others]
-        except InputError as error:
-            if origin and (isinstance(origin.call.inputs["source"], InputFile) or not survey._outcomes):
-                raise
-            raise InputError(f"{error} To use another column, read it with keep=[...].") from None
-        assert origin is not None
-        more = carried(origin.table(list(dict.fromkeys(titles))), others, origin.programme, notes)
-        add_labelled(frame, more)
-    if origin and origin.programme == "DHS" and not survey._outcomes:
-        notes += _other_weight(survey, names)
-    return replace(survey, covariates=frame[names], notes=tuple(dict.fromkeys([*survey.notes, *notes])))
-
-
-def _other_weight(survey: Survey, names: list[str]) -> list[str]:
-    used, own = survey.columns.get("weight", ""), weight_for(names)
-    if not own or own == used.casefold() or "weight" in survey.call.options:
-        return []
-    if not match_column(survey.variables, own, survey.name):
-        return []
-    text = (
-        f"The weight is {used}, but DHS gives {own} for these variables. Read the survey with weight={own!r}."
-    )
-    return [doubt(text, Topic.DESIGN)]
 
 
 def check_distinct(surveys: Sequence[Survey]) -> list[str]:

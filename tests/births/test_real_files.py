@@ -7,7 +7,8 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import sae_bridge as sb
-from sae_bridge.survey.records import check_distinct, with_variables
+from sae_bridge.survey.records import check_distinct
+from sae_bridge.survey.variables import with_variables
 
 pytestmark = pytest.mark.filterwarnings("error::sae_bridge.errors.AnalysisWarning")
 NA = np.nan

@@ -12,7 +12,8 @@ from sae_bridge.files.tables import Table
 from sae_bridge.report.run.record import run_json
 from sae_bridge.survey import reading
 from sae_bridge.survey.answers import as_numbers
-from sae_bridge.survey.records import check_distinct, with_variables
+from sae_bridge.survey.records import check_distinct
+from sae_bridge.survey.variables import with_variables
 
 pytestmark = pytest.mark.filterwarnings("error::sae_bridge.errors.AnalysisWarning")
 NA = np.nan

@@ -17,8 +17,9 @@ from sae_bridge.flags import Flag, doubt
 from sae_bridge.formula.expression import Expression, parse_expression
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.survey.answers import as_numbers, in_hundredths, is_yes_or_no
-from sae_bridge.survey.records import Survey, records_of, with_variables
+from sae_bridge.survey.records import Survey, records_of
 from sae_bridge.survey.statistics import Mean
+from sae_bridge.survey.variables import with_variables
 
 # Beyond this, the squares in a variance overflow.
 _LARGEST = 1e100

@@ -16,7 +16,8 @@ from sae_bridge.estimators.methods import METHODS
 from sae_bridge.estimators.options import DomainOptions, one_or_two
 from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import several
-from sae_bridge.survey.records import Survey, with_variables
+from sae_bridge.survey.records import Survey
+from sae_bridge.survey.variables import with_variables
 
 _OF_MORTALITY = ("risk", "period")
 _OF_A_VARIABLE = ("statistic", "per", "where", "transform")

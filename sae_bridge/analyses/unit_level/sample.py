@@ -11,7 +11,8 @@ from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, c
 from sae_bridge.flags import doubt
 from sae_bridge.formula import Coding, Formula
 from sae_bridge.numeric.arrays import Floats
-from sae_bridge.survey.records import Survey, records_of, with_variables
+from sae_bridge.survey.records import Survey, records_of
+from sae_bridge.survey.variables import with_variables
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,8 @@ from sae_bridge.estimators.inputs.stacking import stack
 from sae_bridge.estimators.options import DomainOptions, unused
 from sae_bridge.estimators.sample import Geography, Sample
 from sae_bridge.flags import doubt, reworded
-from sae_bridge.survey.records import Survey, with_variables
+from sae_bridge.survey.records import Survey
+from sae_bridge.survey.variables import with_variables
 
 
 @dataclass(frozen=True)

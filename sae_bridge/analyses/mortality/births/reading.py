@@ -1,6 +1,6 @@
 """A births file or table to checked `Births`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ def read_births(
     area: str | None = None,
     region: str | None = None,
     keep: Sequence[str] | None = None,
+    missing: Mapping[str, Any] | None = None,
     rename: Corrections | None = None,
     birth: str | None = None,
     interview: str | None = None,

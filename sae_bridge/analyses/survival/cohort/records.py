@@ -18,7 +18,7 @@ from sae_bridge.files.tables import Table, refuse_rows
 from sae_bridge.formula import Formula
 from sae_bridge.options.option import several
 from sae_bridge.survey.columns import DESIGN, crossed, weight_notes
-from sae_bridge.survey.records import with_variables
+from sae_bridge.survey.variables import with_variables
 
 PERIOD = MAX_AGE = 60
 MOST_PEOPLE = 10_000_000

@@ -38,8 +38,10 @@ class Saved(NamedTuple):
 
 def save(result: Result, folder: str | os.PathLike[str], **options: Any) -> Path:
     """As `write`, returning the folder."""
-    for name in options.keys() - {"map", "map_key", "map_names", "title", "check"}:
-        raise InputError(f"save has no option {name!r}. It takes title, map, map_key, map_names and check.")
+    for name in options.keys() - {"map", "map_key", "map_names", "title", "check", "suppress"}:
+        raise InputError(
+            f"save has no option {name!r}. It takes title, map, map_key, map_names, check and suppress."
+        )
     return write(result, folder, **options).folder
 
 
@@ -52,6 +54,7 @@ def write(
     map_names: Any = None,
     title: str | None = None,
     check: CrossCheck | Exception | None = None,
+    suppress: int = 3,
 ) -> Saved:
     """Every file is made in memory first. `check` is R's answer, or the error that kept R from giving one."""
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):

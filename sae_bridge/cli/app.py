@@ -6,9 +6,10 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from functools import cache, partial
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand
 
 from sae_bridge import __version__
 from sae_bridge.cli.demo import demo
@@ -42,6 +43,21 @@ _COMMANDS = (
 )
 
 
+class _Command(TyperCommand):
+    """Refuses a flag of one value that is given twice. Typer would keep the last, and say nothing."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given: list[Any] = self.make_parser(ctx).parse_args(list(args))[2]
+        for flag in given:
+            valued = flag.param_type_name == "option" and (not flag.is_flag or flag.secondary_opts)
+            if valued and not flag.multiple and given.count(flag) > 1:
+                raise InputError(
+                    f"{' or '.join([*flag.opts, *flag.secondary_opts])} is given {given.count(flag)} times, "
+                    "but takes one value. Give it once, and run the command again for each other value."
+                )
+        return super().parse_args(ctx, args)
+
+
 def application(arguments: Sequence[str] | None = None) -> typer.Typer:
     """Flags take time to build, so a command that is not among the `arguments` gets only its line of help."""
     # Without a markup mode, brackets such as v106[primary] are printed as they are.
@@ -49,7 +65,7 @@ def application(arguments: Sequence[str] | None = None) -> typer.Typer:
     app.callback(invoke_without_command=True)(_start)
     for command in _COMMANDS:
         name = command.__name__.replace("_", "-")
-        app.command(name, help=command.__doc__)(
+        app.command(name, cls=_Command, help=command.__doc__)(
             command if arguments is None or name in arguments else lambda: None
         )
     return app

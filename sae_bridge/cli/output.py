@@ -85,6 +85,14 @@ class Output:
         Path | None,
         _file("Corrections for names that differ on the map. Two columns: the data's name, the map's name."),
     ] = None
+    suppress: Annotated[
+        int | None,
+        typer.Option(
+            metavar="NUMBER",
+            min=0,
+            help="Withhold from --out what rests on fewer records than this (3). 0 withholds nothing.",
+        ),
+    ] = None
     check_r: Annotated[bool, typer.Option("--check-r", help="Recompute the result in R and compare.")] = False
     export_r: Annotated[
         Path | None,
@@ -122,11 +130,12 @@ class Output:
                 check = error
             except KeyboardInterrupt:
                 check, stopped = SetupError("The check in R was interrupted."), True
-                say(f"\n{check}{' The result is saved without it.' * (self.out is not None)}", error=True)
+                say(f"\n{check}{' The result is saved without it.' if self.out else ''}", error=True)
         if self.out is not None:
             from sae_bridge.report.run.saving import write
 
-            saved = write(result, self.out, **{name: getattr(self, name) for name in REPORT}, check=check)
+            given = {name: value for name in REPORT if (value := getattr(self, name)) is not None}
+            saved = write(result, self.out, **given, check=check)
             say("\n".join(["", *saved.notes, f"Open {self.out / 'report.html'}. The tables are beside it."]))
         elif self.map is not None:
             say("\nTo see the map, add --out DIR and open report.html there.")
@@ -153,7 +162,10 @@ def names_the_map(value: object) -> bool:
 
 def output_flags(*, maps: bool = True, checks: bool = True) -> Flags:
     """The flags of an `Output`."""
-    without = ("map", "map_key", "map_names") * (not maps) + ("check_r", "export_r") * (not checks)
+    without = (
+        *(() if maps else ("map", "map_key", "map_names")),
+        *(() if checks else ("check_r", "export_r")),
+    )
     return Flags([p for p in inspect.signature(Output).parameters.values() if p.name not in without], Output)
 
 

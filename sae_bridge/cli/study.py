@@ -130,6 +130,8 @@ def _country(inputs: Inputs, outcome: str | None, settings: list[str]) -> Any:
     for setting in settings:
         name, _, value = setting.partition("=")
         check_choice("--country", name := name.replace("-", "_"), rows)
+        if name in options:
+            raise InputError(f"--country sets {name} twice. Give it once.")
         if truth := isinstance(rows[name].kind, Truth):
             check_choice(name, value.casefold() or "true", ("true", "false"))
         options[name] = value.casefold() != "false" if truth else NumberOrText().parse(value)

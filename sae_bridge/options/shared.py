@@ -36,6 +36,7 @@ REPORT = {
     "map_key": Option(Column()),
     "map_names": table_of_areas(),
     "title": Option(Text()),
+    "suppress": Option(Number(0, whole=True), 3),
 }
 
 

@@ -31,7 +31,9 @@ def test_version_and_no_arguments(command):
     [
         (["--colour"], "--colour"),
         (["--level", "high"], "--level"),
-        (["--variance", "[/bold]"], "[/bold]"),
+        (["--method", "[/bold]"], "[/bold]"),
+        (["--variance", "y"], "--variance is given 2 times"),
+        (["--title=A", "--title", "B"], "--title is given 2 times"),
         (["--map", "nowhere.gpkg"], "no file nowhere.gpkg"),
         (["--out", __file__], "is a file"),
     ],

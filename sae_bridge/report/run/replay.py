@@ -15,7 +15,7 @@ import sae_bridge
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import Role
-from sae_bridge.options.shared import REPORT, checked_title
+from sae_bridge.options.shared import checked_title
 from sae_bridge.provenance import InputFile, SheetPath
 from sae_bridge.report.run.folder import RUN_FILE, checksum
 from sae_bridge.report.run.record import FORMAT_VERSION, versions
@@ -100,7 +100,7 @@ class SavedRun:
     def _map(self) -> dict[str, Any]:
         saved = self.content["report"]
         try:
-            return {name: self._value(saved.get(name), name) for name in REPORT if name != "title"}
+            return {name: self._value(saved.get(name), name) for name in ("map", "map_key", "map_names")}
         except InputError:
             self.notes.append(
                 "The saved run's map or its corrections were not files, or are gone. Give --map."

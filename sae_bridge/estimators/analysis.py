@@ -12,13 +12,12 @@ from sae_bridge.estimators.effective_size import few_clusters
 from sae_bridge.estimators.estimates import Estimates, apply_method
 from sae_bridge.estimators.flags import NO_MODEL
 from sae_bridge.estimators.gaps import Side, gap_rows
-from sae_bridge.estimators.inputs.checks import check_sample
+from sae_bridge.estimators.inputs.checks import check_benchmark, check_sample, check_sizes
 from sae_bridge.estimators.inputs.prepare import Prepared, prepare
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.tables import area_rows, overall_rows, region_rows, shown_statistic
-from sae_bridge.estimators.totals import size_notes
 from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.flags import doubt, reworded
 from sae_bridge.provenance import Call
@@ -44,7 +43,7 @@ def analyse(
     if options.any_method("uses_older") and not options.revisited and len(surveys[-1]) >= _TELLING_ROWS:
         notes = [*notes, *check_distinct(surveys)]
     prepared = prepare(surveys, options, **arguments)
-    found = _Found([*prepared.notes, *notes])
+    found = _Found([*prepared.notes, *notes], restricted=arguments.get("where") is not None)
     for measure in options.measures:
         occasions = Occasions(prepared.sample, prepared.geography, measure, options)
         found.notes += check_sample(occasions, prepared.surveys, list(prepared.areas["area"]))
@@ -84,8 +83,8 @@ def _joined(parts: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
 class _Found:
     """The rows of each table, the notes and the fitted models, as they are made."""
 
-    def __init__(self, notes: list[str]) -> None:
-        self.notes = notes
+    def __init__(self, notes: list[str], *, restricted: bool) -> None:
+        self.notes, self.restricted = notes, restricted
         self.of_groups: dict[str, dict[str, None]] = {}
         self.rows: dict[str, list[pd.DataFrame]] = {name: [] for name in _TABLES}
         self.posteriors: dict[str, Any] = {}
@@ -108,8 +107,10 @@ class _Found:
                 self.of_groups.setdefault(text, {})[str(group)] = None
 
         overall = keep("overall", overall_rows(occasions, prepared.surveys))
-        note(_change_notes(overall, occasions) + size_notes(occasions) + _benchmark_notes(overall, occasions))
-        note(_one_cluster_notes(occasions))
+        check_sizes(occasions, restricted=self.restricted)
+        if not prepared.benchmark_named:
+            check_benchmark(occasions, *overall[["estimate", "se"]].iloc[-1])
+        note(_change_notes(overall, occasions) + _one_cluster_notes(occasions))
         sizes = occasions.geography.sizes
         size = sizes.sum() if measure.as_total and sizes is not None else 1
         sides = [Side(overall[-1:], shown_statistic(occasions, occasions.newer.whole), size)]
@@ -186,19 +187,5 @@ def _one_cluster_notes(occasions: Occasions) -> list[str]:
         "Most areas have one cluster, and too few have several to tell differences between clusters from "
         "those between areas. All are taken as sampling error, so a model may pull the areas together too "
         "far, with intervals that are too short. Use larger areas, or check the column of clusters."
-    )
-    return [doubt(text)]
-
-
-def _benchmark_notes(overall: pd.DataFrame, occasions: Occasions) -> list[str]:
-    """A doubt on an outside value that is more likely in another unit, or of another indicator."""
-    if occasions.options.benchmark != "outside" or not occasions.options.any_method("posterior"):
-        return []
-    given, (direct, se) = np.nanmedian(occasions.geography.benchmark), overall[["estimate", "se"]].iloc[-1]
-    if not abs(given - direct) > max(4 * se, min(abs(given), abs(direct))):
-        return []
-    text = (
-        f"The benchmark, {given:.3g}, is far from the survey's own {direct:.3g}, and moves every smoothed "
-        f"estimate with it. Check that it is a value of {occasions.measure.name}, in the same unit."
     )
     return [doubt(text)]

@@ -5,14 +5,10 @@ from typing import Any
 import numpy as np
 
 from sae_bridge.estimators.direct import DirectEstimate
-from sae_bridge.estimators.occasions import Occasions
-from sae_bridge.flags import doubt
 from sae_bridge.numeric.arrays import Floats, divide
 from sae_bridge.numeric.intervals import normal_quantile
 
 _SCALED = ("estimate", "se", "lower", "upper", "se_design")
-# The weights of a sample may miss the population by chance, but hardly by this factor.
-MISMATCH = 1.25
 
 
 def as_totals(
@@ -52,21 +48,3 @@ def as_totals(
         "upper": value + np.hypot(totals["upper"] - value, away),
         "se_design": np.sqrt(variance) * np.where(np.isnan(value) | (not own), np.nan, 1),
     }
-
-
-def size_notes(occasions: Occasions) -> list[str]:
-    """A doubt where the weights show that the sizes given for a subpopulation are those of everyone."""
-    if not occasions.measure.as_total or (sizes := occasions.geography.sizes) is None:
-        return []
-    direct = occasions.newer.area.direct
-    sampled = direct.weight[0] > 0
-    size, inside = sizes[sampled].sum(), direct.weight.sum()
-    everyone = direct.sum(occasions.weight[direct.subsample.rows])[0, sampled].sum()
-    if not max(inside * MISMATCH, everyone / MISMATCH) < size < everyone * MISMATCH:
-        return []
-    text = (
-        f"The sizes add up to {size / inside:.2g} times the weights of the records that count, and to about "
-        "those of all records. Unless the others are like them, the areas' totals are that many times too "
-        "large. Give the sizes of the subpopulation, or leave sizes out."
-    )
-    return [doubt(text)]

@@ -11,7 +11,6 @@ from sae_bridge.files.asides import is_footnote, is_title, totals
 from sae_bridge.files.columns import Table, column
 from sae_bridge.files.labelled import label
 from sae_bridge.files.spellings import fold
-from sae_bridge.flags import doubt
 
 
 def area_rows(
@@ -34,7 +33,7 @@ def area_rows(
         frame = pd.concat([first, frame.astype(object)], ignore_index=True)
         for other in table.frame.select_dtypes("number").columns.drop(title, errors="ignore"):
             frame[other] = pd.to_numeric(frame[other], errors="coerce")
-        notes.append(doubt(f"{table.name} seems to have no header, so {title!r} was taken as an area."))
+        notes.append(f"{table.name} has no header, so {title!r} was taken as an area.")
     names = frame[title]
     filled = np.sum([pd.notna(values.values) for _, values in frame.items()], axis=0)
     aside = (filled == 0) | _sums_the_rest(frame)
@@ -50,10 +49,8 @@ def area_rows(
     if aside.any() and not aside.all():
         shown = listing(repr(label(name)[:40]) if label(name) else "a blank" for name in names[aside])
         notes.append(
-            doubt(
-                f"{table.name}: {counted(int(aside.sum()), 'row')} left out as a total or a remark, and no "
-                f"area: {shown}. If it is an area, rename it or move it among the others."
-            )
+            f"{table.name}: {counted(int(aside.sum()), 'row')} left out as a total or a remark, and no "
+            f"area: {shown}. If it is an area, rename it or move it among the others."
         )
         frame = frame[~aside]
     return Table(frame, table.name, tuple(notes))

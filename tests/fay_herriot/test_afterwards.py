@@ -28,7 +28,6 @@ def test_benchmarking_by_hand(by_hand):
     np.testing.assert_allclose(ratio.table["estimate"], 2 * before)
     np.testing.assert_allclose(ratio.table["mse"], by_hand.table["mse"] + before**2)
     np.testing.assert_allclose(ratio.table["upper"], 2 * before + 1.959964 * ratio.table["se"])
-    assert any("Check its unit" in note for note in ratio.notes)
     difference = by_hand.benchmark("N", mean=0.3, method="difference")
     np.testing.assert_allclose(difference.table["estimate"], before + 0.018)
     np.testing.assert_allclose(by_hand.benchmark("N").table["estimate"], before * 140 / 141)
@@ -61,6 +60,8 @@ def test_each_region_and_occasion_meets_its_target(fit, districts, panel):
     ("population", "options", "message"),
     [
         ("people", {"mean": 20}, "range of the logit"),
+        ("people", {"mean": 0.002}, "is a mean of 0.002"),
+        ("people", {"total": 0.2}, "estimates average"),
         ("people", {"mean": 0.2, "total": 5}, "not both"),
         ("people", {"mean": 0.2, "by": "region"}, "keyed by the groups"),
         ("people", {"mean": {"east": 0.2}, "by": "region"}, "no mean to meet.*D12"),

@@ -1,6 +1,7 @@
 """Smoothed variances, and the warnings on what real direct estimates do to the model."""
 
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -72,7 +73,10 @@ def test_occasions_that_share_their_errors():
 
 def test_an_unsampled_area_with_an_absurd_covariate(districts):
     districts.loc[3, ["p", "x"]] = np.nan, 9999
-    assert "x is 9999 for 1 area (D3)" in doubts("p ~ x", districts, area="name")
+    with pytest.raises(sb.InputError, match=r"x is 9999 for 1 area \(D3\)"):
+        doubts("p ~ x", districts, area="name")
+    districts.loc[3, "x"] = 30
+    assert "straight line" in doubts("p ~ x", districts, area="name")
 
 
 def test_a_matrix_without_names_and_one_passed_back(districts, pairs):
@@ -95,15 +99,19 @@ def test_a_matrix_without_names_and_one_passed_back(districts, pairs):
         ("variance", "Std. Error", "standard errors"),
         ("se", "var_direct", "variances"),
         ("se", "cv", "coefficients of variation"),
+        ("variance", "se_2020", "standard errors"),
+        ("variance", "se2", None),
+        ("se", "root_mse", None),
         ("variance", "se_squared", None),
         ("variance", "base", None),
         ("se", "se_design", None),
     ],
 )
-def test_a_column_named_like_another_measure_of_error_is_doubted(districts, keyword, name, said):
-    fit = sb.fay_herriot("p ~ x", districts.rename(columns={"v": name}), **{keyword: name})
-    found = [note.split("named like ")[1].split(".")[0] for note in fit.notes if "named like" in note]
-    assert found == [said] * (said is not None)
+def test_a_column_named_like_another_measure_of_error_is_refused(districts, keyword, name, said):
+    with pytest.raises(sb.InputError, match=f"named like {said}") if said else nullcontext():
+        assert (
+            len(sb.fay_herriot("p ~ x", districts.rename(columns={"v": name}), **{keyword: name}).table) == 36
+        )
 
 
 def test_a_text_that_no_row_holds_is_doubted(districts):

@@ -71,17 +71,18 @@ def test_predict_names_what_is_wrong(districts, pairs):
         found.predict(pd.DataFrame({"x": [0], "region": "west"}))
     with pytest.raises(sb.InputError, match="no column 'x'"):
         found.predict(districts[["region"]])
-    with pytest.warns(sb.AnalysisWarning, match="direct estimates for 36 areas.*fitted"):
-        assert (found.predict(districts)["mse"] > found.model_scale["effect_variance"].mean()).all()
-    with pytest.warns(sb.AnalysisWarning, match="x is 9999"):
+    again = found.predict(districts)
+    assert (again["mse"] > found.model_scale["effect_variance"].mean()).all()
+    assert any("direct estimates for 36 areas" in note for note in again.attrs["notes"])
+    with pytest.raises(sb.InputError, match="x is 9999"):
         found.predict(pd.DataFrame({"x": [9999], "region": "east"}))
 
 
 def test_fitted_follows_a_filtered_frame_past_a_total(districts):
     total = districts[:1].assign(name="Total").set_axis([99])
     rows = pd.concat([districts[districts["x"] > -1][::-1], total])
-    with pytest.warns(sb.AnalysisWarning, match="'Total'"):
-        found = fit(rows)
+    found = fit(rows)
+    assert any("'Total'" in note for note in found.notes)
     rows["fh"] = found.fitted
     assert rows.set_index("name")["fh"].dropna().to_dict() == dict(found.table[["area", "estimate"]].values)
     assert found.exceedance(0.2).index.equals(rows.index[:-1])

@@ -22,15 +22,25 @@ def test_areas_match_by_label_not_by_code(tmp_path):
     )
 
 
-def test_respelled_areas_join_with_a_note_and_others_are_listed(cohort):
+def test_respelled_areas_join_with_a_note_and_misspelled_ones_are_refused(cohort):
     older, newer = (
         cohort(area=names, time=[0, 20], event=[1, 0])
         for names in (["Aba north", "Attok"], ["Aba North", "Attock"])
     )
-    result = sb.mortality([older, newer], "imr", method="s1-direct")
+    with pytest.raises(sb.InputError, match=r"rename={'Attok': 'Attock'}"):
+        sb.mortality([older, newer], "imr", method="s1-direct")
+    result = sb.mortality([older, newer], "imr", method="s1-direct", areas=["Aba North", "Attock", "Attok"])
     assert result.table.set_index("area")["n"].to_dict() == {"Aba North": 2, "Attock": 1, "Attok": 1}
     assert any("'Aba north' as 'Aba North'" in note for note in result.notes)
-    assert any("'Attok' (perhaps 'Attock')" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [("North Waziristan", "South Waziristan"), ("District 112", "District 113"), ("Zone A", "Zone B")],
+)
+def test_different_areas_with_like_names_stay_apart(cohort, names):
+    surveys = [cohort(area=["Swat", name], time=[0, 20], event=[1, 0]) for name in names]
+    assert set(sb.mortality(surveys, "imr", method="s1-direct").table["area"]) == {"Swat", *names}
 
 
 def test_one_occasion_methods_use_the_newer_survey_alone(country):

@@ -72,10 +72,12 @@ def test_a_month_is_so_many_months_before_a_common_interview(country, risk):
 def test_a_period_is_cut_at_the_interview(country):
     frame = country.newer.assign(v008=country.newer["v008"].max())
     births, (year, month) = sb.read_births(frame), divmod(frame["v008"].max() - 1, 12)
-    with pytest.warns(sb.AnalysisWarning, match="ends after the interview"):
-        late = sb.mortality(births, period_end=f"{1902 + year}-{month + 1}")
+    with pytest.raises(sb.InputError, match="ends 24 months after the last interview"):
+        sb.mortality(births, period_end=f"{1902 + year}-{month + 1}")
+    year, month = divmod(frame["v008"].max() + 5, 12)
+    late = sb.mortality(births, period_end=f"{1900 + year}-{month + 1}")
     assert late.table["estimate"].item() == pytest.approx(
-        sb.mortality(births, period=36).table["estimate"].item()
+        sb.mortality(births, period=54).table["estimate"].item()
     )
 
 
@@ -113,7 +115,9 @@ def test_every_method_sees_a_group_as_its_own_file_would(country):
         "areas": country.areas,
         "before": 12,
     }
-    table = sb.mortality(country.births, "imr", by="b4", **options).table.query("group == 'male'")
+    means = pd.concat(dict.fromkeys(["male", "female"], country.auxiliary_means), names=["b4", "area"])
+    table = sb.mortality(country.births, "imr", by="b4", **options | {"auxiliary_means": means}).table
+    table = table.query("group == 'male'")
     read = {"area": "sdist", "region": "v024", "auxiliary": "preterm"}
     boys = [sb.read_births(frame[frame["b4"] == "male"], **read) for frame in (country.older, country.newer)]
     alone = sb.mortality(boys, "imr", **options).table

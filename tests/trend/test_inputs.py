@@ -21,12 +21,8 @@ def years_with(flag, table):
 @pytest.mark.parametrize("method", ["smoothed", "direct"])
 def test_surveys_with_no_years_in_common(history, method):
     old = history.older.assign(b3=history.older["b3"] - 120, v008=history.older["v008"] - 120)
-    with pytest.warns(
-        sb.AnalysisWarning, match="no years in common: one ends in 2007, and the other starts in 2009"
-    ):
-        found = sb.mortality_trend(
-            [read(old), read(history.newer)], years=(1992, 2021), method=method, step=1
-        )
+    found = sb.mortality_trend([read(old), read(history.newer)], years=(1992, 2021), method=method, step=1)
+    assert any("in common: one ends in 2007, and the other starts in 2009" in note for note in found.notes)
     table = found.overall.set_index("year", drop=False)
     assert years_with(NO_EXPOSURE, table) == [1992, 1993, 2008]
     assert table["estimate"].loc[:1993].isna().all()
@@ -51,6 +47,16 @@ def test_a_renamed_area_an_unsampled_one_and_an_island(history):
     table = sb.mortality_trend(history.births[-1], areas=areas, neighbours=links, years=(2020, 2020)).table
     assert NOT_SAMPLED.on(table["flag"]).tolist() == [False] * 9 + [True]
     assert table["cv"].iloc[-1] > table["cv"].iloc[:-1].max()
+
+
+def test_children_who_are_in_two_surveys_are_refused_but_not_ids_that_recur(history):
+    older, newer = (frame.assign(child=range(len(frame))) for frame in (history.older, history.newer))
+    found = sb.mortality_trend([read(older, id="child"), read(newer, id="child")], method="direct")
+    plain = sb.mortality_trend([read(older), read(newer)], method="direct")
+    pd.testing.assert_frame_equal(found.table, plain.table)
+    again = older[::2].assign(v008=older["v008"] + 24)
+    with pytest.raises(sb.InputError, match="would count twice"):
+        sb.mortality_trend([read(older, id="child"), read(again, id="child")], method="direct")
 
 
 def test_distant_years_are_used_only_when_asked_for():

@@ -12,11 +12,11 @@ from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import Table, label, labels, numbers
-from sae_bridge.flags import doubt
 from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
 from sae_bridge.provenance import Call
 
-_LARGE_CHANGE = 0.2
+# A target this many times the estimates' own mean, or as much below it, is in another unit.
+_OTHER_UNIT = 3
 
 
 def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, list[str], Call]:
@@ -92,14 +92,22 @@ def benchmark(
         f"Benchmarking leaves the range of the {fit.options.transform}",
         "Check that the target is on the estimates' scale: mean= is a proportion, total= a number of people.",
     )
-    if (far := np.abs(target - current) > _LARGE_CHANGE * np.abs(current)).any():
-        notes.append(
-            doubt(
-                f"The target is over {_LARGE_CHANGE:.0%} from the model's own mean for "
-                f"{listing(pd.unique(group[far]))} ({target[far][0]:.4g} against {current[far][0]:.4g}). "
-                "Check its unit, and mean= against total=."
-            )
+    if mean is not None or total is not None:
+        se = np.sqrt(within(people**2 * table["mse"].to_numpy())) / size
+        low, high = table["direct"].agg(["min", "max"])
+        # Values of both signs have no natural zero, so a ratio says nothing of their unit.
+        far = (
+            (target < low) | (target > high)
+            if low < 0
+            else np.maximum(target, current) > _OTHER_UNIT * np.minimum(target, current)
         )
+        if (far := far & (np.abs(target - current) > 4 * se)).any():
+            raise InputError(
+                f"The target for {listing(pd.unique(group[far]))} is a mean of {target[far][0]:.4g}, and the "
+                f"estimates average {current[far][0]:.4g}. Give mean= in the estimates' unit, or total= as "
+                "their sum over the population. If the target is meant, scale the direct estimates and their "
+                "errors to it, and fit again."
+            )
     mse = table["mse"].to_numpy() + (after - before) ** 2
     change = eta - transform.forward(before)
     eta_mse = model["mse"].to_numpy() + change**2

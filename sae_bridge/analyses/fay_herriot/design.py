@@ -12,8 +12,8 @@ from sae_bridge.files.tables import Table, covariates, numbers
 from sae_bridge.flags import doubt
 from sae_bridge.formula import Coding, Formula, refuse_collinear
 
-# In ranges of the sampled areas' values.
-_FAR_OUTSIDE = 3
+# In ranges of the sampled areas' values: where a prediction is doubtful, and where it is refused.
+_FAR_OUTSIDE, _ABSURD = 3, 10
 
 
 @dataclass(frozen=True)
@@ -92,15 +92,19 @@ def _covariates(formula: Formula, table: Table, rows: Rows) -> tuple[pd.DataFram
 
 def _extrapolation(x: np.ndarray, seen: np.ndarray, coding: Coding, rows: Rows) -> list[str]:
     low, high = seen.min(axis=0), seen.max(axis=0)
-    far = np.maximum(low - x, x - high) > _FAR_OUTSIDE * (high - low)
-    return [
-        doubt(
+    beyond, notes = np.maximum(low - x, x - high), list[str]()
+    for k in np.flatnonzero((far := beyond > _FAR_OUTSIDE * (high - low)).any(axis=0)):
+        text = (
             f"{coding.names[k]} is {listing((f'{value:g}' for value in x[far[:, k], k]), 3)} for "
-            f"{rows.named(far[:, k])}, far outside the sampled areas' {low[k]:g} to {high[k]:g}. The "
-            "prediction rests on that value: check that it is no slip, and no code for a missing one."
+            f"{rows.named(far[:, k])}, far outside the sampled areas' {low[k]:g} to {high[k]:g}."
         )
-        for k in np.flatnonzero(far.any(axis=0))
-    ]
+        if beyond[:, k].max() > _ABSURD * (high - low)[k]:
+            raise InputError(
+                f"{text} If that is a slip, or another unit, correct it. If it is true, no straight line "
+                "reaches so far: take the covariate's logarithm or rank, or leave the area out."
+            )
+        notes.append(doubt(f"{text} The prediction assumes that the straight line holds so far."))
+    return notes
 
 
 def _errors(

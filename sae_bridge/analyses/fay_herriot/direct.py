@@ -11,7 +11,6 @@ from sae_bridge.analyses.fay_herriot.smoothing import smoothed_variances
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS
 from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Table, numbers
-from sae_bridge.flags import doubt
 
 _NO_VARIANCE = 1e-12
 # Words of a column's name, and what they say that it holds.
@@ -45,7 +44,8 @@ def read_direct(table: Table, response: str, options: Options, rows: Rows) -> Di
     _check_range(estimate, options.transform, rows)
     size = _sizes(table, options, rows, sampled)
     variance = _variances(table, options, rows, estimate)
-    transform, notes = TRANSFORMS[options.transform], _misnamed(options)
+    _refuse_misnamed(options)
+    transform, notes = TRANSFORMS[options.transform], []
     with np.errstate(all="ignore"):
         psi = transform.variance(estimate, variance)
     from_size = sampled & ~((psi > 0) & (psi < np.inf))
@@ -60,7 +60,8 @@ def read_direct(table: Table, response: str, options: Options, rows: Rows) -> Di
     else:
         rows.refuse(
             from_size,
-            "The sampling variance is 0" + ", or the estimate is 0 or 1," * (options.transform == "arcsine"),
+            "The sampling variance is 0"
+            + (", or the estimate is 0 or 1," if options.transform == "arcsine" else ""),
             "Such an estimate would count as exact, when it mostly means one cluster or no cases. Give "
             "sample_size with smooth_variance=True or with transform='arcsine'; or empty the estimate, so "
             "that the area is predicted as unsampled.",
@@ -77,15 +78,18 @@ def read_direct(table: Table, response: str, options: Options, rows: Rows) -> Di
     )
 
 
-def _misnamed(options: Options) -> list[str]:
-    """A doubt on a column whose name says that it holds another measure of error, and only that."""
+def _refuse_misnamed(options: Options) -> None:
+    """Refuse a column whose name says that it holds another measure of error, and only that."""
     name, taken = (options.se, "standard errors") if options.se else (options.variance, "variances")
     words = re.sub(r"[_.\s]+", " ", str(name).casefold())
     said = [held for held, pattern in _HOLDS.items() if re.search(rf"\b({pattern})\b", words)]
-    if len(said) != 1 or said == [taken] or re.search(r"2|²|sq", words):
-        return []
-    text = f"Column {name!r} was taken as {taken}, but is named like {said[0]}."
-    return [doubt(f"{text} Give standard errors as se=, and their squares as variance=.")]
+    squared = options.variance and re.search(r"(?<!\d)2(?!\d)|²|sq", words)
+    if len(said) == 1 and said != [taken] and not squared and not re.search("root|sqrt", words):
+        raise InputError(
+            f"Column {name!r} is given as {taken}, but is named like {said[0]}. Give standard errors as se=, "
+            "and their squares as variance=. A coefficient of variation times the estimate is the standard "
+            f"error. If the column does hold {taken}, rename it."
+        )
 
 
 def _check_range(estimate: np.ndarray, transform: str | None, rows: Rows) -> None:

@@ -11,7 +11,6 @@ from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS, back_transformed
 from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Source, area_rows, as_table, label, labels, match_column
-from sae_bridge.flags import doubt
 from sae_bridge.numeric.intervals import normal_limits
 
 
@@ -31,10 +30,8 @@ def predict(fit: Estimates, new: Source) -> pd.DataFrame:
     known = set(map(label, fit.table["area"][problem.sampled])) if key else set()
     if (seen := np.array([area in known for area in rows.area])).any():
         notes.append(
-            doubt(
-                "predict uses the covariates alone, though the fit has direct estimates for "
-                f"{rows.named(seen)}. Their full estimates are in fit.fitted."
-            )
+            "predict uses the covariates alone, though the fit has direct estimates for "
+            f"{rows.named(seen)}. Their full estimates are in fit.fitted."
         )
     if fit.areas is not None:
         notes.append(
@@ -62,7 +59,7 @@ def exceedance(fit: Estimates, threshold: float) -> pd.DataFrame:
     if transform and not 0 < threshold < (np.inf if transform == "log" else 1):
         raise InputError(
             f"threshold={threshold:g} has no {transform}. Give it on the direct estimates' own scale"
-            f"{', as a proportion' * (transform != 'log')}."
+            f"{'' if transform == 'log' else ', as a proportion'}."
         )
     cut = TRANSFORMS[transform].forward(np.array(threshold))
     if (posterior := model.solution.posterior) is None:

@@ -9,9 +9,8 @@ from sae_bridge.estimators.effective_size import mean_squared_bias
 from sae_bridge.estimators.estimates import Estimates
 from sae_bridge.estimators.flags import CLIPPED
 from sae_bridge.estimators.methods import Method
-from sae_bridge.estimators.totals import MISMATCH, as_totals
+from sae_bridge.estimators.totals import as_totals
 from sae_bridge.estimators.two_occasion.moments import Moments
-from sae_bridge.flags import doubt
 from sae_bridge.numeric.arrays import Floats, divide
 
 _FIELDS = ("estimate", "se", "lower", "upper", "se_design")
@@ -23,10 +22,7 @@ def horvitz_thompson(moments: Moments, method: Method, options: VariableOptions)
     (value, clipped), (lower, _), (upper, _) = (
         moments.scale.clipped(found[name]) for name in ("estimate", "lower", "upper")
     )
-    notes = _weight_notes(moments) if options.weighted else []
-    return Estimates(
-        value, found["se"], lower, upper, found["se_design"], flags={CLIPPED: clipped}, own_notes=notes
-    )
+    return Estimates(value, found["se"], lower, upper, found["se_design"], flags={CLIPPED: clipped})
 
 
 def _horvitz_thompson(moments: Moments, options: VariableOptions) -> dict[str, Floats]:
@@ -130,20 +126,4 @@ def _with_errors(
     least = whole.weighting_variance * scale.bounded
     unit = np.maximum(divide(variance, scale.variance_function(value)), least)
     se, lower, upper = scale.errors(value, unit, bias, options.level, whole)
-    return Estimates(
-        value, se, lower, upper, se_design, details, {CLIPPED: clipped}, own_notes=_weight_notes(moments)
-    )
-
-
-def _weight_notes(moments: Moments) -> list[str]:
-    direct, sizes = moments.direct("F2"), moments.occasions.geography.sizes
-    assert sizes is not None
-    share = direct.weight.sum() / sizes.sum()
-    if 1 / MISMATCH < share < MISMATCH:
-        return []
-    text = (
-        f"The weights of the records that count add up to {share:.3g} times the sizes, and the estimates "
-        "that divide by sizes are off by about that factor. They need weights on the population's scale, "
-        "sizes of the same subpopulation, and few missing outcomes."
-    )
-    return [doubt(text)]
+    return Estimates(value, se, lower, upper, se_design, details, {CLIPPED: clipped})

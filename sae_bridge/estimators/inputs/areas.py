@@ -1,8 +1,11 @@
 """The list of areas with their regions, and the user's tables by area, all matched by name."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
+from itertools import product
 from numbers import Real
 from typing import Any
 
@@ -10,12 +13,15 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.areas.boundaries import is_map, read_boundaries
-from sae_bridge.areas.names import fold, match_names
+from sae_bridge.areas.names import NameMatch, fold, match_names
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files import tables
-from sae_bridge.flags import doubt
+from sae_bridge.files.spellings import plain_letters
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.survey.records import AnySurvey, Survey, records_of
+
+# The share of their letters that two spellings of one name have in common.
+_ALIKE = 0.82
 
 
 @dataclass(frozen=True)
@@ -92,11 +98,10 @@ def _best_key(table: tables.Table, areas: Sequence[str]) -> tuple[tables.Table, 
     tied = [title for title, count in found.items() if count == found[key] >= max(len(areas), 3)]
     if len({tuple(fold(tables.label(value)) for value in table.frame[title]) for title in tied}) < 2:
         return table, key
-    text = (
-        f"Columns {listing(map(repr, tied))} of {table.name} match the areas equally well, and {key!r} was "
-        "used. Call the right one 'area'."
+    raise InputError(
+        f"Columns {listing(map(repr, tied))} of {table.name} match the areas equally well, in different "
+        "orders. Call the one that holds the areas 'area'."
     )
-    return table._replace(notes=(*table.notes, doubt(text))), key
 
 
 def _overlap(values: Iterable[object], areas: Sequence[str]) -> int:
@@ -166,6 +171,7 @@ def align(
         notes += match.notes
         # With `areas`, every name must be on that list, so none can be a misspelling.
         if areas is None and (match.left_only or match.right_only):
+            _refuse_respelled(match)
             notes.append(
                 f"Some areas are in one survey only. {match.leftovers()} If two are the same, use rename."
             )
@@ -205,6 +211,20 @@ def align(
     if regions:
         table["region"] = [regions.get(name) for name in names]
     return tuple(surveys), table, notes
+
+
+def _refuse_respelled(match: NameMatch) -> None:
+    """An area that two surveys spell differently would get two rows, each from half of its records."""
+    for older, newer in product(match.left_only, match.right_only):
+        words = [set(re.findall(r"\w+", plain_letters(name))) for name in (older, newer)]
+        # Shared words are no evidence: North and South Waziristan are two districts.
+        first, second = ("".join(sorted(own - (words[0] & words[1]))) for own in words)
+        if not re.search(r"\d", first + second) and SequenceMatcher(None, first, second).ratio() >= _ALIKE:
+            raise InputError(
+                f"{older!r} is only in {match.sides[0]}, and {newer!r} only in {match.sides[1]}. If they are "
+                f"one area, read the older survey with rename={{{older!r}: {newer!r}}}. If they are two, "
+                "list all the areas in areas."
+            )
 
 
 def _labels(survey: Survey) -> list[str]:

@@ -11,7 +11,6 @@ from sae_bridge.areas.names import fold, match_names
 from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.files import tables
-from sae_bridge.flags import doubt
 from sae_bridge.numeric.arrays import Bools, Ints
 from sae_bridge.survey.records import Survey
 
@@ -36,8 +35,13 @@ def group_codes(surveys: Sequence[Survey], by: str, used: Bools, notes: list[str
         match = match_names(present, labels, sides=(f"{by} of {survey.name}", "the newer survey"))
         if not match.pairs:
             raise InputError(f"The surveys share no group of {by}. {match.leftovers()} Label them alike.")
+        if match.left_only and match.right_only:
+            raise InputError(
+                f"Each survey has a group of {by} that the other lacks. {match.leftovers()} If they are the "
+                "same group, label them alike. If not, blank the older survey's label."
+            )
         if match.left_only or match.right_only:
-            notes.append(doubt(f"Some groups of {by} are in one survey only. {match.leftovers()}"))
+            notes.append(f"Some groups of {by} are in one survey only. {match.leftovers()}")
         place = pd.Index(labels).get_indexer([match.pairs.get(label) for label in groups.categories])
         codes.insert(0, np.append(place, -1)[groups.codes])
         if blank := int((groups.isna() & own).sum()):
@@ -48,15 +52,21 @@ def group_codes(surveys: Sequence[Survey], by: str, used: Bools, notes: list[str
 
 
 def rows_of_group(given: Any, keyword: str, by: str, group: str) -> pd.DataFrame | None:
-    """None unless the table has a column of groups, called as `by` is or `group`."""
+    """One group's rows of a table whose column of groups is called as `by` is, or `group`."""
+    if given is None:
+        return None
     if isinstance(given, pd.Series) and given.index.nlevels > 1:
         given = given.to_frame("value")
-    if not isinstance(given, pd.DataFrame | str | os.PathLike):
-        return None
-    table = tables.as_table(given, keyword)
-    titles = (tables.match_column(list(table.frame), title, table.name) for title in (by, "group"))
-    if (column := next(filter(None, titles), None)) is None:
-        return None
+    column = None
+    if isinstance(given, pd.DataFrame | str | os.PathLike):
+        table = tables.as_table(given, keyword)
+        titles = (tables.match_column(list(table.frame), title, table.name) for title in (by, "group"))
+        column = next(filter(None, titles), None)
+    if column is None:
+        raise InputError(
+            f"With by={by!r}, {keyword} needs a row for each area and group, and a column {by!r}. If an "
+            "area's value holds for each of its groups, repeat it."
+        )
     own = np.array([fold(label) == fold(group) for label in tables.labels(table, column)])
     if not own.any():
         raise InputError(

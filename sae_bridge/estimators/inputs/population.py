@@ -12,16 +12,15 @@ import pandas as pd
 from sae_bridge.areas.names import match_names
 from sae_bridge.errors import InputError, counted, listing, suggestion
 from sae_bridge.estimators.inputs.areas import area_table, area_titles, region_codes, values_by_name
-from sae_bridge.estimators.measure import nouns
+from sae_bridge.estimators.measure import Measure, nouns
 from sae_bridge.estimators.sample import Sample
 from sae_bridge.files import tables
-from sae_bridge.flags import doubt
 from sae_bridge.formula import parse_formula, refuse_collinear
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
 from sae_bridge.options.rates import BENCHMARKS
 from sae_bridge.survey.records import Survey, records_of
 
-_UNNAMED = re.compile(r"column 1|Unnamed: \d+|\.\.\.1|index|row\.names")
+_UNNAMED = re.compile(r"column 1|Unnamed: \d+|\.\.\.1|row\.names")
 _CODE = re.compile(r"(?i)(.*[ _.])?(id|fid|objectid|s\.? ?no\.?|no\.)|.*code|(id|code?)[ _].*")
 
 
@@ -71,10 +70,13 @@ def known_means(
             f"The auxiliary is 0 or 1, so its known means must lie between 0 and 1, unlike those of "
             f"{listing(np.array(areas)[outside])}. If they are percentages, divide by 100."
         )
-    if (outside := (means < x.min()) | (means > x.max())).any():
-        notes.append(
+    # One area may lie a little beyond the sampled values, but not most areas.
+    beyond, width = np.maximum(x.min() - means, means - x.max()), np.ptp(x)
+    if width and (np.nanmedian(beyond) > 0 or np.nanmax(beyond) > width):
+        raise InputError(
             f"The auxiliary's known mean lies outside all its sampled values ({x.min():g} to {x.max():g}) in "
-            f"{listing(np.array(areas)[outside])}. Check that both are in the same unit."
+            f"{listing(np.array(areas)[beyond > 0])}. If it is in another unit, convert it. If the sample "
+            "does not cover such values, use a method that needs no auxiliary."
         )
     return means
 
@@ -179,14 +181,17 @@ def sizes_by_class(
         raise InputError(
             f"{listed.table.name} needs a column for each post-stratum, under its label. {match.leftovers()}"
         )
-    if match.right_only:
-        text = (
-            f"Some columns of {listed.table.name} are no post-stratum of the sample, and are left out of the "
-            f"areas' sizes: {listing(match.right_only)}. If one is a post-stratum, merge it with another."
-        )
-        notes.append(doubt(text))
-    columns = [tables.numbers(listed.table, match.pairs[name]) for name in classes]
-    sizes = np.transpose(columns)[listed.rows_of(areas, areas, notes)]
+    counts = np.transpose([tables.numbers(listed.table, match.pairs[name]) for name in classes])
+    others = listed.table.frame[[c for c in listed.columns if tables.label(c) in match.right_only]]
+    for title, values in others.select_dtypes("number").fillna(0).items():
+        is_total = np.allclose(values, counts.sum(axis=1), rtol=1e-3, atol=len(classes) / 2)
+        if values.any() and not is_total and not _identifies_rows(str(title), values, consecutive=True):
+            raise InputError(
+                f"Column {title!r} of {listed.table.name} is no post-stratum of the records that count, "
+                f"which are in {listing(classes, 10)}. If its people belong in the estimate, merge it with "
+                "another post-stratum, in the survey and in sizes. If not, take the column out."
+            )
+    sizes = counts[listed.rows_of(areas, areas, notes)]
     _checked_sizes(np.where((sizes >= 0).all(axis=1), sizes.sum(axis=1), np.nan), areas, surveys)
     if (empty := sizes.sum(axis=0) == 0).any():
         raise InputError(f"sizes has no one in {listing(np.array(classes)[empty])}, but the sample has.")
@@ -202,8 +207,11 @@ def _checked_sizes(sizes: Floats, areas: list[str], surveys: Sequence[Survey]) -
     return sizes
 
 
-def outside_benchmark(given: Any, areas: pd.DataFrame, bounded: bool, notes: list[str]) -> Floats | float:
-    """One value for the whole, or one for each code of a region."""
+def outside_benchmark(
+    given: Any, areas: pd.DataFrame, measure: Measure, notes: list[str]
+) -> tuple[Floats | float, bool]:
+    """One value for the whole, or one for each code of a region; and whether it names its indicator."""
+    bounded, named = measure.scale.bounded, False
     found: Any = given
     if isinstance(given, bool) or (isinstance(given, str) and not os.path.isfile(os.path.expanduser(given))):
         raise InputError(
@@ -211,9 +219,17 @@ def outside_benchmark(given: Any, areas: pd.DataFrame, bounded: bool, notes: lis
             "number, or a table or file with a number for each region."
         )
     if not isinstance(given, Real):
+        source = area_table(given, "benchmark", list(areas.get("region", pd.Series()).dropna()), ["region"])
+        named = measure.name in (*source.names, *source.table.frame)
+        if len(source.names) == 1 and named:
+            found = given = float(tables.numbers(source.table, source.table.frame.columns[-1])[0])
+    if not isinstance(given, Real):
         if "region" not in areas:
             raise InputError("A benchmark by region needs regions. Give region= to the reader, or in areas.")
-        names, titles = list(areas["region"].dropna().unique()), ["benchmark", "estimate", "rate"]
+        names, titles = (
+            list(areas["region"].dropna().unique()),
+            [measure.name, "benchmark", "estimate", "rate"],
+        )
         found = np.full(region_codes(areas).max() + 1, np.nan)
         found[: len(names)] = values_by_name(
             given, "benchmark", names, names, notes, keys=["region"], titles=titles
@@ -222,7 +238,7 @@ def outside_benchmark(given: Any, areas: pd.DataFrame, bounded: bool, notes: lis
     if not (np.isfinite(values) & ((values > 0) & (values < 1) | (not bounded))).all():
         rule = "lie between 0 and 1. For 62 per 1,000, or 6.2%, give 0.062" if bounded else "be finite"
         raise InputError(f"An outside benchmark must {rule}.")
-    return found
+    return found, named
 
 
 def covariate_columns(
@@ -231,7 +247,12 @@ def covariate_columns(
     """The model's columns, without an intercept, a row to each area. Text columns become factors."""
     listed = area_table(given, "covariates", areas, area_titles(surveys))
     region = listed.named("region", *(survey.columns.get("region") for survey in surveys))
-    columns = [c for c in listed.columns if c != region and not _numbers_the_rows(listed.table, c, notes)]
+    codes = [c for c in listed.columns if c != region and _identifies_rows(c, listed.table.frame[c])]
+    notes += [
+        f"Column {title!r} of {listed.table.name} only names or numbers the rows, and is no covariate."
+        for title in codes
+    ]
+    columns = [c for c in listed.columns if c != region and c not in codes]
     if not columns:
         raise InputError(
             f"There is no covariate in {listed.table.name}, only names. Add a column of numbers."
@@ -253,17 +274,12 @@ def covariate_columns(
     return pd.DataFrame(matrix, columns=list(coding.names))
 
 
-def _numbers_the_rows(table: tables.Table, title: str, notes: list[str]) -> bool:
-    """Whether a column is the row numbers that R and pandas save. One that may be the areas' codes stays."""
-    values = table.frame[title]
-    unnamed, named_as_code = _UNNAMED.fullmatch(title), _CODE.fullmatch(title)
-    if not (unnamed or named_as_code) or values.dtype.kind not in "iuf" or not values.is_unique:
+def _identifies_rows(title: str, values: pd.Series, consecutive: bool = False) -> bool:
+    """Whether a column holds the areas' codes, or the row numbers that R and pandas save."""
+    if values.dtype.kind not in "iuf" or not values.is_unique or (values % 1 != 0).any():
         return False
-    if (values % 1 != 0).any():
-        return False
-    if unnamed and values.is_monotonic_increasing:
-        notes.append(f"Column {title!r} of {table.name} only numbers the rows, and is no covariate.")
+    if _UNNAMED.fullmatch(title) or _CODE.fullmatch(title):
         return True
-    text = f"Column {title!r} of {table.name} was used as a covariate."
-    notes.append(doubt(f"{text} If it holds the areas' codes, take it out."))
-    return False
+    return (
+        values.is_monotonic_increasing if title == "index" else consecutive and np.ptp(values) < len(values)
+    )

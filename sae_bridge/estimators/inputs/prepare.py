@@ -25,7 +25,7 @@ from sae_bridge.estimators.inputs.population import (
 from sae_bridge.estimators.inputs.stacking import stack
 from sae_bridge.estimators.options import DomainOptions, unused
 from sae_bridge.estimators.sample import Geography, Sample
-from sae_bridge.flags import doubt, reworded
+from sae_bridge.flags import reworded
 from sae_bridge.survey.records import Survey
 from sae_bridge.survey.variables import with_variables
 
@@ -34,7 +34,8 @@ from sae_bridge.survey.variables import with_variables
 class Prepared:
     """The surveys in use under common labels, as arrays too, and all else that is known of their areas.
 
-    `groups` has what is known of the areas within each group of `by`.
+    `groups` has what is known of the areas within each group of `by`. `benchmark_named` says that an
+    outside benchmark was given under its indicator's name.
     """
 
     surveys: tuple[Any, ...]
@@ -45,6 +46,7 @@ class Prepared:
     post_totals: tuple[Any, ...]
     groups: dict[str, Geography]
     notes: list[str]
+    benchmark_named: bool = False
 
 
 def prepare(
@@ -89,7 +91,7 @@ def prepare(
         notes.append("map_key and map_names were ignored: the neighbours do not come from a map.")
 
     found: dict[str, Any] = {"names": names}
-    design = None
+    design, named = None, False
     totals: tuple[Any, ...] = ()
     if population is not None:
         found["population"] = population_sizes(population, surveys, names, notes)
@@ -119,7 +121,7 @@ def prepare(
                 "An outside benchmark is the value of one indicator, for all groups together, and is no "
                 "total. Ask for one at a time, or give benchmark='nation'."
             )
-        found["benchmark"] = outside_benchmark(benchmark, table, measure.scale.bounded, notes)
+        found["benchmark"], named = outside_benchmark(benchmark, table, measure, notes)
     geography = Geography(region_codes(table), **found)
 
     def with_known(means: Any, own_sizes: Any) -> Geography:
@@ -146,32 +148,17 @@ def prepare(
         sample = replace(sample, group=codes)
         for group in labelled:
             groups[group] = with_known(
-                *_of_group(
-                    auxiliary_means if auxiliary else None, sizes if sized else None, options.by, group, notes
-                )
+                rows_of_group(auxiliary_means if auxiliary else None, "auxiliary_means", options.by, group),
+                rows_of_group(sizes if sized else None, "sizes", options.by, group),
             )
-    return Prepared(surveys, sample, geography, table, design, totals, groups, list(dict.fromkeys(notes)))
+    return Prepared(
+        surveys, sample, geography, table, design, totals, groups, list(dict.fromkeys(notes)), named
+    )
 
 
 def _with_columns(survey: Survey, columns: list[str]) -> Survey:
     kept = list(survey.covariates)
     return survey if set(columns) <= set(kept) else with_variables(survey, [*kept, *columns])
-
-
-def _of_group(means: Any, sizes: Any, by: str, group: str, notes: list[str]) -> tuple[Any, Any]:
-    own_means, own_sizes = (
-        rows_of_group(means, "auxiliary_means", by, group),
-        rows_of_group(sizes, "sizes", by, group),
-    )
-    if sizes is not None and own_sizes is None:
-        raise InputError(f"With by={by!r}, sizes needs a row for each area and group, and a column {by!r}.")
-    if means is not None and own_means is None:
-        text = (
-            f"auxiliary_means has no column {by!r}, so each group takes its whole area's mean. That biases "
-            "the regression and ratio methods if the auxiliary differs between groups."
-        )
-        notes.append(doubt(text))
-    return means if own_means is None else own_means, own_sizes
 
 
 def area_inputs(
@@ -193,9 +180,12 @@ def area_inputs(
     except InputError as error:
         raise InputError(f"{error} (Areas with no sample are listed in areas=, or --areas.)") from None
     notes += map_notes
-    if len(names) > 5 and matrix.count_nonzero() == len(names) * (len(names) - 1):
-        text = "In neighbours, every area is linked to every other, and the sizes of the links are not used."
-        notes.append(doubt(f"{text} If they are distances, give 0 for all but the nearest areas."))
+    if len(names) > 5 and matrix.nnz == len(names) * (len(names) - 1) and np.ptp(matrix.data):
+        raise InputError(
+            "In neighbours, every area is linked to every other, and this model reads only which areas are "
+            "linked. Whether the numbers are distances or weights, give 1 for the nearest areas and 0 for "
+            "the rest."
+        )
     return design, matrix
 
 

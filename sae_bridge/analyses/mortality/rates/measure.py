@@ -96,6 +96,13 @@ class ChildMortality(Measure):
 
     def check(self, sample: Sample, surveys: Sequence[Any]) -> list[str]:
         notes = []
+        since_end = sample.variables.get("since_end")
+        if since_end is not None and (late := -int(since_end.max())) >= 12:
+            raise InputError(
+                f"The period ends {late} months after the last interview, and no one observed those months. "
+                "If the year is a slip, correct period_end. For the observed part alone, leave period_end "
+                "out and shorten period by as much."
+            )
         for survey, rows in zip(surveys, sample.spans, strict=True):
             notes += self._check_survey(survey, {name: v[rows] for name, v in sample.variables.items()})
         if self.risk == "life-table":
@@ -117,12 +124,11 @@ class ChildMortality(Measure):
             earlier = np.max(born_ago - before - months)
             if -np.inf < earlier < max(2, min(self.indicator.end, 60) - 12):
                 when = "before" if earlier < 2 else "long before"
-                text = (
-                    f"No child of {survey.name} was born {when} the period, so the life table lacks the "
-                    "older children who lived through part of it. A report's rates need the full birth "
-                    "history (DHS: the BR file, not KR)."
+                notes.append(
+                    f"No child of {survey.name} was born {when} the period, so the older ages rest on its "
+                    "last years alone. A report's rates need the full birth history (DHS: the BR file, not "
+                    "KR)."
                 )
-                notes.append(doubt(text))
             return notes
         if not recent.all():
             side = "outside" if past else "before"
@@ -145,11 +151,10 @@ class ChildMortality(Measure):
     def _past_notes(self, survey: Births, since_end: Any, since_start: Any) -> list[str]:
         notes: list[str] = []
         if cut := int(np.count_nonzero(since_end < 0)):
-            text = (
+            notes.append(
                 f"The period ends after the interview for {counted(cut, 'birth')} of {survey.name}, by up to "
                 f"{counted(-int(since_end.min()), 'month')}. Their exposure stops at the interview."
             )
-            notes.append(doubt(text) if cut == len(survey) else text)
         widest = np.diff(age_cuts(self.indicator.start, self.indicator.end)).max()
         if self.risk != "life-table":
             notes.append(

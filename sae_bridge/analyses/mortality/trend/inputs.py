@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.records import Births, records_of
 from sae_bridge.analyses.mortality.trend.person_time import year_of
-from sae_bridge.errors import InputError, listing
+from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.inputs.areas import align, region_codes
 from sae_bridge.estimators.inputs.prepare import area_inputs
 from sae_bridge.estimators.inputs.stacking import design_notes
 from sae_bridge.estimators.sample import Geography, Sample
-from sae_bridge.flags import doubt, reworded
+from sae_bridge.flags import reworded
 from sae_bridge.numeric.arrays import Ints
 from sae_bridge.survey.design import number_clusters
 from sae_bridge.survey.records import check_distinct
@@ -65,9 +66,8 @@ def prepare(births: object, areas: Any, notes: list[str], *, covariates: Any, **
     """`outside` holds the neighbours and the options of their map."""
     surveys, table, matching = align(_in_order(births), areas, covariates)
     if len(surveys) > 1 and any("id" in records_of(survey) for survey in surveys):
-        notes.append(
-            doubt("id is ignored: a trend matches no children, so one who is in two surveys counts twice.")
-        )
+        _refuse_shared_children(surveys)
+        notes.append("id is ignored: a trend matches no children.")
         surveys = tuple(
             replace(s, records=records_of(s).drop(columns="id", errors="ignore")) for s in surveys
         )
@@ -99,6 +99,18 @@ def prepare(births: object, areas: Any, notes: list[str], *, covariates: Any, **
         table,
         design,
     )
+
+
+def _refuse_shared_children(surveys: Sequence[Births]) -> None:
+    """Two surveys may well use the same ids for different children, but hardly with the same birth months."""
+    for older, newer in combinations([s for s in surveys if "id" in records_of(s)], 2):
+        both = records_of(older)[["id", "birth"]].merge(records_of(newer)[["id", "birth"]], on="id")
+        if (same := (both["birth_x"] == both["birth_y"]).sum()) > len(both) / 2:
+            raise InputError(
+                f"{older.name} and {newer.name} share {counted(same, 'child', 'children')} by id and "
+                "month of birth, whom a trend would count twice. If they are the same, leave them out of the "
+                "older survey. If not, read the surveys without id."
+            )
 
 
 def _in_order(births: object) -> list[Births]:

@@ -8,7 +8,7 @@ from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.person_time import CUTS, RECALL, PersonTime, year_of
 from sae_bridge.errors import InputError
-from sae_bridge.flags import Flag, doubt
+from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
 
 PROJECTION = Flag("projection")
@@ -103,10 +103,8 @@ def _gap_notes(inputs: Inputs, covered: Bools, years: Ints) -> list[str]:
         before, after = years[covered[:k].any(axis=0)], years[covered[k:].any(axis=0)]
         if len(before) and len(after) and before[-1] < after[0]:
             notes.append(
-                doubt(
-                    f"{inputs.names[k - 1]} and {inputs.names[k]} have no years in common: one ends in "
-                    f"{before[-1]}, and the other starts in {after[0]}. So a change between them cannot be "
-                    "told from a difference in how they were made."
-                )
+                f"{inputs.names[k - 1]} and {inputs.names[k]} have no years in common: one ends in "
+                f"{before[-1]}, and the other starts in {after[0]}. So a change between them cannot be "
+                "told from a difference in how they were made."
             )
     return notes

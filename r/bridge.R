@@ -24,15 +24,19 @@ need <- function(...) {
   for (package in c(...)) suppressPackageStartupMessages(library(package, character.only = TRUE))
 }
 
-# ---- Reading: CSV without quotes, in which five characters of text are percent-encoded
+# ---- Reading: CSV without quotes, in which some characters of text are percent-encoded
 
-bridge$escapes <- c("%2C" = ",", "%22" = "\"", "%0A" = "\n", "%0D" = "\r", "%25" = "%")
+# "%" comes last, so that nothing is decoded twice.
+bridge$escaped <- c(",", ";", "\"", "\t", "\n", "\r", "=", "+", "-", "@", "%")
 
 bridge$typed <- function(cells, type) {
   if (type == "logical") return(as.logical(cells))
   if (type == "numeric") return(as.numeric(replace(cells, cells == "NA", NA)))
   cells[cells == "%NA"] <- NA
-  for (code in names(bridge$escapes)) cells <- gsub(code, bridge$escapes[[code]], cells, fixed = TRUE)
+  coded <- grep("%", cells, fixed = TRUE)
+  for (character in if (length(coded)) bridge$escaped) {
+    cells[coded] <- gsub(sprintf("%%%02X", utf8ToInt(character)), character, cells[coded], fixed = TRUE)
+  }
   cells
 }
 
@@ -62,8 +66,9 @@ bridge$read <- function() {
     option[[name]] <- bridge$typed(given$value[given$name == name], given$type[given$name == name][1])
   }
   # Python's values are kept from the script, which must reach its own.
-  for (name in c("python", "unchecked")) bridge[[name]] <- input[[name]]
-  rm("python", "unchecked", envir = input)
+  kept <- c("python", "unchecked", "headlines")
+  list2env(mget(kept, input), bridge)
+  rm(list = kept, envir = input)
 }
 
 # ---- Where a value comes from
@@ -153,6 +158,14 @@ bridge$compare_one <- function(quantity) {
 
 bridge$comparison <- function() do.call(rbind, lapply(unique(bridge$python$quantity), bridge$compare_one))
 
+# The headline numbers that have no row in the comparison: "2 of the 36 estimates by area".
+bridge$skipped <- function(comparison) {
+  headlines <- bridge$headlines
+  left <- headlines$count - vapply(headlines$quantity, function(name) sum(comparison$quantity == name), 0)
+  some <- ifelse(left < headlines$count, sprintf("%s of the %s", with_commas(left), with_commas(headlines$count)), "the")
+  paste(some, headlines$what)[left > 0]
+}
+
 bridge$sentences <- function() {
   remarks <- bridge$remarks[bridge$remarks$quantity %in% c("", bridge$python$quantity), ]
   reason <- paste(remarks$kind, remarks$text)
@@ -178,9 +191,10 @@ finish <- function() {
     options(width = 200)
     print(worst[names(worst) != "independent"], row.names = FALSE, digits = 7, right = FALSE)
   }
-  writeLines(c("", bridge$sentences(), verdict(all_rows)))
+  skipped <- bridge$skipped(all_rows)
+  writeLines(c("", bridge$sentences(), verdict(all_rows, skipped)))
   # check.R adds up the comparisons of several scripts.
-  if (nzchar(path <- Sys.getenv("SAE_BRIDGE_COMPARISON"))) saveRDS(all_rows, path)
+  if (nzchar(path <- Sys.getenv("SAE_BRIDGE_COMPARISON"))) saveRDS(list(rows = all_rows, skipped = skipped), path)
   if (!interactive() && !(compared && all(all_rows$agrees))) quit(status = 1)
   invisible(all_rows)
 }

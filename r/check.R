@@ -1,4 +1,5 @@
-# Runs every check of an exported folder, and exits with 1 unless R agrees in all of them.
+# Runs every check of an exported folder, and exits with 1 unless R agrees.
+# The folder holds the input's records, with nothing withheld. See README.txt before you share it.
 here <- dirname(sub("^--file=", "", c(grep("^--file=", commandArgs(), value = TRUE), ".")[1]))
 here <- gsub("~+~", " ", here, fixed = TRUE)
 source(file.path(here, "verdict.R"))
@@ -14,8 +15,11 @@ status <- mapply(function(script, comparison) {
   system2(file.path(R.home("bin"), "Rscript"), shQuote(script))
 }, scripts, comparisons)
 if (length(status) > 1) {
-  cat(sprintf("\nR agrees in %d of %d checks.\n", sum(status == 0), length(status)))
-  finished <- all(file.exists(comparisons))
-  writeLines(if (finished) verdict(do.call(rbind, lapply(comparisons, readRDS))) else "R could not finish them all.")
+  cat(sprintf("\n== All %d checks\n", length(status)))
+  if (!all(file.exists(comparisons))) stop("R could not finish them all.", call. = FALSE)
+  parts <- lapply(comparisons, readRDS)
+  rows <- do.call(rbind, lapply(parts, `[[`, "rows"))
+  writeLines(verdict(rows, unlist(lapply(parts, `[[`, "skipped"))))
+  status <- !(NROW(rows) && all(rows$agrees))
 }
 if (!interactive() && any(status != 0)) quit(status = 1)

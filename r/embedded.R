@@ -42,6 +42,7 @@ run_check <- function(folder, script) {
   if (!is.null(bridge$python)) {
     record("note", bridge$sentences())
     comparison <- bridge$comparison()
+    record("skipped", bridge$skipped(comparison))
     if (NROW(comparison)) write_answer(comparison, "comparison")
   }
   record("rscript", file.path(R.home("bin"), "Rscript"))

@@ -28,6 +28,7 @@ class CrossCheck(Result):
 
     An input that R only hands back proves nothing, so it has a row only if it disagrees.
     `unchecked` lists what was not compared, known departures included; they are among the `notes` too.
+    `skipped` names the result's headline numbers that are among those.
     `failures` are the errors that stopped R's scripts. `versions` are those of Python, R and the rest.
     """
 
@@ -36,6 +37,7 @@ class CrossCheck(Result):
     table: pd.DataFrame
     subject: str
     unchecked: tuple[str, ...]
+    skipped: tuple[str, ...] = ()
     failures: tuple[str, ...]
     versions: dict[str, str]
 
@@ -53,22 +55,24 @@ class CrossCheck(Result):
         return rows.sort_values("agrees", kind="stable", ignore_index=True)
 
     def verdict(self) -> str:
-        """Whether R agrees, the worst disagreement, and whose work confirms the values that agree."""
+        """The headline numbers that were not checked, whether R agrees on the rest, and by whose work."""
         table = self.table
+        skipped = f"Not checked: {'; '.join(self.skipped)}. " if self.skipped else ""
         if self.failures:
             return f"R could not finish the check: {self.failures[0]}"
         if table.empty:
-            return "Nothing could be compared, so there is no agreement."
+            return f"{skipped}Nothing could be compared, so there is no agreement."
         if self.agrees:
             left = " Some things were not checked: see the notes." if self.unchecked else ""
-            return f"R agrees on all {counted(len(table), 'value')}. {_confirmed(table)}{left}"
+            values = counted(len(table), "value") + (" that it compared" if skipped else "")
+            return f"{skipped}R agrees on all {values}. {_confirmed(table)}{left}"
         failed = table[~table["agrees"]]
         row = failed.loc[tolerance_used(failed).idxmax()]
         where = f" of {row['where']}" if row["where"] else ""
         return (
             f"R DISAGREES on {len(failed):,} of {counted(len(table), 'value')}. The worst is "
             f"{row['quantity']}{where}: {row['python']:.8g} in Python, {row['r']:.8g} in R. "
-            f"{_confirmed(table)}"
+            f"{skipped}{_confirmed(table)}"
         )
 
     def overview(self) -> Overview:
@@ -124,6 +128,7 @@ def assemble(checks: Sequence[Check], answers: Sequence[Answer], subject: str, c
         table=pd.concat(tables, ignore_index=True),
         subject=subject,
         unchecked=tuple(unchecked),
+        skipped=tuple(dict.fromkeys(text for answer in answers for text in answer.said("skipped"))),
         failures=tuple(failures),
         versions=_versions(answers[0]),
         notes=(*(f"R stopped: {text}" for text in failures), *notes),

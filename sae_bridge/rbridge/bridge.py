@@ -5,7 +5,10 @@ import re
 import shutil
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+
+import pandas as pd
 
 from sae_bridge import __version__
 from sae_bridge.errors import InputError
@@ -14,14 +17,15 @@ from sae_bridge.files.writing import HIDDEN, drafting
 from sae_bridge.options import public
 from sae_bridge.provenance import Call
 from sae_bridge.rbridge.agreement import CrossCheck, assemble
-from sae_bridge.rbridge.check import Check
+from sae_bridge.rbridge.check import Check, estimates_by_area
 from sae_bridge.rbridge.exchange import SCRIPTS, write_check
 from sae_bridge.rbridge.script import Calls
 from sae_bridge.rbridge.session import TIMEOUT, run_in_r
 from sae_bridge.result import Result
 
 _RECORDS_WARNING = (
-    "holds the input's records, one row each. Share it only with people who may see those data."
+    "holds the input's records, one row each, and withholds nothing: R needs them all. Share it only with "
+    "people who may see those data."
 )
 
 
@@ -75,12 +79,16 @@ def export_to_r(result: Result, folder: str | os.PathLike[str]) -> Path:
 
 def checks_of(result: Result) -> list[Check]:
     """The runs of R scripts that together recompute a result."""
-    if isinstance(result, Result) and result._family.rcheck:
-        return load(result._family.rcheck).checks(result)
-    raise InputError(
-        f"A {type(result).__name__} cannot be checked in R. Give the whole result of mortality(), "
-        "fay_herriot(), survival_model(), study() or one of their kin, not its table or its input."
-    )
+    if not (isinstance(result, Result) and result._family.rcheck):
+        raise InputError(
+            f"A {type(result).__name__} cannot be checked in R. Give the whole result of an analysis, "
+            "not its table or its input."
+        )
+    first, *rest = plan = load(result._family.rcheck).checks(result)
+    table = getattr(result, "table", pd.DataFrame())
+    if "area" in table and "estimate" in table and not any(check.headlines for check in plan):
+        first = replace(first, headlines=[estimates_by_area(table)])
+    return [first, *rest]
 
 
 def calls_of(result: Result) -> Calls:
@@ -111,7 +119,8 @@ def _write_export(plan: Sequence[Check], title: str, folder: Path) -> None:
         "To recompute the result in R and compare it with Python's:\n\n    Rscript check.R\n\n"
         "It exits with 0 if R agrees, and with 1 if not. It runs the scripts named in scripts.txt, and each\n"
         "of those also runs by itself. Beside each, data/ holds the input rows, the options (options.csv),\n"
-        "and Python's values with their tolerances (python.csv).\n\n"
+        "and Python's values with their tolerances (python.csv). Text that a spreadsheet could take for a\n"
+        "formula is percent-encoded there, and has an apostrophe before it in analysis/. R undoes both.\n\n"
         "To get the result as an R user would, by a few calls of other people's packages:\n\n"
         "    Rscript analysis.R\n\n"
         "Run it in this folder. It reads the tables in analysis/. Its comments say which of our numbers it\n"

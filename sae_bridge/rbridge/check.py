@@ -39,6 +39,19 @@ class Claim:
         )
 
 
+@dataclass(frozen=True)
+class Headline:
+    """The numbers that a reader takes from a result. Unless R compares them all, the verdict opens with that.
+
+    `what` is a plural, such as "estimates by area", and `count` is how many the result has.
+    `quantity` names their claim, if they have one.
+    """
+
+    what: str
+    count: int
+    quantity: str = ""
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Check:
     """`script` in r/ starts from `tables` and `options`, and must reproduce the `claims`.
@@ -53,6 +66,7 @@ class Check:
     claims: Sequence[Claim]
     options: Mapping[str, Any] = field(default_factory=dict)
     unchecked: Sequence[str] = ()
+    headlines: Sequence[Headline] = ()
     name: str = ""
 
 
@@ -62,6 +76,12 @@ def column_claims(
     """A claim for each named column, labelled by the columns `by`."""
     labels = row_labels(table, [by] if isinstance(by, str) else by)
     return [Claim(prefix + name, table[name], tolerance, labels) for name, tolerance in tolerances.items()]
+
+
+def estimates_by_area(table: pd.DataFrame, method: str = "", quantity: str = "estimate") -> Headline:
+    """The headline of a table by area, or of its rows by one method."""
+    rows = table[table["method"] == method] if method else table
+    return Headline(f"{method} estimates by area".lstrip(), rows["estimate"].count(), quantity)
 
 
 def row_labels(table: pd.DataFrame, by: Sequence[str]) -> list[str]:

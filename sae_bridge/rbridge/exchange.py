@@ -1,13 +1,14 @@
 """The folder of plain files through which Python and R talk. r/bridge.R is the other end.
 
-Every file is UTF-8 CSV without quoting: in text, five characters are percent-encoded instead, so that
-no label can be taken for a separator, a missing value or code.
+Every file is UTF-8 CSV without quoting. In text, some characters are percent-encoded instead, so that
+neither R nor a spreadsheet can take a label for a separator, a missing value or a formula.
 """
 
 import csv
 import re
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -21,7 +22,8 @@ from sae_bridge.rbridge.check import Check
 _PACKAGE = Path(__file__).resolve().parents[1]
 SCRIPTS = _PACKAGE / "r" if (_PACKAGE / "r").is_dir() else _PACKAGE.parent / "r"
 
-_ESCAPES = str.maketrans({character: f"%{ord(character):02X}" for character in '%,"\n\r'})
+# Separators, quotes, and the signs with which a formula can start.
+_ESCAPED = re.compile(r'^\s*[=+\-@]|[%,;"\t\n\r]')
 _MISSING_TEXT = "%NA"
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 
@@ -35,6 +37,7 @@ def write_check(check: Check, folder: Path) -> None:
         **check.tables,
         "python": pd.concat([claim.rows() for claim in check.claims] or [pd.DataFrame({"quantity": []})]),
         "unchecked": pd.DataFrame({"what": list(check.unchecked)}),
+        "headlines": pd.DataFrame(map(vars, check.headlines), columns=["what", "count", "quantity"]),
     }
     columns: list[Sequence[str]] = []
     levels: list[Sequence[str]] = []
@@ -75,7 +78,11 @@ def _scripts_behind(script: str) -> set[str]:
 
 
 def _escaped(text: object) -> str:
-    return representable(text).translate(_ESCAPES)
+    return _ESCAPED.sub(lambda found: "".join(map(_percent, found[0])), representable(text))
+
+
+def _percent(character: str) -> str:
+    return f"%{ord(character):02X}" if character in '%,;"\t\n\r=+-@' else character
 
 
 def _column(values: pd.Series) -> tuple[str, list[str]]:
@@ -86,7 +93,8 @@ def _column(values: pd.Series) -> tuple[str, list[str]]:
     if held in _NUMBERS:
         numbers = values.astype("Float64").to_numpy(float, na_value=np.nan).tolist()
         return "numeric", ["NA" if x != x else repr(x).removesuffix(".0") for x in numbers]
-    cells = [_MISSING_TEXT if pd.isna(value) else _escaped(value) for value in values]
+    escaped = cache(_escaped)
+    cells = [_MISSING_TEXT if gap else escaped(str(v)) for v, gap in zip(values, values.isna(), strict=True)]
     return "factor" if held == "categorical" else "character", cells
 
 

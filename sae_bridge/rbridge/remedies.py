@@ -6,7 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -37,8 +37,28 @@ def require_r_and_rpy2() -> None:
         )
 
 
-def would_not_start(log: str) -> SetupError:
-    """Both are there, but rpy2 could not load R."""
+def r_complaint(environment: Mapping[str, str]) -> str:
+    """What R says if it cannot start by itself, without rpy2. Empty if it can."""
+    try:
+        done = subprocess.run(
+            [_program("Rscript"), "-e", "cat('R started')"],
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            timeout=60,
+        )
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
+    if b"R started" in done.stdout:
+        return ""
+    said = " ".join((done.stderr or done.stdout).decode(errors="replace").split())
+    return said or f"(nothing, and ended with status {done.returncode})"
+
+
+def would_not_start(log: str, environment: Mapping[str, str]) -> SetupError:
+    """Both are there, but R did not start. rpy2 is blamed only if R starts without it."""
+    if complaint := r_complaint(environment):
+        return SetupError(f"R itself does not start here. It said:\n  {complaint}")
     version = _r_version()
     # rpy2 3.6 is three distributions, and any that stayed would shadow the files of 3.5.
     remove = _pip("uninstall", "-y", "rpy2", "rpy2-rinterface", "rpy2-robjects")
@@ -50,7 +70,7 @@ def would_not_start(log: str) -> SetupError:
     )
 
 
-def missing_packages(packages: Sequence[str], rscript: str) -> SetupError:
+def missing_packages(packages: Sequence[str], rscript: str, remark: str) -> SetupError:
     """The command names the Rscript of the R that was used, where the path would give another."""
     on_path = shutil.which("Rscript")
     program = "Rscript" if on_path and not os.environ.get("R_HOME") else _quoted(rscript)
@@ -58,6 +78,7 @@ def missing_packages(packages: Sequence[str], rscript: str) -> SetupError:
     return SetupError(
         f"The cross-check needs R packages that are missing or do not load: {', '.join(packages)}. "
         f'To install them:\n  {program} -e "chooseCRANmirror(ind = 1); install.packages(c({names}))"'
+        + (f"\n{remark}" if remark else "")
     )
 
 
@@ -92,11 +113,14 @@ def _quoted(path: str) -> str:
     return subprocess.list2cmdline([path]) if sys.platform == "win32" else shlex.quote(path)
 
 
-def _r_version() -> tuple[int, int] | None:
+def _program(name: str) -> str:
     home = os.environ.get("R_HOME")
-    program = str(Path(home) / "bin" / "R") if home else "R"
+    return str(Path(home) / "bin" / name) if home else name
+
+
+def _r_version() -> tuple[int, int] | None:
     try:
-        said = subprocess.run([program, "--version"], capture_output=True, timeout=10)
+        said = subprocess.run([_program("R"), "--version"], capture_output=True, timeout=10)
     except (OSError, subprocess.TimeoutExpired):
         return None
     # On Windows, R answers on stderr.

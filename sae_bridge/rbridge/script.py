@@ -5,6 +5,7 @@ labels stay in the CSV files, so none of them can become code.
 """
 
 import csv
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,10 @@ from sae_bridge.rbridge.exchange import representable
 
 SCRIPT, FOLDER = "analysis.R", "analysis"
 _LABELS = ("area", "group")
+# Where a spreadsheet could start a cell and see a formula, an apostrophe goes in. One already there is
+# doubled, so that R can take ours out again.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=\s*['=+\-@])")
+_UNGUARD = r"""unguard <- function(text) gsub("(^|[;\t\r\n])'", "\\1", text, perl = TRUE)"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,15 +45,22 @@ class Calls:
         if self.names:
             tables["names"] = pd.DataFrame(self.names.items(), columns=["column", "holds"])
             remarks.append(f"{FOLDER}/names.csv says what each column holds.")
-        if self.lines:
-            (folder / FOLDER).mkdir()
-            remarks.append(f"Run it in this folder: Rscript {SCRIPT}")
-            code = ["", *(_reading(*named) for named in self.tables.items()), *self.lines, "print(result)"]
+        unguarding = []
         for name, table in tables.items():
             texts = table.select_dtypes(exclude=["number", "bool"]).astype(object)
-            table.assign(**texts.map(representable, na_action="ignore")).to_csv(
+            texts = texts.map(representable, na_action="ignore")
+            guarded = texts.map(lambda text: _FORMULA.sub("'", text), na_action="ignore")
+            (folder / FOLDER).mkdir(exist_ok=True)
+            table.assign(**guarded).to_csv(
                 folder / FOLDER / f"{name}.csv", index=False, quoting=csv.QUOTE_NONNUMERIC
             )
+            changed = [c for c in texts if name in self.tables and not guarded[c].equals(texts[c])]
+            unguarding += [f"{name}${column} <- unguard({name}${column})" for column in changed]
+        if self.lines:
+            remarks.append(f"{FOLDER}/ holds the input's records. Run it in this folder: Rscript {SCRIPT}")
+            code = ["", *(_reading(*named) for named in self.tables.items())]
+            code += [_UNGUARD, *unguarding] if unguarding else []
+            code += [*self.lines, "print(result)"]
         comments = [f"# {line}" for remark in remarks for line in textwrap.wrap(remark, 108)]
         (folder / SCRIPT).write_text("\n".join([*comments, *code]) + "\n", encoding="utf-8")
 
@@ -58,7 +70,7 @@ def covariates(x: np.ndarray, names: Sequence[str]) -> tuple[pd.DataFrame, dict[
     has_intercept = bool(names) and names[0] == "Intercept" and bool((x[:, 0] == 1).all())
     held = {f"x{number}": name for number, name in enumerate(names[has_intercept:], start=1)}
     columns = pd.DataFrame(x[:, int(has_intercept) :], columns=list(held))
-    return columns, held, " + ".join(["0"] * (not has_intercept) + list(held)) or "1"
+    return columns, held, " + ".join(held if has_intercept else ["0", *held]) or "1"
 
 
 def survey_design(rows: pd.DataFrame) -> list[str]:

@@ -4,7 +4,7 @@ import os
 import signal
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,7 +40,7 @@ class Answer:
     events: pd.DataFrame
 
     def said(self, kind: str) -> list[str]:
-        """The texts of one kind: version, note, warning, error, missing or rscript."""
+        """The texts of one kind: version, note, skipped, warning, error, missing or rscript."""
         return self.events["text"][self.events["kind"] == kind].tolist()
 
 
@@ -53,15 +53,43 @@ def run_in_r(checks: Sequence[Check], timeout: float | None = TIMEOUT) -> list[A
         for check, folder in zip(checks, folders, strict=True):
             write_check(check, folder)
             jobs += [str(folder), check.script]
-        _run_child(scratch, jobs, timeout)
+        remark = _run(scratch, jobs, timeout)
         answers = [_answer(folder) for folder in folders]
+    if remark:
+        answers[0].events.loc[len(answers[0].events)] = ["note", remark]
     missing = sorted({package for answer in answers for package in answer.said("missing")})
     if missing:
-        raise remedies.missing_packages(missing, answers[0].said("rscript")[0])
+        raise remedies.missing_packages(missing, answers[0].said("rscript")[0], remark)
     return answers
 
 
-def _run_child(scratch: Path, jobs: Sequence[str], timeout: float | None) -> None:
+def _run(scratch: Path, jobs: Sequence[str], timeout: float | None) -> str:
+    """Run the jobs, without R's start-up files if those stop it. Returns what the user should be told."""
+    environment = {**os.environ, "TMPDIR": str(scratch)}
+    if " " in str(scratch) and sys.platform != "win32":
+        # R refuses a space there, and falls back on /tmp. The records stay in the scratch folder.
+        environment = {k: v for k, v in environment.items() if k not in ("TMPDIR", "TMP", "TEMP")}
+    if _run_child(scratch, jobs, timeout, environment):
+        return ""
+    # A profile is tried first, since it may say where the packages are.
+    (empty := scratch / "profile.R").touch()
+    plain = environment | {"R_PROFILE_USER": str(empty), "R_PROFILE": str(empty)}
+    if not _run_child(scratch, jobs, timeout, plain):
+        raise remedies.would_not_start(_last_words(scratch), plain)
+    said = remedies.r_complaint(environment)
+    return "R ran without its start-up files (.Rprofile), as it did not start with them." + (
+        f" It said: {said}" if said else ""
+    )
+
+
+def _last_words(scratch: Path) -> str:
+    return "\n".join(f"  {line}" for line in (scratch / "log").read_text(errors="replace").splitlines()[-4:])
+
+
+def _run_child(
+    scratch: Path, jobs: Sequence[str], timeout: float | None, environment: Mapping[str, str]
+) -> bool:
+    """False if R never started."""
     # A program of its own, not multiprocessing: that would run the user's script again.
     program = Path(__file__).with_name("child.py")
     started, log = scratch / "started", scratch / "log"
@@ -72,7 +100,7 @@ def _run_child(scratch: Path, jobs: Sequence[str], timeout: float | None) -> Non
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,
-                env={**os.environ, "TMPDIR": str(scratch)},
+                env=environment,
                 start_new_session=True,
             )
             cleanup.callback(_stop, child)
@@ -85,15 +113,14 @@ def _run_child(scratch: Path, jobs: Sequence[str], timeout: float | None) -> Non
                 "export_to_r() in R."
             ) from None
     if jobs and (Path(jobs[-2]) / "answer" / "events.csv").is_file() and status == 0:
-        return
-    last_words = "\n".join(f"  {line}" for line in log.read_text(errors="replace").splitlines()[-4:])
+        return True
     stopped_from_outside = status in (-9, -15)
     if not started.exists() and not stopped_from_outside:
-        raise remedies.would_not_start(last_words)
+        return False
     how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
     raise SetupError(
         f"R {how} before the cross-check was done. The Python result is unharmed. If memory ran out, "
-        f"run the folder of export_to_r() on a larger machine.\n{last_words}".rstrip()
+        f"run the folder of export_to_r() on a larger machine.\n{_last_words(scratch)}".rstrip()
     )
 
 

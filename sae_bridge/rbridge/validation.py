@@ -27,7 +27,8 @@ class Validation(CrossCheck):
     """Many cross-checks. `table` has all their rows, each quantity under the name of its case.
 
     `cases` has a row for each: `case`, `values`, `independent` (how many of those came from an independent
-    package), `tolerance_used` (the largest |difference|/tolerance), `worst`, `agrees` and those `packages`.
+    package), `tolerance_used` (the largest |difference|/tolerance), `worst`, `agrees`, those `packages`,
+    and the headline numbers that were `skipped`.
     """
 
     cases: pd.DataFrame
@@ -81,6 +82,7 @@ def validate(*, timeout: float | None = 1800) -> Validation:
         f"Nothing was compared in {name}." for name, check in checks.items() if check.table.empty
     )
     said = f"A control, whose estimates were raised by {_NUDGE - 1:.1%}, was"
+    partial = sum(bool(check.skipped) for check in checks.values())
     if caught.agrees:
         failures += (f"{said} NOT caught.",)
     return Validation(
@@ -95,11 +97,12 @@ def validate(*, timeout: float | None = 1800) -> Validation:
         date=f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",
         subject="every kind of result",
         unchecked=gathered("unchecked"),
+        skipped=(f"some headline numbers in {partial} of the {len(checks)} cases",) if partial else (),
         failures=failures,
         versions=caught.versions
         | {name: version(name) for name in _LIBRARIES}
         | {"System": platform.platform()},
-        notes=(f"{said} {'NOT ' * caught.agrees}caught.", *gathered("notes")),
+        notes=(f"{said} {'NOT ' if caught.agrees else ''}caught.", *gathered("notes")),
         call=Call.of("validate", {}, {"timeout": timeout}),
     )
 
@@ -115,4 +118,5 @@ def _case(name: str, check: CrossCheck) -> dict[str, Any]:
         "worst": table["quantity"][used.idxmax()] if len(table) else "",
         "agrees": check.agrees,
         "packages": packages_behind(table),
+        "skipped": "; ".join(check.skipped),
     }

@@ -23,7 +23,7 @@ def people():
     rows = rows.assign(
         t=np.minimum(death, seen), died=death < seen, entry=(np.minimum(death, seen) > 9) * rows["owner"] * 3
     )
-    rows["area"] = np.array([CODE, "NA ", "007", "São, Tomé"])[rows["area"] % 4]
+    rows["area"] = np.array([CODE, "NA ", "007", "=São, Tomé;'-1"])[rows["area"] % 4]
     return rows.assign(k=np.floor(rows["t"]), **{CODE: rows["income"]})
 
 

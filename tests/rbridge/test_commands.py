@@ -1,15 +1,19 @@
 """--check-r, the export and validate, as a user meets them."""
 
+import csv
+import re
 import subprocess
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, product
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import sae_bridge as sb
 from sae_bridge import rbridge as rcheck
 from sae_bridge.analyses.fay_herriot.examples import examples
+from sae_bridge.analyses.indicators.examples import households
 from sae_bridge.cli import main
 from sae_bridge.rbridge import bridge, validation
 
@@ -61,7 +65,7 @@ def test_an_export_runs_in_r_alone(rscript, fit, tmp_path, change, exit_status, 
     with pytest.warns(UserWarning, match="holds the input's records"):
         folder = sb.export_to_r(change(fit) if change else fit, tmp_path / "for R")
     moved = folder.rename(tmp_path / "elsewhere é")
-    assert "WARNING" in (moved / "README.txt").read_text(encoding="utf-8")
+    assert "holds the input's records" in (moved / "README.txt").read_text(encoding="utf-8")
     done = subprocess.run(["Rscript", moved / "check.R"], capture_output=True, text=True)
     assert done.returncode == exit_status, done.stderr
     assert said in done.stdout
@@ -74,8 +78,47 @@ def test_an_export_of_several_checks_runs_them_all(rscript, tmp_path):
         sb.export_to_r(study, tmp_path)
     done = subprocess.run(["Rscript", "check.R"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert "R agrees in 2 of 2 checks" in done.stdout
+    assert "All 2 checks" in done.stdout
     assert "Other people's packages (survey) confirm" in done.stdout.splitlines()[-1]
+
+
+def test_no_cell_of_an_export_is_a_formula(rscript, tmp_path):
+    labels = ['=HYPERLINK("x","y")', "+1+cmd", "-2+cmd", "@cmd", " =cmd", "a;=cmd", "'=cmd", "b\t=cmd"]
+    rng = np.random.default_rng(1)
+    rows = pd.DataFrame(
+        {"w": 2.0, "=at": labels * 12, "=y": rng.normal(size=96), "=by": np.repeat(labels[:2], 48)}
+    )
+    result = sb.estimate(sb.read_survey(rows, area="=at", weight="w"), "`=y` + 1", by="=by")
+    with pytest.warns(UserWarning, match="records"):
+        sb.export_to_r(result, tmp_path)
+    for file, separator in product(tmp_path.rglob("*.csv"), ",;\t"):
+        with file.open(encoding="utf-8", newline="") as stream:
+            cells = [cell for row in csv.reader(stream, delimiter=separator) for cell in row]
+        assert not [cell for cell in cells if re.match(r"\s*([=+@]|-.*cmd)", cell)], file
+    code = "invisible(capture.output(source('analysis.R'))); writeLines(unique(d$area)); source('check.R')"
+    done = subprocess.run(["Rscript", "-e", code], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert set(done.stdout.split("\n")[:8]) == set(result.table["area"])
+    assert "R agrees on all" in done.stdout
+
+
+def test_the_verdict_opens_with_a_headline_that_was_not_checked(live_r, tmp_path):
+    country = sb.simulate_country(districts=6, regions=2, births=400, clusters=18)
+    births, people = country.births[1], households(3)
+    survey = sb.read_survey(people, area="area", weight="weight")
+    smoothed = "Not checked: the smoothed estimates by area. R agrees on all"
+    cases = [
+        (sb.mortality(births, "imr", method="smoothed"), smoothed),
+        (sb.estimate(survey, "income", method=["direct", "smoothed"]), smoothed),
+        (sb.mortality_trend(births, "imr"), "Not checked: the estimates by area. R agrees on all"),
+        (sb.mortality(births, "imr"), "R agrees on all"),
+    ]
+    for check, (_, opening) in zip(bridge.cross_check_each([c[0] for c in cases]), cases, strict=True):
+        assert check.verdict().startswith(opening)
+    with pytest.warns(UserWarning, match="records"):
+        sb.export_to_r(cases[0][0], tmp_path)
+    done = subprocess.run(["Rscript", "check.R"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1].startswith(smoothed)
 
 
 def test_an_export_overwrites_nothing(fit, tmp_path):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from sae_bridge.rbridge.agreement import assemble
-from sae_bridge.rbridge.check import Check, Claim
+from sae_bridge.rbridge.check import Check, Claim, Headline
 from sae_bridge.rbridge.exchange import write_check
 from sae_bridge.rbridge.session import run_in_r
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, Tolerance
@@ -19,10 +19,10 @@ TEXTS = [
     "NA",
     "%NA",
     "",
-    " padded ",
+    " =padded;+1\t@2 ",
     'a "b", c',
     "two\nlines\r",
-    "50%2C",
+    "-50%2C",
     "back\\slash\t#",
     "`); stop('ran'); (`",
     "007",
@@ -128,9 +128,10 @@ def test_only_equal_values_agree(script):
     )
 
     def check(python, labels=None, unchecked=(), **options):
+        rest = {"unchecked": unchecked, "headlines": [Headline("means", 2, "x")]}
         claims = [Claim("x", python, ARITHMETIC, ["a", "b"])]
         options = {"r": [1, 2], "labels": labels} | options
-        return Check(script=name, tables={}, claims=claims, options=options, unchecked=unchecked)
+        return Check(script=name, tables={}, claims=claims, options=options, **rest)
 
     cases = {
         "equal": (check([1, 2]), True),
@@ -158,6 +159,9 @@ def test_only_equal_values_agree(script):
         "Not checked: x of b. R has no such thing.",
     )
     assert found["one left out"].table["where"].tolist() == ["a"]
+    assert found["one left out"].verdict().startswith("Not checked: 1 of the 2 means. R agrees on all 1 ")
+    assert found["nothing compared"].verdict().startswith("Not checked: the means. Nothing")
+    assert found["equal"].verdict().startswith("R agrees")
     assert "Known departure: x. We differ." in repr(found["nothing compared"])
     assert "no convergence" in found["an error at the end"].verdict()
     assert found["equal"].table["reference"].str.fullmatch(r"stats \d\.\d\.\d \(none\)").all()

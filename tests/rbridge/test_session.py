@@ -99,6 +99,33 @@ def test_r_ends_with_a_script_that_has_no_main_guard(script, tmp_path, how):
     assert not list(scratch.iterdir()), "the survey's records must not stay on disk"
 
 
+def test_a_space_in_the_temporary_folder_does_no_harm(script, tmp_path, monkeypatch):
+    (folder := tmp_path / "my files").mkdir()
+    monkeypatch.setenv("TMPDIR", str(folder))
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    assert run_in_r(trial(script('report("x", 1, from_script())')))[0].comparison["agrees"].item()
+
+
+@pytest.mark.parametrize(
+    ("profile", "said"),
+    [("library(not.here)", "not.here"), ("cat('Hello\\n'); options(warn = 2, OutDec = ',')", "")],
+)
+def test_a_failing_or_talkative_profile_does_no_harm(script, tmp_path, monkeypatch, profile, said):
+    (tmp_path / ".Rprofile").write_text(profile + "\n")
+    monkeypatch.chdir(tmp_path)
+    (answer,) = run_in_r(trial(script('report("x", 1, from_script())')))
+    assert answer.comparison["agrees"].item()
+    assert said in "".join(answer.said("note"))
+
+
+def test_an_r_that_cannot_start_speaks_for_itself(script, tmp_path, monkeypatch):
+    (tmp_path / ".Renviron").write_text(f"TMPDIR='{tmp_path}/a b'\n")
+    (tmp_path / "a b").mkdir()
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(SetupError, match=r"R itself does not start here. It said:\n.*R_TempDir"):
+        run_in_r(trial(script("")))
+
+
 def test_missing_packages_are_named_in_one_command(script):
     checks = trial(script('need("stats", "absent.one")')) + trial(script('need("absent.two")'))
     with pytest.raises(

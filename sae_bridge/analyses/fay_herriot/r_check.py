@@ -12,7 +12,7 @@ from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotCompari
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.files import tables
 from sae_bridge.formula import Formula, parse_formula
-from sae_bridge.rbridge.check import Check, Claim, column_claims, row_labels
+from sae_bridge.rbridge.check import Check, Claim, column_claims, estimates_by_area, row_labels
 from sae_bridge.rbridge.terms import formula_tables
 from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, MONTE_CARLO, OPTIMUM, Tolerance
 
@@ -28,7 +28,7 @@ def checks(result: FayHerriotFit | AreaTable | FayHerriotComparison) -> list[Che
         return [_comparison(result)]
     fit = result if isinstance(result, FayHerriotFit) else result.fit
     if fit.options.method in ("robust", MEASUREMENT_ERROR):
-        return [_without_a_package(fit)]
+        return [replace(_without_a_package(fit), headlines=[estimates_by_area(result.table)])]
     check = _fit(result) if isinstance(result, FayHerriotFit) else _derived(result)
     return [check if fit.options.mse == "analytic" else _with_bootstrap(check, fit)]
 

@@ -13,7 +13,7 @@ from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.files.tables import Table
 from sae_bridge.rbridge import smoothed
-from sae_bridge.rbridge.check import Check, Claim, column_claims, row_labels
+from sae_bridge.rbridge.check import Check, Claim, Headline, column_claims, estimates_by_area, row_labels
 from sae_bridge.rbridge.terms import expression_tables
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, VARIANCE
 
@@ -33,7 +33,7 @@ def checks(result: EstimateResult) -> list[Check]:
 def _by_design(result: EstimateResult) -> Check:
     options, prepared, table, regions = result.options, result._prepared, result.table, result.regions
     measure, groups = options.measures[0], list(prepared.groups) or [""]
-    by = ["group"] * bool(prepared.groups)
+    by = ["group"] if prepared.groups else []
     unchecked = [
         "se and the limits, which rest on design effects pooled across areas. No R package has those."
     ]
@@ -88,6 +88,16 @@ def _by_design(result: EstimateResult) -> Check:
         options=settings,
         claims=claims,
         unchecked=[*unchecked, *smoothed.unchecked(result._fits)],
+        headlines=[
+            estimates_by_area(table, "direct"),
+            Headline("indirect estimates by area", indirect["estimate"].count(), "indirect estimate"),
+            # The Fay–Herriot model has a check of its own.
+            *(
+                estimates_by_area(table, name, quantity="")
+                for name in options.methods
+                if EVERY_METHOD[name].modelled and name != "fay-herriot"
+            ),
+        ],
     )
 
 

@@ -119,4 +119,4 @@ def replayed(
     table = result.table.drop(columns=columns).merge(ours[["area", "method", *columns]], how="left")
     check = load(result._family.rcheck).checks(replace(result, table=table))[0]
     claims = [claim for claim in check.claims if claim.quantity in (*columns, "indirect estimate")]
-    return replace(check, name=name, claims=claims, unchecked=())
+    return replace(check, name=name, claims=claims, unchecked=(), headlines=())

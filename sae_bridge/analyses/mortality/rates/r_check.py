@@ -12,7 +12,7 @@ from sae_bridge.analyses.mortality.rates.options import MortalityOptions
 from sae_bridge.analyses.mortality.rates.results import MortalityResult
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.rbridge import smoothed as smoothed_model
-from sae_bridge.rbridge.check import Check, column_claims, row_labels
+from sae_bridge.rbridge.check import Check, column_claims, estimates_by_area, row_labels
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, VARIANCE
 
 _RECORDS = ("area", "time", "event", "weight", "birth", "interview", "stratum", "cluster", "id", "auxiliary")
@@ -81,7 +81,13 @@ def _check(result: MortalityResult, group: str, inputs: dict[str, pd.DataFrame])
             "the gaps within areas, and the limits of gaps. They follow from the groups' own rows."
         )
     return Check(
-        name=group, script="mortality.R", tables=inputs, options=options, claims=claims, unchecked=unchecked
+        name=group,
+        script="mortality.R",
+        tables=inputs,
+        options=options,
+        claims=claims,
+        unchecked=unchecked,
+        headlines=[estimates_by_area(table[~smoothed]), estimates_by_area(table, "smoothed", quantity="")],
     )
 
 

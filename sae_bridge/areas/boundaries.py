@@ -1,6 +1,7 @@
 """A map's polygons, and the join of areas to them."""
 
 import os
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,10 +15,14 @@ from sae_bridge.areas.names import Corrections, NameMatch, corrections_for, matc
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.spellings import fold, unpadded
 from sae_bridge.files.tables import Table, as_labels, column, label, warn_of_doubts
-from sae_bridge.flags import doubt
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
+
+# The usual titles of a map's column of regions.
+_REGIONS = re.compile(r"regi[oó]n|state|provin|estado|governorate|^(adm(in)? ?1|name 1|gid 1|dhsreg)", re.I)
+# An area that shares its name, as "Obi (Benue)" or "Obi (polygon 4)".
+_QUALIFIED = re.compile(r"(.+) \((.+)\)")
 
 
 def read_boundaries(
@@ -76,12 +81,19 @@ def _polygons(layer: Table) -> Table:
     return Table(frame, name, tuple(notes))
 
 
-def named_polygons(source: Any, key: str | None, areas: Iterable[str] = ()) -> Table:
-    """One row a name, as `name` and `geometry`. `key` defaults to the column that best matches `areas`."""
+def labelled_polygons(
+    source: Any, key: str | None, areas: Iterable[str] = ()
+) -> tuple["GeoDataFrame", np.ndarray, str, list[str]]:
+    """The polygons that have a name, their names, the map's name, and notes.
+
+    `key` defaults to the column that best matches `areas`.
+    """
     layers = read_layers(source, "the map")
     wanted = set(areas)
     if key is None:
-        layer, key = _best_column(layers, wanted)
+        layer, key = _best_column(
+            layers, wanted | {found[1] for found in map(_QUALIFIED.fullmatch, wanted) if found}
+        )
     else:
         having = [t for t in layers if str(key).casefold() in (str(c).casefold() for c in t.frame)]
         # The finer levels of a set of boundaries repeat the names of the coarser.
@@ -91,16 +103,67 @@ def named_polygons(source: Any, key: str | None, areas: Iterable[str] = ()) -> T
     names = as_labels(column(Table(frame.rename(columns=str), name), str(key), "the areas' names"))
     if names.isna().any():
         notes.append(f"{name}: {counted(int(names.isna().sum()), 'polygon')} with no {key} left out.")
-    frame = frame[["geometry"]].assign(name=names.astype(object))[~names.isna()]
-    if frame.empty:
+    if names.isna().all():
         raise InputError(f"Column {key!r} of {name} is blank. Name the column that holds the areas' names.")
-    if repeated := frame["name"][frame["name"].duplicated()].unique().tolist():
-        frame = frame.dissolve("name", sort=False, as_index=False)
-        notes.append(
-            f"{name}: polygons that share a name were taken as one area: {listing(map(repr, repeated))}. "
-            "If they are different areas, use a column that tells them apart."
-        )
-    return Table(frame[["name", "geometry"]].reset_index(drop=True), name, tuple(notes))
+    return frame[~names.isna()], np.array(names.dropna(), object), name, notes
+
+
+def namesakes_apart(
+    polygons: "GeoDataFrame", names: np.ndarray, homes: pd.Series, nested: bool, notes: list[str]
+) -> np.ndarray:
+    """The polygons' names, where those of one name in different regions are told apart.
+
+    The regions are the map's, or else `homes`: those of the clusters, by the position of their polygon.
+    Polygons that touch are one area whatever their clusters' regions, unless areas are `nested` in those.
+    """
+    import shapely
+    from scipy.sparse.csgraph import connected_components
+
+    parents = [
+        own.map(label).to_numpy()
+        for title, own in polygons.items()
+        if _REGIONS.search(str(title).replace("_", " ")) and own.nunique() < len(set(names))
+    ]
+    apart, shapes = names.copy(), np.array(polygons.geometry.array)
+    for name in pd.unique(names[pd.Index(names).duplicated()]):
+        rows = np.flatnonzero(names == name)
+        if parent := [own[rows] for own in parents if len(set(own[rows])) > 1 and all(own[rows])]:
+            apart[rows] = [f"{name} ({region})" for region in parent[0]]
+            continue
+        piece = connected_components(shapely.intersects(shapes[rows, None], shapes[rows]))[1]
+        home = []
+        for row, joined in zip(rows, piece, strict=True):
+            voters = [row] if nested and row in homes.index else rows[piece == joined]
+            home.append(next(iter(homes[homes.index.isin(voters)].mode()), ""))
+        if len(set(home) - {""}) > 1:
+            for _, own in pd.Series(rows).groupby(np.array(home)):
+                apart[own] = f"{name} (polygon {'+'.join(map(str, polygons.index[own] + 1))})"
+    if len(split := pd.unique(apart[apart != names])):
+        notes.append(f"Areas of one name in different regions are kept apart: {listing(split, 10)}.")
+    notes += _taken_as_one(apart)
+    return apart
+
+
+def _as_named(polygons: "GeoDataFrame", names: np.ndarray, areas: Iterable[str]) -> np.ndarray:
+    """Polygons that share a name take that of the area which says which of them it is."""
+    own = names.copy()
+    for found in filter(None, map(_QUALIFIED.fullmatch, set(areas) - set(names))):
+        rows = np.flatnonzero([fold(name) == fold(found[1]) for name in names])
+        numbers = found[2].removeprefix("polygon ").split("+") if found[2].startswith("polygon ") else []
+        for row in rows if len(rows) > 1 else ():
+            cells = map(label, polygons.iloc[row].drop("geometry"))
+            if str(polygons.index[row] + 1) in numbers or fold(found[2]) in map(fold, cells):
+                own[row] = found[0]
+    return own
+
+
+def _taken_as_one(names: np.ndarray) -> list[str]:
+    repeated = pd.unique(names[pd.Index(names).duplicated()])
+    text = (
+        f"Polygons that share a name were taken as one area: {listing(map(repr, repeated))}. If they are "
+        "different areas, use a column that tells them apart."
+    )
+    return [text] if len(repeated) else []
 
 
 def _best_column(layers: list[Table], wanted: set[str]) -> tuple[Table, str]:
@@ -131,17 +194,18 @@ def _best_column(layers: list[Table], wanted: set[str]) -> tuple[Table, str]:
     _, layer, field, _ = tied[0]
     notes = [*layer.notes, f"The areas' names are in column {field!r} of {layer.name}."]
     if field.casefold() in ("fid", "objectid", "objectid_1", "ogc_fid"):
-        text = f"Column {field!r} of {layer.name} usually numbers the polygons, and may match by chance."
-        notes.append(doubt(f"{text} If it does hold the areas' codes, name it with map_key."))
+        raise InputError(
+            f"Column {field!r} of {layer.name} matches the areas best, but it usually numbers the polygons, "
+            f"and may match by chance. If it does hold the areas' codes, give map_key={field!r}. Otherwise "
+            "name the right column with map_key."
+        )
     # Row numbers can match codes exactly, while the true column has leading zeros.
     own = {title: (score, placed) for score, table, title, placed in padless if table is layer}
     rivals = [t for t, (score, placed) in own.items() if score >= own[field][0] and placed != own[field][1]]
     if rivals:
-        notes.append(
-            doubt(
-                f"Without leading zeros, column {rivals[0]!r} of {layer.name} matches the areas as well as "
-                f"{field!r}, but places them differently. Name the right one with map_key."
-            )
+        raise InputError(
+            f"Without leading zeros, column {rivals[0]!r} of {layer.name} matches the areas as well as "
+            f"{field!r}, but places them differently. Name the right one with map_key."
         )
     return layer._replace(notes=tuple(notes)), field
 
@@ -174,8 +238,14 @@ def match_map(
     """Join areas to polygons by name. What is left over on either side is in the notes, never guessed."""
     labels = [label(area) for area in areas]
     wishes = {} if corrections is None else corrections_for(labels, corrections, "the data")[0]
-    polygons, name, found = named_polygons(map, key, (wishes.get(area, area) for area in labels))
+    wanted = [wishes.get(area, area) for area in labels]
+    polygons, own, name, found = labelled_polygons(map, key, wanted)
+    own = _as_named(polygons, own, wanted)
+    polygons = polygons[["geometry"]].assign(name=own)
+    if joined := _taken_as_one(own):
+        polygons = polygons.dissolve("name", sort=False, as_index=False)
+    polygons = polygons[["name", "geometry"]].reset_index(drop=True)
     names = match_names(labels, polygons["name"], corrections=corrections, sides=("the data", name))
     area_of = {theirs: ours for ours, theirs in names.pairs.items()}
-    polygons.insert(1, "area", pd.Series([area_of.get(own) for own in polygons["name"]], dtype=object))
-    return MapMatch(polygons, names, (*found, *names.notes, *filter(None, [names.leftovers()])))
+    polygons.insert(1, "area", pd.Series([area_of.get(each) for each in polygons["name"]], dtype=object))
+    return MapMatch(polygons, names, (*found, *joined, *names.notes, *filter(None, [names.leftovers()])))

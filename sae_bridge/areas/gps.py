@@ -5,39 +5,52 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.areas.boundaries import named_polygons
+from sae_bridge.areas.boundaries import labelled_polygons, namesakes_apart
+from sae_bridge.areas.fieldwork import Fieldwork, cluster_number, fieldwork_of, refuse_another_survey
 from sae_bridge.areas.map_files import is_map, read_layers
 from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.files.tables import Table, as_labels, as_table, label, labels, match_column, numbers
-from sae_bridge.flags import doubt
+from sae_bridge.files.tables import Table, as_labels, as_table, labels, match_column, numbers
 
 _COLUMNS = {
     "cluster": ("DHSCLUST", "HH1", "v001", "cluster", "clusterno", "psu"),
     "longitude": ("LONGNUM", "longitude", "lon", "long", "lng"),
     "latitude": ("LATNUM", "latitude", "lat"),
     "residence": ("URBAN_RURA", "residence", "v025", "HH6"),
+    "sample": ("DHSCC",),
+    "year": ("DHSYEAR",),
+    "domain": ("DHSREGCO", "v024", "HH7"),
 }
 # DHS moves urban clusters by up to 2 km and rural ones by up to 5 km, or 10 km for one in a hundred.
 _URBAN_METRES, _RURAL_METRES, _FARTHEST_METRES = 2_000, 5_000, 10_000
 
 
 def place_births(
-    sites: pd.Categorical, title: str, coordinates: Any, boundaries: Any, key: str, unit: str = "birth"
+    sites: pd.Categorical,
+    title: str,
+    coordinates: Any,
+    boundaries: Any,
+    key: str,
+    unit: str = "birth",
+    survey: Fieldwork | None = None,
+    regions: pd.Series | None = None,
 ) -> tuple[pd.Categorical, list[str]]:
     """Each birth's area, or missing where its cluster cannot be placed, and notes.
 
     `sites` are the births' cluster numbers, from the column `title`. `key` is the map's column of names.
+    `regions` are those that the user named, by cluster number.
     """
     import shapely
 
-    points, gps, found = _read_points(coordinates, title)
-    polygons, map_name, repairs = named_polygons(boundaries, key)
+    (points, gps, found), told = _read_points(coordinates, title)
+    if survey:
+        refuse_another_survey(survey, told)
+    polygons, names, map_name, repairs = labelled_polygons(boundaries, key)
     if polygons.crs is None:
         raise InputError(
             f"The projection of {map_name} is unknown. Put its .prj file beside it, or set its CRS."
         )
     clusters = sites.categories
-    points = points.reindex(clusters.map(_number))
+    points = points.reindex(clusters.map(cluster_number))
     located = points["longitude"].notna().to_numpy()
     if located.mean() < 0.5:
         raise InputError(
@@ -57,20 +70,26 @@ def place_births(
     # A town may be drawn on top of its district.
     inside, around = tree.query(spots[spot], predicate="within")
     holders = pd.Series(shapely.area(shapes)[around], around).groupby(inside)
-    smallest, overlaid = holders.idxmin(), holders.size() > 1
+    smallest = holders.idxmin()
     shape[smallest.index] = smallest
     placed = np.flatnonzero(located)[spot]
+    homes = next(
+        (own for own in (regions, survey and survey.region) if own is not None and len(own)), told.region
+    )
+    home = pd.Series(homes.reindex(points.index[placed]).to_numpy(), shape).dropna()
+    names = namesakes_apart(polygons, names, home, regions is not None, repairs)
+    overlaid = pd.Series(names[around]).groupby(inside).nunique() > 1
     area = np.full(len(clusters), None, object)
-    area[placed] = polygons["name"].to_numpy()[shape]
+    area[placed] = names[shape]
     reach = np.where(points["urban"].to_numpy()[placed] == 1, _URBAN_METRES, _RURAL_METRES)
     near, other = tree.query(spots[spot], predicate="dwithin", distance=reach)
-    doubtful = clusters[np.sort(placed[np.unique(near[other != shape[near]])])]
+    doubtful = clusters[np.sort(placed[np.unique(near[names[other] != names[shape[near]]])])]
     notes = [*found, *repairs, f"{counted(len(placed), 'cluster')} placed in {map_name} by {gps}."]
     if len(twice := placed[overlaid.index[overlaid]]):
         text = (
             f"Areas of {map_name} overlap at {counted(len(twice), 'cluster')} ({listing(clusters[twice])})."
         )
-        notes.append(doubt(f"{text} Each went to the smallest area that holds it."))
+        notes.append(f"{text} Each went to the smallest area that holds it.")
     if (metres > 0).any():
         notes.append(
             f"{counted(int((metres > 0).sum()), 'cluster')} just outside the map (by at most "
@@ -84,7 +103,7 @@ def place_births(
                 f"{counted(int(which[sites.codes].sum()), unit)} in "
                 f"{counted(int(which.sum()), 'cluster')} {reason} left out: {listing(clusters[which])}."
             )
-    if len(empty := polygons["name"][~polygons["name"].isin(area)]):
+    if len(empty := pd.Index(names).difference(area[placed], sort=False)):
         notes.append(
             f"No cluster lies in {counted(len(empty), 'area')} of the map: {listing(empty)}. They get a row "
             "where the map also lists the areas (areas=, or --map)."
@@ -96,12 +115,7 @@ def place_births(
     return as_labels(area)[sites.codes], notes
 
 
-def _number(cluster: str) -> str:
-    """Cluster 007 of one file is cluster 7 of the other."""
-    return str(int(cluster)) if cluster.isdecimal() else cluster
-
-
-def _read_points(source: Any, title: str) -> Table:
+def _read_points(source: Any, title: str) -> tuple[Table, Fieldwork]:
     """`longitude`, `latitude` and `urban` by cluster number. (0, 0) is missing."""
     what = "the coordinates"
     layers = read_layers(source, what, points=True) if is_map(source) else [as_table(source, what)]
@@ -134,22 +148,20 @@ def _read_points(source: Any, title: str) -> Table:
             f"Row {np.argmax(wild) + 1} of {name} is not in degrees. Give longitude and latitude."
         )
     unknown = ~(np.hypot(longitude, latitude) > 1e-6)
-    if found["residence"]:
-        urban = [label(value).casefold()[:1] in ("u", "1") for value in frame[found["residence"]]]
-    else:
-        urban = [False] * len(frame)
+    sites = labels(table, found["cluster"])
+    told = fieldwork_of(table, sites, found)
+    if not found["residence"]:
         notes.append(f"There is no URBAN_RURA in {name}, so every cluster counts as rural for displacement.")
     points = pd.DataFrame(
         {
-            "cluster": [_number(cluster) for cluster in labels(table, found["cluster"])],
+            "cluster": list(map(cluster_number, sites)),
             "longitude": np.where(unknown, np.nan, longitude),
             "latitude": np.where(unknown, np.nan, latitude),
-            "urban": np.array(urban, float),
         }
     ).drop_duplicates()
     if twice := points["cluster"][points["cluster"].duplicated()].tolist():
         raise InputError(f"Cluster {listing(twice)} has several positions in {name}. Keep one row a cluster.")
-    return Table(points.set_index("cluster"), name, tuple(notes))
+    return Table(points.set_index("cluster").assign(urban=told.urban), name, tuple(notes)), told
 
 
 def _in_metres(points: pd.DataFrame, polygons: Any) -> tuple[np.ndarray, np.ndarray]:

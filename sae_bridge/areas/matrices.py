@@ -11,7 +11,6 @@ from scipy import sparse
 from sae_bridge.areas.map_files import is_map
 from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Table, as_table, label, numbers
-from sae_bridge.flags import doubt
 
 HOW_TO_NAME = (
     "If this is a matrix whose rows follow those of a Fay–Herriot table, say so with "
@@ -74,9 +73,12 @@ def _from_table(source: Any, names: list[str], notes: list[str]) -> np.ndarray:
     # A first column of row names or numbers.
     values = values[:, 1:] if values.shape[1] == len(values) + 1 else values
     heading = [label(title) for title in heading[-values.shape[1] :]]
-    if heading != names and sorted(heading) == sorted(names):
-        notes.append(
-            doubt(f"The columns of {name} name the areas in another order. Try without neighbours_in_order.")
+    # A heading of 1, 2, 3... only numbers the columns.
+    counts = heading in ([str(n + start) for n in range(len(names))] for start in (0, 1))
+    if heading != names and sorted(heading) == sorted(names) and len(values) == len(names) and not counts:
+        raise InputError(
+            f"The columns of {name} name the areas in another order than the data's. Label its rows too and "
+            "leave out neighbours_in_order, or remove the heading if it is wrong."
         )
     flat = pd.Series(values.ravel()).infer_objects()
     return np.nan_to_num(numbers(Table(flat.to_frame("weights"), name), "weights")).reshape(values.shape)

@@ -3,7 +3,7 @@
 from typing import Any, Literal, get_args
 
 from sae_bridge.errors import InputError
-from sae_bridge.options.option import Choice, NumberOrText, Option, microdata
+from sae_bridge.options.option import Choice, NumberOrText, Option, Truth, microdata
 from sae_bridge.options.surveys import AREAS_OF_RECORDS, DESIGN_OF_RECORDS, OTHER_COLUMNS, column
 
 AgeUnit = Literal["months", "years"]
@@ -37,6 +37,7 @@ OPTIONS = {
         "time": column("Age at death or at interview, in a table of time and event."),
         "event": column("Whether the child died."),
         "event_value": EVENT_VALUE,
+        "in_months": Option(Truth(), False, "The ages are in months, though they look otherwise."),
         "calendar": Option(
             Choice(get_args(Calendar)), None, "The dates' calendar, where the file does not say."
         ),

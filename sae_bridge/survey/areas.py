@@ -1,24 +1,26 @@
 """The area and region of each record."""
 
+import re
 import unicodedata
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sae_bridge.areas.fieldwork import fieldwork_of
 from sae_bridge.areas.gps import place_births
-from sae_bridge.areas.names import Corrections, corrections_for
+from sae_bridge.areas.names import corrections_for
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.answers import means_missing
 from sae_bridge.files.limits import check_limit
-from sae_bridge.files.spellings import fold, one_spelling
+from sae_bridge.files.spellings import one_spelling, spelled_alike
 from sae_bridge.files.tables import Table, as_labels, codes, column, label
-from sae_bridge.flags import doubt
 
 WHOLE_SAMPLE = "All"
 _TYPED = str.maketrans("‘’‐–—", "''---")
+# With fewer records than this in a region, an area's name there is more likely a slip than a second area.
+_FEWEST_OF_A_NAMESAKE = 5
 
 
 def read_areas(
@@ -28,9 +30,17 @@ def read_areas(
     if given["coordinates"] is not None:
         areas = _placed(table, columns, given, unit, notes)
     else:
-        areas = _named(table, columns.get("area"), notes)
+        areas = _named(table, columns, notes)
+    new: dict[str, str] = {}
     if given["rename"] is not None:
-        areas = _renamed(areas, given["rename"], table.name, notes)
+        new, unused = corrections_for(areas.categories, given["rename"], table.name)
+        notes += unused
+    if "area" in columns and not codes(table, column(table, columns["area"])):
+        _refuse_alike(areas.categories.difference(list(new)), columns["area"], table.name)
+    if new:
+        shown = listing(f"{a!r} to {b!r}" for a, b in new.items())
+        notes.append(f"{counted(len(new), 'area')} renamed: {shown}.")
+        areas = _merged(areas, areas.categories.map(lambda old: new.get(old, old)))
     check_limit(table.name, len(areas.categories), "areas")
     return areas
 
@@ -40,13 +50,13 @@ def _labels(table: Table, title: str) -> pd.Categorical:
     return as_labels(values, codes(table, values))
 
 
-def _named(table: Table, title: str | None, notes: list[str]) -> pd.Categorical:
-    if title is None:
+def _named(table: Table, columns: Mapping[str, str], notes: list[str]) -> pd.Categorical:
+    if (title := columns.get("area")) is None:
         return pd.Categorical.from_codes(np.zeros(len(table.frame), int), [WHOLE_SAMPLE])
     areas = _labels(table, title)
     check_limit(table.name, len(areas.categories), "areas")
     if not (known := codes(table, column(table, title))):
-        areas = _in_one_case(areas, title, notes)
+        areas = _namesakes_apart(_in_one_case(areas, title, notes), table, columns, notes)
     names = list(areas.categories)
     if bare := [name for name in names if name.isdecimal()]:
         notes.append(
@@ -55,26 +65,61 @@ def _named(table: Table, title: str | None, notes: list[str]) -> pd.Categorical:
         )
     if twins := [name for name in names if name in known and name.endswith(f" ({label(known[name])})")]:
         notes.append(f"Codes of {title} that share a label are separate areas: {listing(twins, 10)}.")
-    spellings = Counter(map(fold, names))
-    if alike := [repr(name) for name in names if spellings[fold(name)] > 1]:
-        shown = listing(alike, 10)
-        notes.append(
-            doubt(f"These are separate areas, though spelled almost alike: {shown}. rename merges them.")
-        )
     return areas
 
 
+def _refuse_alike(names: pd.Index, title: str, name: str) -> None:
+    """An accent may tell two places apart, or have been left off."""
+    if groups := spelled_alike(pd.Series(names[names.str.len() > 3], dtype=object)):
+        first, second = groups[0][:2]
+        raise InputError(
+            f"Column {title!r} of {name} has areas that are spelled almost alike: "
+            f"{listing(' and '.join(map(repr, group)) for group in groups)}. If they are one area, give "
+            f"rename={{{second!r}: {first!r}}}. If they are two, give rename={{{second!r}: {second!r}}}."
+        )
+
+
+def _namesakes_apart(
+    areas: pd.Categorical, table: Table, columns: Mapping[str, str], notes: list[str]
+) -> pd.Categorical:
+    """A name that has records in several regions is an area in each, as "Obi (Benue)"."""
+    title = columns.get("region") or columns.get("domain")
+    if not title or title == columns["area"]:
+        return areas
+    regions = as_labels(one_spelling(pd.Series(_labels(table, title)), []))
+    rows = pd.DataFrame({"area": areas.codes, "region": regions.codes})[~areas.isna() & ~regions.isna()]
+    sizes = rows.value_counts().groupby("area")
+    spread = sizes.size() > 1
+    # Codes, and classes such as urban and rural that every region has, are not the names of places.
+    if not spread.any() or spread.sum() > len(spread) / 2 or len(spread) < rows["region"].nunique() - 1:
+        return areas
+    split = spread.index[spread & (sizes.min() >= _FEWEST_OF_A_NAMESAKE)]
+    split = split[[not (name.isdecimal() or means_missing(name)) for name in areas.categories[split]]]
+    twins = rows[rows["area"].isin(split)]
+    if twins.empty or np.isin(areas.codes[regions.isna()], split).any():
+        return areas
+    names = np.array(areas, object)
+    names[twins.index] = areas.categories[twins["area"]] + " (" + regions.categories[twins["region"]] + ")"
+    notes.append(
+        f"Areas of one name in different regions ({title}) are kept apart: "
+        f"{listing(pd.unique(names[twins.index]), 10)}. rename merges them."
+    )
+    order = pd.Series(areas.codes).groupby(names).first().sort_values(kind="stable")
+    return pd.Categorical(names, pd.Index(order.index, dtype=object))
+
+
 def _in_one_case(areas: pd.Categorical, title: str, notes: list[str]) -> pd.Categorical:
-    """Letter case and typography tell no two places apart, though an accent may. Short codes stay."""
+    """Case, spacing and typography tell no two places apart, though an accent may. Short codes stay."""
     names = areas.categories
     plain = (unicodedata.normalize("NFKC", name).translate(_TYPED).casefold().rstrip(".") for name in names)
-    keys = pd.Index([key if len(name) > 3 else name for name, key in zip(names, plain, strict=True)])
+    joined = (re.sub(r"(?<=[^\W\d])[-_. ]+(?=[^\W\d])", "", key) for key in plain)
+    keys = pd.Index([key if len(name) > 3 else name for name, key in zip(names, joined, strict=True)])
     if not keys.has_duplicates:
         return areas
     uses = pd.Series(np.bincount(areas.codes + 1, minlength=len(names) + 1)[1:], names)
     usual = pd.Index(uses.groupby(keys).transform("idxmax"))
     shown = listing(f"{old!r} as {new!r}" for old, new in zip(names, usual, strict=True) if old != new)
-    notes.append(doubt(f"{title} spells an area in several ways, taken as one: {shown}."))
+    notes.append(f"{title} spells an area in several ways, taken as one: {shown}.")
     return _merged(areas, usual)
 
 
@@ -86,15 +131,14 @@ def _merged(areas: pd.Categorical, new: pd.Index) -> pd.Categorical:
 def without_unknown(
     areas: pd.Categorical, title: str, may_be_missing: bool, notes: list[str]
 ) -> pd.Categorical:
-    """A label such as "Missing" is no area. Births must have one, so there it stays, with a doubt."""
+    """A label such as "Missing" is no area. Births must have one, so there it stays."""
     unknown = list(filter(means_missing, areas.categories))
     if unknown and may_be_missing:
         notes.append(f"{listing(map(repr, unknown))} in {title} was taken as no area.")
         areas, unknown = areas.remove_categories(unknown), []
     if unsure := [*unknown, *["NA"] * ("NA" in areas.categories)]:
         shown = listing(map(repr, unsure))
-        text = f"{shown} in {title} was taken as the name of an area, not as a missing value."
-        notes.append(doubt(text) if unknown else text)
+        notes.append(f"{shown} in {title} was taken as the name of an area, not as a missing value.")
     return areas
 
 
@@ -110,23 +154,24 @@ def _placed(
     known = codes(table, column(table, title))
     sites = _labels(table, title).rename_categories(lambda name: label(known.get(name, name)))
     numbered = ~sites.isna()
+    survey = fieldwork_of(table, sites, columns)
+    regions = (
+        fieldwork_of(table, sites, {"domain": columns["region"]}).region if "region" in columns else None
+    )
     areas, found = place_births(
-        sites[numbered], title, given["coordinates"], given["boundaries"], given["area"], unit
+        sites[numbered],
+        title,
+        given["coordinates"],
+        given["boundaries"],
+        given["area"],
+        unit,
+        survey,
+        regions,
     )
     notes += found
     position = np.full(len(sites), -1)
     position[numbered] = areas.codes
     return pd.Categorical.from_codes(position, areas.categories)
-
-
-def _renamed(areas: pd.Categorical, rename: Corrections, name: str, notes: list[str]) -> pd.Categorical:
-    new, unused = corrections_for(areas.categories, rename, name)
-    notes += unused
-    if new:
-        notes.append(
-            f"{counted(len(new), 'area')} renamed: {listing(f'{a!r} to {b!r}' for a, b in new.items())}."
-        )
-    return _merged(areas, areas.categories.map(lambda old: new.get(old, old)))
 
 
 def with_empty_areas(

@@ -1,7 +1,7 @@
 """The weights, clusters, strata, population sizes and ids of a survey, from its columns."""
 
-import re
 from collections.abc import Mapping, Sequence
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -9,51 +9,57 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.tables import Table, column, first_rows, label, labels, numbers, refuse_rows
-from sae_bridge.flags import Topic, doubt
-from sae_bridge.survey.layouts import DESIGN, Layout, where_to_find
+from sae_bridge.flags import Note, Topic
+from sae_bridge.survey.layouts import CLUSTERED, DESIGN, DHS_WEIGHTS, SVYDESIGN, Layout, where_to_find
 
 # Real weights run on without a break, even where they span a thousandfold.
 _WIDEST_GAP = 200
-_FEWEST_TO_JUDGE, _FEWEST_AREAS = 20, 8
-_SAMPLING_WEIGHT = re.compile(
-    r"(samp(le|ling)?|survey|svy|design|p|hh|wm)[ _.]?(weight|wgt|wt)s?", re.IGNORECASE
-)
+_FEWEST_TO_JUDGE, _FEWEST_AREAS, _FEWEST_CLUSTERS = 20, 8, 10
+
+
+class About(Enum):
+    """The notes that change when an analysis takes a subsample's weight."""
+
+    COLUMNS = auto()
+    WEIGHT = auto()
 
 
 def design_note(layout: Layout | None, columns: Mapping[str, str], unit: str) -> str:
     parts = [f"{role} {columns[role]}" if role in columns else f"no {role}" for role in DESIGN]
     parts += [f"fpc {columns['fpc']}"] if "fpc" in columns else []
     simple = "" if columns.keys() & set(DESIGN) else f", so the {unit}s count as a simple random sample"
-    return f"{f'{layout.programme} layout' if layout else 'Design'}: {', '.join(parts)}{simple}."
+    text = f"{f'{layout.programme} layout' if layout else 'Design'}: {', '.join(parts)}{simple}."
+    return Note(text, About.COLUMNS)
 
 
 def lacking_design(
     layout: Layout | None, lacking: Sequence[str], titles: Sequence[str], name: str
 ) -> list[str]:
-    """Doubts on the roles that were looked for in vain. The user can say that there is none."""
-    notes = []
-    if "weight" in lacking and layout:
-        notes.append(
-            f"There is no {layout.weight}, the sampling weight of {layout.programme} files, in {name}, so "
-            f"all estimates are unweighted. {where_to_find(layout)} If there is no weight, give weight=False "
-            "(--weight none)."
+    """Refuse a known kind of file without its weight or its clusters. The user can do without them."""
+    if not layout:
+        return []
+    faults = []
+    if "weight" in lacking:
+        faults.append(
+            f"There is no {layout.weight}, the sampling weight of {layout.programme} files, in {name}. "
+            f"{where_to_find(layout)} Or name another with weight, or give weight=False (--weight none) for "
+            "unweighted estimates."
         )
-    elif "weight" in lacking and (likely := list(filter(_SAMPLING_WEIGHT.fullmatch, titles))):
-        notes.append(
-            f"All estimates are unweighted, though {name} has a column {likely[0]!r}. Give "
-            f"weight={likely[0]!r}, "
-            "or weight=False (--weight none) to do without."
-        )
-    if "cluster" in lacking and layout:
-        notes.append(
+    if "cluster" in lacking and layout.programme in CLUSTERED and layout.weight != SVYDESIGN.weight:
+        faults.append(
             f"There are no clusters ({' or '.join(layout.cluster[:2])}) in {name}, though {layout.programme} "
-            "samples are clustered, so the standard errors are too small. Name them with cluster, or give "
-            "cluster=False (--cluster none)."
+            f"samples, weighted by {layout.weight}, are clustered. The standard errors would be too small. "
+            "Name them with cluster, or give cluster=False (--cluster none) to do without."
         )
-    return [doubt(note, Topic.DESIGN) for note in notes]
+    if faults:
+        raise InputError(" ".join(faults))
+    if layout.programme not in ("ACS", "CPS"):
+        return []
+    text = f"{layout.programme}'s own standard errors come from replicate weights, which are not used here."
+    return [Note(text, Topic.DESIGN)]
 
 
-def read_weights(table: Table, title: str, in_millionths: bool) -> np.ndarray:
+def read_weights(table: Table, title: str) -> np.ndarray:
     """Each row's weight, or NaN."""
     weights = numbers(table, title)
     refuse_rows(
@@ -64,33 +70,42 @@ def read_weights(table: Table, title: str, in_millionths: bool) -> np.ndarray:
             f"Every weight in column {title!r} of {table.name} is 0 or blank. Name another, or give "
             "weight=False."
         )
-    return weights / 1e6 if in_millionths and weights[weights > 0].mean() > 1e4 else weights
+    in_millionths = title.casefold() in DHS_WEIGHTS and weights[weights > 0].mean() > 1e4
+    return weights / 1e6 if in_millionths else weights
 
 
 def weight_notes(table: Table, title: str, weights: np.ndarray) -> list[str]:
-    """A doubt where some weights are out of all proportion to the others."""
+    stray = stray_weights(table, title, weights)
+    return [Note(f"{stray} They were used as given.", Topic.DESIGN)] if stray else []
+
+
+def stray_weights(table: Table, title: str, weights: np.ndarray) -> str:
+    """Words on weights out of all proportion to the others, as those of a take-all stratum may rightly be.
+
+    No design gives such large weights to a hundredth of its records or fewer, so that is refused.
+    """
     used = weights > 0
     if used.sum() < _FEWEST_TO_JUDGE:
-        return []
+        return ""
     steps = np.sort(pd.unique(weights[used]))
     gaps = np.diff(np.log(steps), prepend=np.log(steps[0]))
     widest = int(gaps.argmax())
     if gaps[widest] < np.log(_WIDEST_GAP):
         widest = len(steps) - 1
         if steps[-1] <= weights[weights < steps[-1]].sum() or (weights == steps[-1]).sum() > 1:
-            return []
+            return ""
     large = weights >= steps[widest]
     few, side = (large, "larger") if 2 * large.sum() <= used.sum() else (used & ~large, "smaller")
-    share = weights[few].sum() / weights[used].sum()
-    effect = "decide the estimates wherever they count" if side == "larger" else "hardly count"
-    return [
-        doubt(
-            f"The weight {title} is over {np.exp(min(gaps[widest], 700)):,.0f} times {side} than the rest in "
-            f"{first_rows(column(table, title), few)}. With {share:.1%} of all weight, these rows {effect}. "
-            "Check for a slipped decimal point, or a code for 'missing'.",
-            Topic.DESIGN,
+    share, times = weights[few].sum() / weights[used].sum(), np.exp(min(gaps[widest], 700))
+    text = (
+        f"The weight {title} of {table.name} is over {times:,.0f} times {side} than the rest in "
+        f"{first_rows(column(table, title), few)}. These rows have {share:.1%} of all weight."
+    )
+    if side == "larger" and times >= _WIDEST_GAP and few.sum() <= max(1, used.sum() / 100):
+        raise InputError(
+            f"{text} Correct a slipped decimal point, or empty the cells if they hold a code for 'missing'."
         )
-    ]
+    return text
 
 
 def crossed(table: Table, titles: Sequence[str], notes: list[str] | None = None) -> pd.Categorical:
@@ -128,7 +143,7 @@ def nested(
 
 
 def restarted(records: Mapping[str, Any], title: str) -> list[str]:
-    """A doubt where each of many areas has the clusters 1, 2, 3..., as if they were counted within it."""
+    """Where each of many areas has the clusters 1, 2, 3..., they may have been counted within it."""
     clusters, areas = records["cluster"], records["area"]
     count, own = len(clusters.categories), records.get("cluster_number", clusters)
     if not 1 < count <= 3 * len(areas.categories) or not own.categories.str.isdecimal().all():
@@ -141,11 +156,17 @@ def restarted(records: Mapping[str, Any], title: str) -> list[str]:
     from_one = numbers.nunique() == numbers.max()
     if len(from_one) < _FEWEST_AREAS or from_one.mean() < 0.8:
         return []
-    text = (
-        f"The clusters of {title} are numbered from 1 in each area, and were taken as {count} clusters that "
-        "span the areas. If each area has clusters of its own, give the column of areas as a stratum too."
+    text = f"The clusters of {title} are numbered from 1 in each area"
+    remedy = "If each area has clusters of its own, give the column of areas as a stratum too."
+    # Enough clusters, each of them in every area, may well span the areas.
+    if count >= _FEWEST_CLUSTERS and ("cluster_number" in records or numbers.nunique().nunique() == 1):
+        return [
+            Note(f"{text}, and were taken as {count} clusters that span the areas. {remedy}", Topic.DESIGN)
+        ]
+    raise InputError(
+        f"{text}. {remedy} If {count} clusters span the areas, label them with letters, or give the areas' "
+        "column to the analysis as by."
     )
-    return [doubt(text, Topic.DESIGN)]
 
 
 def population_sizes(

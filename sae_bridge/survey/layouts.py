@@ -1,9 +1,10 @@
-"""Where DHS, MICS and IPUMS files keep their design, by the kind of file."""
+"""Where DHS, MICS, IPUMS and other well-known files keep their design, by the kind of file."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from sae_bridge.files.formats.r_files import SAVED_DESIGN
 from sae_bridge.files.tables import match_column
 
 DESIGN = ("weight", "cluster", "stratum")
@@ -14,7 +15,8 @@ class Layout(NamedTuple):
     """A kind of file. Of a role's columns, the first that holds anything is used.
 
     `site` is the cluster's number in the GPS file, and `sample` names the survey. `signs` are other columns
-    that only this kind of file has.
+    that only this kind of file has. `more` are further roles: the `year`, `month_code`, `domain` and
+    `residence` that a GPS file must agree with, and the `cycle` that tells pooled surveys apart.
     """
 
     programme: str
@@ -24,10 +26,11 @@ class Layout(NamedTuple):
     site: tuple[str, ...] = ()
     sample: tuple[str, ...] = ()
     signs: tuple[str, ...] = ()
+    more: tuple[tuple[str, tuple[str, ...]], ...] = ()
 
     def roles(self, titles: Sequence[str], name: str) -> Roles:
         wanted = {role: getattr(self, role) for role in ("cluster", "stratum", "site", "sample")}
-        return present({"weight": [self.weight], **wanted}, titles, name)
+        return present({"weight": [self.weight], **wanted, **dict(self.more)}, titles, name)
 
 
 def _dhs(weight: str, *prefixes: str) -> Layout:
@@ -36,32 +39,48 @@ def _dhs(weight: str, *prefixes: str) -> Layout:
 
     hiv = ("hivclust",) * (weight == "hiv05")
     signs = hiv or (f"{prefixes[0]}000",)
-    return Layout(
-        "DHS", weight, named("021", "001") + hiv, named("022", "023"), named("001") + hiv, named("000"), signs
-    )
+    numbers = {"year": "007", "month_code": "008", "domain": "024", "residence": "025"}
+    more = tuple((role, named(number)) for role, number in numbers.items())
+    cluster, site = named("021", "001") + hiv, named("001") + hiv
+    return Layout("DHS", weight, cluster, named("022", "023"), site, named("000"), signs, more)
 
 
 def _mics(weight: str, *own: str, signs: tuple[str, ...] = ()) -> Layout:
     """`own` is the cluster's number on the file's own questionnaire. WICLNO, CHCLNO and HI1 are MICS2's."""
     site = ("HH1", *own)
-    return Layout("MICS", weight, ("PSU", *site), ("stratum", "strata"), site, (), own + signs)
+    more = (("year", ("HH5Y", "WM6Y")), ("domain", ("HH7",)), ("residence", ("HH6",)))
+    return Layout("MICS", weight, ("PSU", *site), ("stratum", "strata"), site, (), own + signs, more)
 
 
 def _ipums_dhs(weight: str, ending: str, *signs: str) -> Layout:
     psu, strata = "PSU" + ending, "STRATA" + ending
-    cluster = "CLUSTERNO" + ("ALL" if ending == "HH" else ending)
+    site = "CLUSTERNO" + ("ALL" if ending == "HH" else ending)
+    more = (("year", ("YEAR",)), ("residence", ("URBAN" + ending,)))
     return Layout(
-        "IPUMS-DHS", weight, ("IDHSPSU", psu, cluster), ("IDHSSTRATA", strata), (cluster,), ("SAMPLE",), signs
+        "IPUMS-DHS", weight, ("IDHSPSU", psu, site), ("IDHSSTRATA", strata), (site,), ("SAMPLE",), signs, more
     )
 
 
-DHS_WOMEN = _dhs("v005", "v")
+def _others(programme: str, weights: str, cluster: str, stratum: str = "", cycle: str = "") -> list[Layout]:
+    design, more = (tuple(cluster.split()), tuple(stratum.split())), (("cycle", tuple(cycle.split())),)
+    return [Layout(programme, weight, *design, more=more) for weight in weights.split()]
+
+
+# The role `design` loads the weight whichever one the user names, as the file is refused without it.
+SVYDESIGN = Layout(
+    "svydesign",
+    SAVED_DESIGN["weight"],
+    (SAVED_DESIGN["cluster"],),
+    (SAVED_DESIGN["stratum"],),
+    more=(("fpc", (SAVED_DESIGN["fpc"],)), ("design", (SAVED_DESIGN["weight"],))),
+)
+DHS_WOMEN = _dhs("v005", "v", "hv")
 MICS_WOMEN = _mics("wmweight", "WM1", "WICLNO")
 IPUMS_WOMEN = _ipums_dhs("PERWEIGHT", "", "IDHSPID")
 # A merged file takes the weight of its smallest subsample, which comes first here. So do DHS's couples.
 LAYOUTS = (
     _dhs("hiv05", "v", "mv", "hv"),
-    _dhs("mv005", "mv", "v"),
+    _dhs("mv005", "mv", "v", "hv"),
     DHS_WOMEN,
     _dhs("hv005", "hv"),
     _mics("chweight", "UF1", "CHCLNO"),
@@ -74,16 +93,19 @@ LAYOUTS = (
     _mics("hhweight", "HI1", signs=("HL1", "HH2")),
     Layout("IPUMS", "PERWT", ("CLUSTER", "SERIAL"), ("STRATA",), sample=("SAMPLE",)),
     Layout("IPUMS", "HHWT", ("CLUSTER", "SERIAL"), ("STRATA",), sample=("SAMPLE",)),
+    *_others("NHANES", "WTMEC2YR WTMECPRP WTINT2YR WTINTPRP", "SDMVPSU", "SDMVSTRA", "SDDSRVYR"),
+    *_others("NHIS", "WTFA_A WTFA_C", "PPSU", "PSTRAT", "SRVY_YR"),
+    # R puts an X before a name that starts with an underscore.
+    *_others("BRFSS", "_LLCPWT X_LLCPWT", "_PSU X_PSU", "_STSTR X_STSTR"),
+    # These publish no sampling units, so the household stands in for one.
+    *_others("ACS", "PWGTP WGTP", "SERIALNO"),
+    *_others("CPS", "ASECWT WTFINL ASECWTH HWTFINL", "SERIAL", cycle="YEAR MONTH"),
+    *_others("EU-SILC", "RB050 PB040 DB090", "DB060 DB030 RX030 PX030 HB030", "DB050", "RB010 PB010 DB010"),
 )
+# Without their clusters, these surveys' standard errors would be far too small.
+CLUSTERED = ("DHS", "MICS", "IPUMS-DHS", "NHANES", "NHIS")
 # These hold six decimals without the point.
-DHS_WEIGHTS = ("v005", "hv005", "mv005", "hiv05", "d005", "hv028")
-# The variables that were asked of a subsample, or of one part of a merged file.
-_WEIGHT_FOR = {
-    r"hiv0\d": "hiv05",
-    r"d1\d\d[a-z]?": "d005",
-    r"mv[1-9]\d\d[a-z]?": "mv005",
-    r"v[2-9]\d\d[a-z]?": "v005",
-}
+DHS_WEIGHTS = ("v005", "hv005", "mv005", "hiv05", "d005", "md005", "hv028")
 
 
 def present(wanted: Mapping[str, Iterable[str]], titles: Sequence[str], name: str) -> Roles:
@@ -111,15 +133,14 @@ def find_layout(titles: Sequence[str]) -> Layout | None:
         return layout.programme != "IPUMS-DHS" and bool({"hh1", *layout.site} & folded)
 
     found = [layout for layout in LAYOUTS if weighted(layout)]
+    if SVYDESIGN.weight in folded:
+        # The programme still says what the variables' codes mean.
+        return SVYDESIGN._replace(programme=found[0].programme) if found else SVYDESIGN
+    if not found and "sdmvpsu" in folded:
+        return next(layout for layout in LAYOUTS if layout.programme == "NHANES")
     if found and found[0].programme == "MICS":
         return next(filter(signed, found), found[0])
     return next(iter(found or [each for each in LAYOUTS if signed(each) and clustered(each)]), None)
-
-
-def weight_for(variables: Iterable[str]) -> str | None:
-    """The weight that DHS gives for these variables, where they tell."""
-    names = [name.casefold() for name in variables]
-    return next((w for form, w in _WEIGHT_FOR.items() if any(re.fullmatch(form, n) for n in names)), None)
 
 
 def where_to_find(layout: Layout) -> str:
@@ -129,7 +150,7 @@ def where_to_find(layout: Layout) -> str:
         return "It is in the file as UNICEF gives it out."
     if layout.programme == "DHS":
         return "It is in the recode file as the DHS Program gives it out."
-    return "Add it to the extract."
+    return "Add it to the extract or the merge."
 
 
 # The surveys whose strata are not v022, by v000, after the DHS Program's Survey_strata.do (March 2021).

@@ -1,28 +1,164 @@
-"""The weight of variables that were asked of a subsample."""
+"""The weight of variables that were asked of a subsample, or of one part of a merged file."""
 
+import re
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-from sae_bridge.files.tables import match_column
-from sae_bridge.flags import Topic, doubt
-from sae_bridge.survey.layouts import weight_for
-from sae_bridge.survey.records import AnySurvey, Survey, origin_of
+import numpy as np
+
+from sae_bridge.errors import InputError, listing
+from sae_bridge.files.tables import as_labels, match_column, numbers
+from sae_bridge.flags import Note, is_about
+from sae_bridge.survey.columns import About, read_weights
+from sae_bridge.survey.layouts import SVYDESIGN
+from sae_bridge.survey.records import AnySurvey, Origin, origin_of, records_of
+
+
+class _Part(NamedTuple):
+    """A part of a survey with a weight of its own. `weights` and `variables` are patterns of names.
+
+    A part lies within those of smaller `depth`, and an analysis takes the weight of its deepest part. Depth 0
+    is the household. Not every round has the weight of an `optional` part.
+    """
+
+    weights: tuple[str, ...]
+    variables: str
+    depth: int
+    optional: bool = False
+
+
+_HOME_INTERVIEW = (
+    r"(ria|rid(?!ex)|dm[dq]|in[dq]|bp[dq]|cdq|db[dq]|di[dq]|dlq|fs[dq]|hiq|ho[dq]|hu[dq]|imq|mc[dq]|oc[dq]|ohq"
+    r"|pa[dq]|pfq|sl[dq]|sm[dq]0|wh[dq])\w+"
+)
+_PARTS = {
+    "DHS": (
+        _Part(("hiv05",), r"hiv0\d", 3),
+        _Part(("d005",), r"d1\d\d[a-z]*", 3),
+        _Part(("md005",), r"md1\d\d[a-z]*", 3),
+        _Part(("mv005",), r"mv\d\d\d\w*", 2),
+        _Part(("v005",), r"(v|b|m|h|hw|ml|mm)\d[\w$]*", 1),
+        _Part(("hv005",), r"h(v|a|b|c|ml)\d[\w$]*", 0),
+    ),
+    # The DVA variables are attitudes, which are asked of all women.
+    "IPUMS-DHS": (_Part(("DVWEIGHT",), r"dv(?!a|module)[a-z\d]+(?<!mn)", 3),),
+    "MICS": (
+        _Part(("wqsweight", "wqweight", "ecweight"), r"wq(1[89]|2[017])[a-z]?", 3),
+        _Part(("wqhweight", "wqweight", "ecweight"), r"wq(1[0-7]|2[2-6])[a-z]?", 2),
+        _Part(("hhweight",), r"(hh|hl|ed|hc|ws|hw|eu|st)\d[\w$]*", 0),
+    ),
+    "NHANES": (
+        _Part(("WTSOG2YR",), "lbxglt|lbdgltsi", 7),
+        _Part(("WTSAF2YR", "WTSAFPRP"), r"lbx(glu|in|tr|apb)|lbd(glu|in|tr|apb)si|lbdldl\w*", 6),
+        # Which analytes the other subsamples hold changes with the cycle.
+        _Part((r"WTS(?!AF|OG)\w+(2YR|PRP)",), "", 6),
+        _Part(("WTDR2D", "WTDR2DPP"), r"dr2\w+", 5),
+        _Part(("WTDRD1", "WTDRD1PP"), r"dr1\w+", 4),
+        _Part(("WTPH2YR",), r"lb[xd]\w+", 3, optional=True),
+        _Part(("WTMEC2YR", "WTMECPRP"), r"(bm|bp|lb|ur|oh|dx)x\w+|(lb|ur)d\w+|(dpq|alq|duq|sxq|rhq)\d\w+", 2),
+        _Part(("WTINT2YR", "WTINTPRP"), _HOME_INTERVIEW, 1),
+    ),
+    "CPS": (_Part(("EARNWT",), "earnweek2?|hourwage2?|paidhour|union", 2),),
+    "EU-SILC": (
+        _Part(("PB040",), r"p[behly]\d{3}\w*", 2, optional=True),
+        _Part(("RB050",), r"r[bl]\d{3}", 1),
+    ),
+}
+
+
+def _part_weights(programme: str, titles: Sequence[str]) -> dict[str, _Part]:
+    """The weights that a file has for the parts of its survey, with the deepest first."""
+    return {title: part for part in _PARTS.get(programme, ()) for title in _weights_of(part, titles)}
+
+
+def _weights_of(part: _Part, titles: Sequence[str]) -> list[str]:
+    found = (list(filter(re.compile(weight, re.IGNORECASE).fullmatch, titles)) for weight in part.weights)
+    return next(filter(None, found), [])
 
 
 def weighted_for(survey: AnySurvey, names: list[str]) -> AnySurvey:
-    """The survey with the weight that belongs to these variables."""
+    """The survey with the weight that belongs to these variables, unless the user named one."""
     origin = origin_of(survey)
-    if not origin or origin.programme != "DHS" or survey._outcomes:
+    if not origin or origin.programme not in _PARTS or survey._outcomes or "weight" in survey.call.options:
         return survey
-    return replace(survey, notes=(*survey.notes, *_other_weight(survey, names)))
-
-
-def _other_weight(survey: Survey, names: list[str]) -> list[str]:
-    used, own = survey.columns.get("weight", ""), weight_for(names)
-    if not own or own == used.casefold() or "weight" in survey.call.options:
-        return []
-    if not match_column(survey.variables, own, survey.name):
-        return []
+    used, records = survey.columns["weight"], records_of(survey)
+    # A saved design names its weight. A study carries all of a narrow file along, whatever it estimates.
+    if used == SVYDESIGN.weight or set(names) >= set(origin.titles):
+        return survey
+    own, variables = _weight_for(origin, names, used, records["weight"].to_numpy() > 0)
+    if own == used:
+        return survey
+    records = records.assign(weight=np.nan_to_num(read_weights(origin.table([own]), own)))
+    notes = [
+        Note(note.replace(used, own), About.COLUMNS) if is_about(note, About.COLUMNS) else note
+        for note in survey.notes
+        if not is_about(note, About.WEIGHT)
+    ]
     text = (
-        f"The weight is {used}, but DHS gives {own} for these variables. Read the survey with weight={own!r}."
+        f"The weight is {own}, not {used}, as it is {origin.programme}'s weight for {listing(variables)}. "
+        f"{int((records['weight'] > 0).sum()):,} of the {len(records):,} records have it."
     )
-    return [doubt(text, Topic.DESIGN)]
+    columns = survey.columns | {"weight": own}
+    return replace(survey, records=records, columns=columns, notes=(*notes, Note(text, About.WEIGHT)))
+
+
+def _weight_for(origin: Origin, names: list[str], used: str, counts: np.ndarray) -> tuple[str, list[str]]:
+    """The weight, and the variables that call for it. `counts` marks the rows that have the weight `used`."""
+    held, name = _part_weights(origin.programme, origin.titles), origin.loaded.name
+    depth = {used: 1} | {title: part.depth for title, part in held.items()}
+    parts = [p for p in _PARTS[origin.programme] if not p.optional or p in held.values()]
+    needs: dict[str, list[str]] = {}
+    unknown = False
+    for variable in filter(None, (match_column(origin.titles, wanted, name) for wanted in names)):
+        part = next((p for p in parts if re.fullmatch(p.variables, variable, re.IGNORECASE)), None)
+        own = _weights_of(part, origin.titles) if part else []
+        if part and not own and part.depth > depth[used]:
+            raise InputError(
+                f"{origin.programme} weights {variable} by {part.weights[0]}, as it comes from a part of the "
+                f"sample, but {name} has no such column. Add it. If {used} is right for this survey, read it "
+                f"with weight={used!r} (--weight {used})."
+            )
+        weight = own[0] if own else used
+        # A subsample that its variables' names do not give away.
+        deeper = [t for t in held if depth[t] > depth[weight] and not (part and held[t].variables)]
+        if not part or origin.programme == "NHANES":
+            weight = _filled_within(origin, variable, deeper, counts) or weight
+        # A household's variable describes the file's own people, unless the file has other people too.
+        if (
+            not depth[weight]
+            and weight != used
+            and not (numbers(origin.table([weight]), weight)[~counts] > 0).any()
+        ):
+            continue
+        if weight == used and not own:
+            unknown = True
+        else:
+            needs.setdefault(weight, []).append(variable)
+    # A variable of unknown origin may be from the subsample whose weight the file was read with.
+    if unknown and all(depth[weight] < depth[used] for weight in needs):
+        return used, []
+    deepest = [weight for weight in needs if depth[weight] == max(map(depth.__getitem__, needs))] or [used]
+    if len(deepest) > 1:
+        raise InputError(
+            f"The variables come from different subsamples of {name}: "
+            f"{'; '.join(f'{listing(needs[weight])} with the weight {weight}' for weight in deepest)}. No "
+            "weight is made for both. Name the one to use, as a rule the smaller subsample's, with weight."
+        )
+    return deepest[0], needs.get(deepest[0], [])
+
+
+def _filled_within(origin: Origin, variable: str, weights: list[str], counts: np.ndarray) -> str | None:
+    """The first weight outside whose subsample the variable is blank, where that cannot be chance."""
+    if not weights or variable in weights:
+        return None
+    table = origin.table([variable, *weights])
+    values = table.frame[variable]
+    filled = counts & ~(values.isna().to_numpy() if values.dtype.kind in "biuf" else as_labels(values).isna())
+    for title in weights:
+        weight = numbers(table, title)
+        # Where those outside a subsample are blank, a weight of 0 marks one who was in it.
+        inside = ~np.isnan(weight) if np.isnan(weight[counts]).any() else weight > 0
+        if inside[filled].all() and inside[counts].mean() ** filled.sum() < 1e-6:
+            return title
+    return None

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from sae_bridge.files.tables import Table, column, first_rows, refuse_rows
-from sae_bridge.flags import Note
 
 MOST_UNUSABLE = 0.02
 
@@ -37,7 +36,7 @@ class Unusable:
         title, bad, fault, remedy = max(self._faults, key=lambda found: (found[1] & rows).sum())
         refuse_rows(self.table, title, bad, fault, f"{remedy} {reason}")
 
-    def notes(self, warning: str = "") -> list[str]:
+    def notes(self, remark: str = "") -> list[str]:
         if not self._faults:
             return []
         faults = "; ".join(
@@ -46,4 +45,4 @@ class Unusable:
         )
         count = int(self.rows.sum())
         text = f"{count:,} of {len(self.rows):,} rows {'was' if count == 1 else 'were'} left out as unusable"
-        return [Note(f"{text}: {faults.removesuffix('.')}. {warning}".strip(), doubtful=bool(warning))]
+        return [f"{text}: {faults.removesuffix('.')}. {remark}".strip()]

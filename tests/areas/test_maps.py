@@ -15,7 +15,6 @@ from sae_bridge.areas.boundaries import match_map
 from sae_bridge.areas.gps import place_births
 from sae_bridge.areas.matrices import NamedMatrix, by_name
 from sae_bridge.areas.neighbours import neighbour_matrix
-from sae_bridge.flags import is_doubtful
 
 CHAIN = np.array([[0, 1, 0], [1, 0, 2], [0, 2, 0]])
 
@@ -38,8 +37,8 @@ def test_codes_match_without_leading_zeros():
     found = match_map([1001, 1003, 10001], squares(range(3), fips=["10001", "01003", "01001"]))
     assert list(found.polygons["area"]) == ["10001", "1003", "1001"] and "leading zeros" in found.notes[-1]
     assert match_map([7, 8], squares(range(2), code=["08", "07"])).names.pairs == {"7": "07", "8": "08"}
-    rivals = match_map([1, 2], squares(range(2), row=[1, 2], code=["02", "01"]))
-    assert any(map(is_doubtful, rivals.notes))
+    with pytest.raises(sb.InputError, match="Name the right one with map_key"):
+        match_map([1, 2], squares(range(2), row=[1, 2], code=["02", "01"]))
 
 
 def test_polygons_are_the_map_and_points_are_the_clusters(tmp_path):
@@ -99,6 +98,12 @@ def test_a_fits_matrix_keeps_its_names():
     assert neighbour_matrix(own, "ABC")[0].toarray().tolist() == [[0, 2, 1], [2, 0, 0], [1, 0, 0]]
 
 
-@pytest.mark.parametrize(("key", "doubted"), [(None, True), ("OBJECTID", False)])
-def test_the_polygons_own_numbers_are_doubted_as_codes(key, doubted):
-    assert any(map(is_doubtful, match_map([1, 2], squares([0, 1], OBJECTID=[1, 2]), key).notes)) == doubted
+def test_the_polygons_own_numbers_are_codes_only_if_named():
+    with pytest.raises(sb.InputError, match="map_key='OBJECTID'"):
+        match_map([1, 2], squares([0, 1], OBJECTID=[1, 2]))
+    assert match_map([1, 2], squares([0, 1], OBJECTID=[1, 2]), "OBJECTID").names.pairs == {"1": "1", "2": "2"}
+
+
+def test_a_matrix_whose_heading_has_another_order_is_refused():
+    with pytest.raises(sb.InputError, match="in another order"):
+        by_name(pd.DataFrame(CHAIN, columns=list("ABC")), "CAB")

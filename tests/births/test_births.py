@@ -72,7 +72,9 @@ def test_the_model_survey_is_the_same_from_every_file(shared):
 
 def test_b6_refines_b7():
     b6, b7 = [100, 106, 199, 201, 302, 999, 305], [0, 0, 0, 1, 24, 7, 16]
-    births = sb.read_births(pd.DataFrame({"b3": 1300, "v008": 1400, "b5": 0, "b6": b6, "b7": b7}))
+    births = sb.read_births(
+        pd.DataFrame({"b3": 1300, "v008": 1400, "b5": 0, "b6": b6, "b7": b7}), weight=False, cluster=False
+    )
     day = 12 / 365.25
     np.testing.assert_allclose(births.records["death_from"], [0, 6 * day, 0, 1, 24, 7, 16])
     np.testing.assert_allclose(births.records["death_to"], [day, 7 * day, 1, 2, 36, 8, 17])
@@ -111,6 +113,13 @@ def test_partial_overrides_and_plain_words(alive):
 @given(st.integers(-1200, 1200))
 def test_any_calendar_gives_the_same_ages(shift):
     assert outcome(sb.read_births(DHS.assign(b3=DHS["b3"] + shift, v008=1400 + shift))) == EXPECTED
+
+
+def test_years_are_not_month_codes():
+    frame = pd.DataFrame({"dob": [2014, 2010], "doi": 2016, "q214": [1, 0], "q220c": [NA, 0]})
+    with pytest.raises(sb.InputError, match="looks like a year"):
+        sb.read_births(frame, **OWN)
+    assert outcome(sb.read_births(frame, **OWN, calendar="gregorian")) == [(2, False), (0, True)]
 
 
 @pytest.mark.parametrize("form", [None, "%Y-%m-%d", "%d/%m/%Y", "%b %Y", "%Y%m%d", "%Y%m", "%d-%b-%y"])

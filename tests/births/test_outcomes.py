@@ -8,7 +8,6 @@ import sae_bridge as sb
 from sae_bridge.analyses.mortality.births.outcomes import events
 from sae_bridge.files.labelled import labelled_frame
 from sae_bridge.files.tables import Table
-from sae_bridge.flags import is_doubtful
 
 
 def read(name, values, labels=None, **options):
@@ -47,30 +46,31 @@ def test_phrases_outrank_their_codes(event, none):
     assert found == [1, 0] and (event == "Died" or f"the event is {event!r}" in notes[0])
 
 
-def test_one_telling_label_is_doubted_only_against_its_code():
+def test_one_telling_label_is_refused_only_against_its_code():
     assert read("q", [0, 1], {0: "Other", 1: "Has died"}) == ([0, 1], [])
-    assert is_doubtful(read("q", [0, 1], {1: "Other", 0: "Has died"})[1][0])
+    with pytest.raises(sb.InputError, match="labels and codes disagree"):
+        read("q", [0, 1], {1: "Other", 0: "Has died"})
     assert read("q", [0, 1], {0: "Died of other causes", 1: "Died of cancer"}) == ([0, 1], [])
     assert read("q", [0, 1], {0: "Cancer death", 1: "Non-cancer death"}) == ([0, 1], [])
 
 
-@pytest.mark.parametrize(
-    ("keyword", "title", "doubted"),
-    [("event", "Child is alive", 1), ("event", "Status (0 = alive)", 0), ("alive", "Has the child died?", 1)],
-)
-def test_the_variable_label_is_heeded(keyword, title, doubted):
-    notes = []
-    events(Table(labelled_frame({"q": [0, 1]}, {}, {"q": title}), "the data"), "q", keyword, notes=notes)
-    assert list(map(is_doubtful, notes)) == [True] * doubted
+def test_the_variable_label_is_heeded():
+    def labelled(title, keyword):
+        return events(Table(labelled_frame({"q": [0, 1]}, {}, {"q": title}), "the data"), "q", keyword)
+
+    assert labelled("Status (0 = alive)", "event").tolist() == [0, 1]
+    for title, keyword in [("Child is alive", "event"), ("Has the child died?", "alive")]:
+        with pytest.raises(sb.InputError, match="event_value=0"):
+            labelled(title, keyword)
 
 
 @pytest.mark.parametrize(
     "name",
     ["not_dead", "event_free", "censored", "CNSR", "right_censored", "assisted_living", "dead_or_alive"],
 )
-def test_a_name_that_is_used_both_ways_is_doubted(name):
-    found, (note,) = read(name, [1, 0])
-    assert found == [1, 0] and is_doubtful(note)
+def test_a_name_that_is_used_both_ways_needs_its_value(name):
+    with pytest.raises(sb.InputError, match="often means the opposite"):
+        read(name, [1, 0])
     assert read(name, [1, 0], value=1) == ([1, 0], [])
 
 

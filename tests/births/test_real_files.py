@@ -181,18 +181,26 @@ def test_a_few_unusable_rows_are_left_out_and_many_refused(fault, clean, tmp_pat
         read(13)
 
 
-def test_lost_deaths_are_doubted_or_refused():
+def test_lost_deaths_are_noted_or_refused():
     def without_ages(count):
         lost = DHS.index.isin(range(0, 6 * count, 6))
         return sb.read_births(DHS.assign(b6=DHS["b6"].mask(lost, 999), b7=DHS["b7"].mask(lost)))
 
-    with pytest.warns(sb.AnalysisWarning, match="2 of the 100 deaths"):
-        assert len(without_ages(2)) == 598
-    with pytest.raises(sb.InputError, match=r"no age at death in 6 rows.*6% of the deaths"):
-        without_ages(6)
+    assert len(without_ages(2)) == 598 and noted(without_ages(2), "2 of the 100 deaths")
+    with pytest.raises(sb.InputError, match=r"no age at death in 3 rows.*3% of the deaths"):
+        without_ages(3)
+
+
+@pytest.mark.parametrize("labelled", [False, True])
+def test_ipums_needs_no_column_for_alive(labelled, clean, tmp_path):
+    frame = IPUMS.drop(columns="KIDALIVE").assign(KIDDOBCMC=DHS["b3"], INTDATECMC=DHS["v008"])
+    labels = {title: {999: "NIU (not in universe)"} for title in ("KIDAGEDEATH", "KIDAGEDIEDIMP")}
+    pyreadstat.write_sav(frame, tmp_path / "a.sav", variable_value_labels=labels if labelled else None)
+    assert_frame_equal(sb.read_births(tmp_path / "a.sav").records, clean)
 
 
 def test_wrong_units(clean):
+    clean = clean.drop(columns="weight")
     cohort = clean.assign(time=clean["time"] % 61)
     with pytest.raises(sb.InputError, match="no child is 152 years old"):
         sb.read_births(cohort.assign(time=cohort["time"] * 30.4375), time="time", event="event")
@@ -202,17 +210,19 @@ def test_wrong_units(clean):
         (cohort.assign(t=cohort["time"] / 12), {}, "no child older than"),
         (clean.assign(t=clean["time"] / 12), dates, "a twelfth"),
     ]:
-        with pytest.warns(sb.AnalysisWarning, match=sign):
+        with pytest.raises(sb.InputError, match=sign):
             sb.read_births(frame, time="t", event="event", **options)
-    with pytest.warns(sb.AnalysisWarning, match="its name says days"):
+        assert len(sb.read_births(frame, time="t", event="event", in_months=True, **options)) == 600
+    with pytest.raises(sb.InputError, match="has days in its name"):
         sb.read_births(cohort.assign(ageDays=cohort["time"]), time="ageDays", event="event")
-    with pytest.warns(sb.AnalysisWarning, match="83% of the children died"):
+    with pytest.raises(sb.InputError, match="83% of the children died"):
         sb.read_births(cohort.assign(status=~clean["event"]), time="time", event="status")
+    sb.read_births(cohort.assign(status=~clean["event"]), time="time", event="status", event_value=True)
 
 
-def test_ages_at_death_in_years_are_doubted():
+def test_ages_at_death_in_years_are_refused():
     sb.read_births(DHS.assign(aad=DHS["b7"]), age_at_death="aad")
-    with pytest.warns(sb.AnalysisWarning, match="If it is in years"):
+    with pytest.raises(sb.InputError, match="100% of the deaths in infancy"):
         sb.read_births(DHS.assign(aad=DHS["b7"] // 12), age_at_death="aad")
 
 
@@ -245,12 +255,11 @@ def test_two_surveys_as_one():
         sb.read_births(pd.concat([DHS.assign(v000="ZZ5"), DHS.assign(v000="ZZ6")]))
     with pytest.raises(sb.InputError, match=r"59 months before.*several surveys"):
         sb.read_births(pd.concat([moved(MICS, -60), MICS]))
-    with pytest.warns(sb.AnalysisWarning, match="If these are two surveys"):
-        sb.read_births(pd.concat([moved(MICS, -18), MICS]))
+    assert noted(sb.read_births(pd.concat([moved(MICS, -18), MICS])), "whose fieldwork paused")
 
 
 def test_one_survey_as_two():
-    with pytest.warns(sb.AnalysisWarning, match="is there 2 times"):
+    with pytest.raises(sb.InputError, match="is there 2 times"):
         sb.read_births(pd.concat([DHS, DHS]))
     births = sb.read_births(DHS)
     with pytest.raises(sb.InputError, match="the same records"):
@@ -260,10 +269,10 @@ def test_one_survey_as_two():
     assert check_distinct([sb.read_births(DHS[:300]), sb.read_births(DHS[300:])]) == []
 
 
-def test_a_missing_design_is_doubted_unless_the_user_says_so():
-    with pytest.warns(sb.AnalysisWarning, match=r"no wmweight.*wm\.sav"):
+def test_a_missing_design_is_refused_unless_the_user_says_so():
+    with pytest.raises(sb.InputError, match=r"no wmweight.*wm\.sav"):
         sb.read_births(MICS.drop(columns="wmweight"))
-    with pytest.warns(sb.AnalysisWarning, match=r"no clusters \(v021 or v001\)"):
+    with pytest.raises(sb.InputError, match=r"no clusters \(v021 or v001\)"):
         sb.read_births(DHS.drop(columns="v021"))
     sb.read_births(MICS.drop(columns=["wmweight", "HH1"]), weight=False, cluster=False)
 
@@ -276,7 +285,7 @@ def test_a_missing_design_is_doubted_unless_the_user_says_so():
     ],
 )
 def test_absurd_weights(rows, factor, words):
-    with pytest.warns(sb.AnalysisWarning, match=words):
+    with pytest.raises(sb.InputError, match=words):
         sb.read_births(DHS.assign(v005=DHS["v005"] * np.where(DHS.index.isin(rows), factor, 1)))
 
 

@@ -11,6 +11,9 @@ from sae_bridge.errors import InputError, listing
 from sae_bridge.files.labelled import decode, distinct_labels, labelled_frame
 
 Columns = dict[str, Any]
+# The columns that stand for a design object of R's `survey`, beside its variables.
+SAVED_DESIGN = {role: f"({role})" for role in ("weight", "cluster", "stratum", "fpc")}
+_DESIGNS = {"survey.design", "survey.design2", "svyrep.design", "twophase", "twophase2"}
 
 
 def r_tables(content: bytes, name: str) -> dict[str, Columns]:
@@ -23,8 +26,9 @@ def r_tables(content: bytes, name: str) -> dict[str, Columns]:
     objects = _pairs(top) if top.info.type.name == "LIST" else {"": top}
     tables = {title: columns for title, node in objects.items() if (columns := _columns(node))}
     if tables:
-        # A matrix without names comes last.
-        return dict(sorted(tables.items(), key=lambda table: not _is_named(objects[table[0]])))
+        # A design comes before the table that it was made from, and a matrix without names comes last.
+        order = {t: (SAVED_DESIGN["weight"] not in tables[t], not _is_named(objects[t])) for t in tables}
+        return {title: tables[title] for title in sorted(tables, key=order.__getitem__)}
     for title, node in objects.items():
         if node.info.type.name == "VEC":
             keys = _vector(_pairs(node.attributes).get("names"))
@@ -45,7 +49,19 @@ def r_tables(content: bytes, name: str) -> dict[str, Columns]:
 def r_frame(columns: Columns, name: str, pick: Callable[[list[str]], list[str]]) -> pd.DataFrame:
     """The picked columns, with factors and haven's labels as categoricals."""
     values, labels, titles = {}, {}, {}
-    for column in pick(list(columns)):
+    picked = pick(list(columns))
+    if isinstance(kind := columns.get(SAVED_DESIGN["weight"]), str):
+        raise InputError(
+            f"{name} holds a survey design {kind}, whose standard errors cannot be reproduced here. In R, "
+            "save transform(model.frame(design), w = weights(design, 'sampling')), and name its weight, "
+            "cluster and stratum. If the file holds a table too, choose that with sheet."
+        )
+    if kind is not None and SAVED_DESIGN["weight"] not in picked:
+        raise InputError(
+            f"{name} holds a svydesign. Read it with read_survey or read_births, or name its columns "
+            f"{listing(repr(title) for title in SAVED_DESIGN.values() if title in columns)} as the design."
+        )
+    for column in picked:
         node = columns[column]
         if isinstance(node, np.ndarray):
             values[column] = node
@@ -95,7 +111,10 @@ def _vector(node: Any) -> np.ndarray:
 
 def _columns(node: Any) -> Columns:
     attributes = _pairs(node.attributes)
-    if "data.frame" in _vector(attributes.get("class")).tolist():
+    classes = set(_vector(attributes.get("class")))
+    if classes & _DESIGNS:
+        return _design(_items(node), classes)
+    if "data.frame" in classes:
         columns = dict(zip(_vector(attributes["names"]), node.value, strict=True))
         rows = _vector(attributes.get("row.names"))
         named = rows.dtype == object and not all(text.isdigit() for text in rows)
@@ -111,6 +130,38 @@ def _columns(node: Any) -> Columns:
     return {}
 
 
+def _items(node: Any) -> dict[str, Any]:
+    """An R list by name, less its NULLs."""
+    named = zip(_vector(_pairs(node.attributes).get("names")), node.value or (), strict=False)
+    return {name: item for name, item in named if item.info.type.name not in ("NILVALUE", "NIL")}
+
+
+def _design(parts: dict[str, Any], classes: set[str]) -> Columns:
+    """A design's variables and first stage. Where that is not all of it, the weight is words on why."""
+    weight = SAVED_DESIGN["weight"]
+    columns = _columns(parts["variables"]) if "variables" in parts else {}
+    if "survey.design2" not in classes or not columns:
+        kind = "with replicate weights (svrepdesign)" if "svyrep.design" in classes else "of a special kind"
+        return columns | {weight: kind}
+    if "postStrata" in parts:
+        return columns | {weight: "(svydesign) that is calibrated or post-stratified"}
+    stages, fpc, rows = parts["cluster"].value, _items(parts["fpc"]), len(_vector(parts["prob"]))
+    cluster, stratum = (_column(n, _pairs(n.attributes)) for n in (stages[0], parts["strata"].value[0]))
+    sizes = _vector(fpc.get("popsize"))[:rows]
+    if np.isfinite(sizes).any() and (len(stages) > 1 or _vector(parts.get("pps")).any()):
+        return columns | {weight: "(svydesign) with an fpc for several stages or for unequal probabilities"}
+    sampled = pd.Series(cluster).groupby(np.asarray(stratum)).transform("nunique")
+    if (sampled != _vector(fpc["sampsize"])[:rows]).any():
+        return columns | {weight: "(svydesign) that is a subset, without some of its sampling units"}
+    design = {
+        "weight": 1 / _vector(parts["prob"]),
+        "cluster": cluster if pd.Series(cluster).duplicated().any() else None,
+        "stratum": stratum if _vector(parts["has.strata"]).any() else None,
+        "fpc": sizes.astype(float) if np.isfinite(sizes).any() else None,
+    }
+    return columns | {SAVED_DESIGN[role]: np.asarray(own) for role, own in design.items() if own is not None}
+
+
 def _column(node: Any, attributes: dict[str, Any]) -> Any:
     classes = _vector(attributes.get("class")).tolist()
     if "integer64" in classes:
@@ -119,8 +170,11 @@ def _column(node: Any, attributes: dict[str, Any]) -> Any:
         return np.where(absent, np.nan, whole) if absent.any() else whole
     values = _vector(node)
     if "factor" in classes:
-        levels = distinct_labels(dict(enumerate(_vector(attributes["levels"]), 1)))
-        return pd.Categorical.from_codes(np.nan_to_num(values).astype(int) - 1, list(levels))
+        # addNA makes a level of the missing values.
+        named = {code: text for code, text in enumerate(_vector(attributes["levels"]), 1) if text == text}
+        return pd.Categorical.from_codes(
+            pd.Index(list(named)).get_indexer(values), list(distinct_labels(named))
+        )
     if "Date" in classes or "POSIXct" in classes:
         moments = (values * (86_400e6 if "Date" in classes else 1e6)).round().astype("datetime64[us]")
         zone = next(iter(_vector(attributes.get("tzone"))), "")

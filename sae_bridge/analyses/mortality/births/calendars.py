@@ -4,7 +4,6 @@ import re
 from typing import NamedTuple
 
 from sae_bridge.errors import InputError
-from sae_bridge.flags import doubt
 
 
 class _Calendar(NamedTuple):
@@ -44,12 +43,16 @@ def to_gregorian(
     if calendar is None:
         calendar, reason = _recognise(title, interview, survey, year, standard)
     if calendar is None and _year(interview) > _SURVEY_YEARS[-1]:
-        text = (
-            f"As month codes, the interviews in {title} fall in the year {_year(interview)}. If they are "
-            "years, "
-            "give months instead. If they are in another calendar, name it with calendar."
-        )
-        return 0, [doubt(text)]
+        if round(interview) in _SURVEY_YEARS and not standard:
+            raise InputError(
+                f"The interviews in {title} are at about {interview:.0f}, which looks like a year. Give "
+                "dates or month codes. If these are month codes, name their calendar with calendar, or give "
+                "calendar='gregorian' to leave them as they are."
+            )
+        year = _year(interview)
+        return 0, [
+            f"The month codes in {title} fall in {year:.0f}, and were left so. calendar converts them."
+        ]
     if calendar in (None, "gregorian"):
         return 0, []
     known = _CALENDARS[calendar]

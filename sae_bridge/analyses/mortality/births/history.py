@@ -59,9 +59,13 @@ def _died(reader: Reader, unusable: Unusable, ages: str) -> np.ndarray:
 
 
 def _died_by_age(reader: Reader, ages: str) -> np.ndarray:
-    """DHS and MICS leave the age at death blank for the living, and for no one else."""
+    """DHS and MICS leave the age at death blank for the living, and IPUMS marks it as not in universe."""
     told = [reader.columns[role] for role in ("death_code", "death_unit") if role in reader.columns]
-    died = np.logical_or.reduce([~as_labels(reader.table.frame[title]).isna() for title in (ages, *told)])
+    died = np.zeros(len(reader.rows), bool)
+    for title in (ages, *told):
+        found = as_labels(reader.table.frame[title])
+        living = found.categories.str.match(r"(?i)999$|.*\b(niu|not in universe)\b")
+        died |= ~found.isna() & ~(found.isin(found.categories[living]) & (reader.programme == "IPUMS-DHS"))
     if died.all() and len(died) > 1:
         raise InputError(
             f"{reader.table.name} does not say whether each child is alive, and {ages} is filled in for all. "

@@ -3,7 +3,16 @@
 from collections.abc import Mapping
 
 from sae_bridge.errors import InputError, listing
-from sae_bridge.survey.layouts import DHS_WOMEN, IPUMS_WOMEN, MICS_WOMEN, Layout, Roles, present
+from sae_bridge.survey.layouts import (
+    DESIGN,
+    DHS_WOMEN,
+    IPUMS_WOMEN,
+    MICS_WOMEN,
+    SVYDESIGN,
+    Layout,
+    Roles,
+    present,
+)
 
 HISTORY = ("birth", "interview", "alive", "age_at_death")
 _CALENDARS = ("", "_ET", "_NP", "_AF")
@@ -71,7 +80,17 @@ def find_roles(titles: list[str], name: str, named: Roles) -> tuple[Layout | Non
     signs = {layout: len(found.keys() & {*HISTORY, "weight"}) for layout, found in each.items()}
     layout = max(signs, key=signs.__getitem__) if any(signs.values()) else None
     found = each[layout or DHS_WOMEN]
-    wanted, lacking = [*needed, "weight", "cluster", "stratum", "site", "sample"], []
+    # One familiar name, such as b5, does not make a table of the user's own a DHS file.
+    if sum(signs.values()) == 1 and not found.keys() & set(DESIGN) and named.keys() >= set(needed):
+        layout = None
+    if SVYDESIGN.weight in titles:
+        found = {role: own for role, own in found.items() if role not in DESIGN} | SVYDESIGN.roles(
+            titles, name
+        )
+    wanted, lacking = (
+        [*needed, *DESIGN, "design", "site", "sample", "year", "month_code", "domain", "residence"],
+        [],
+    )
     if "age_at_death" in needed and named.get("age_at_death") in (None, found.get("age_at_death")):
         wanted += _DEATH_CODES
     else:
@@ -80,8 +99,7 @@ def find_roles(titles: list[str], name: str, named: Roles) -> tuple[Layout | Non
         wanted.append("interview_year")  # It tells the calendar.
     for role in (role for role in needed if role not in named | found):
         ways = [way for way in _IMPLIED_BY[role] if found.keys() >= set(way)]
-        # IPUMS has codes, not blanks, for the age at death of the living.
-        if layout and ways and not (role == "alive" and layout is IPUMS_WOMEN):
+        if layout and ways:
             wanted += ways[0]
         else:
             lacking.append(role)

@@ -11,7 +11,6 @@ from sae_bridge.errors import InputError, listing
 from sae_bridge.files.answers import means_missing
 from sae_bridge.files.spellings import fold
 from sae_bridge.files.tables import Table, codes, column, label, refuse_rows
-from sae_bridge.flags import doubt
 from sae_bridge.options.option import several
 from sae_bridge.survey.answers import yes_or_no
 
@@ -87,15 +86,13 @@ def events(
         refuse_rows(table, wanted, unclear, "is not plainly 0 or 1, true or false, or yes or no", remedy)
         if not any(_word(text) in _ALIVE | _DEAD for text in texts):
             censoring = any(_word(text) == "censored" for text in texts)
-            notes += _check_name(title, table.variable_labels.get(title, ""), keyword, where, censoring)
+            _check_name(title, table.variable_labels.get(title, ""), keyword, where, censoring)
         # One label says the opposite of its code, so the other's code is no guide either.
         speaks = answered & ~np.isnan(says)
         if answered.sum() == 2 and speaks.sum() == 1 and says[speaks] == meanings[answered & ~speaks]:
-            notes.append(
-                doubt(
-                    f"{where} holds {listing(sorted(texts))}, which may have been read the wrong way round. "
-                    "Give it as event, and say which is the event with event_value (--event-value)."
-                )
+            raise InputError(
+                f"{where} holds {listing(sorted(texts))}, whose labels and codes disagree on which is the "
+                "event. Give it as event, and say which with event_value (--event-value)."
             )
     return np.append(np.where(answered, meanings, np.nan), np.nan)[position]
 
@@ -129,8 +126,8 @@ def _by_meaning(title: str, texts: list[str], numerals: list[str], keyword: str)
     return np.array(meanings)
 
 
-def _check_name(title: str, long_name: str, keyword: str, where: str, labels_censoring: bool) -> list[str]:
-    """Refuse a column of yes and no whose name says the opposite of its keyword, or doubt one that may."""
+def _check_name(title: str, long_name: str, keyword: str, where: str, labels_censoring: bool) -> None:
+    """Refuse a column of yes and no whose name says the opposite of its keyword, or may."""
     words = set(_words(title)) - _FILLERS
     # A label such as "Status (0 = alive)" names a code, and not the column.
     says = (_says(title), _says(long_name) if "0" not in long_name else np.nan)
@@ -138,8 +135,12 @@ def _check_name(title: str, long_name: str, keyword: str, where: str, labels_cen
     if keyword == "alive":
         if words and words <= _DEAD:
             raise InputError(f"{where} says, by its name, who died, not who is alive. Give it as event.")
-        text = f"{where} was read with 1 or yes as alive, but a column {named} often means the opposite."
-        return [doubt(f"{text} Give it as event if it does.")] * (1 in says)
+        if 1 in says:
+            raise InputError(
+                f"{where} is given as alive, but in a column {named} 1 or yes often means a death. Give it "
+                "as event, with event_value=1 (--event-value 1) if it does, or else event_value=0."
+            )
+        return
     if _ALIVE_COLUMNS.fullmatch(title.casefold()) or fold(title) in _ALIVE or (words and words <= _ALIVE):
         no = 2 if title.casefold() == "bh5" else 0
         raise InputError(
@@ -147,13 +148,10 @@ def _check_name(title: str, long_name: str, keyword: str, where: str, labels_cen
             f"Say which value is the event, such as event_value={no} (--event-value {no})."
         )
     if (words & (_ALIVE | _EITHER_WAY) or 0 in says) and not labels_censoring:
-        return [
-            doubt(
-                f"{where} was read with 1 or yes as the event, but a column {named} often means the "
-                "opposite. Give event_value=0 (--event-value 0) if it does, or event_value=1 to confirm."
-            )
-        ]
-    return []
+        raise InputError(
+            f"{where} is given as the event, but in a column {named} 1 or yes often means the opposite. Give "
+            "event_value=0 (--event-value 0) if it does, or event_value=1 if 1 is the event."
+        )
 
 
 def _by_value(

@@ -1,14 +1,12 @@
 """Signs that a whole file is not what it is taken for: another unit, or more or less than one survey."""
 
 import re
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Table
-from sae_bridge.flags import doubt
 
 OLDEST_MONTHS = 12 * 55
 _LONGEST_LIFE = 12 * 110
@@ -16,6 +14,8 @@ _LONGEST_LIFE = 12 * 110
 _FEWEST = 20
 # Fieldwork pauses, as for COVID-19, but not for as long as lies between two rounds.
 _LONG_PAUSE, _BETWEEN_ROUNDS = 12, 30
+_IN_MONTHS = "It must be in months: divide days by 30.4375 or weeks by 4.348, and multiply years by 12."
+_MONTHS = re.compile(r"month|(?<![a-z])(mois|meses)(?![a-z])")
 _OTHER_UNIT = re.compile(r"(?<![a-z])(days?|weeks?|wks?|years?|yrs?|jours?|dias?|semaines?)(?![a-z])")
 
 
@@ -33,60 +33,56 @@ def refuse_years_as_months(table: Table, title: str, time: np.ndarray, died: np.
         )
 
 
-def unit_in_name(table: Table, title: str) -> list[str]:
-    if not (unit := _OTHER_UNIT.search(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold())):
-        return []
-    return [doubt(f"Column {title!r} of {table.name} was read in months, though its name says {unit[0]}.")]
+def refuse_other_unit(table: Table, title: str, sign: str) -> None:
+    """Refuse ages whose spread (`sign`) or name suggests another unit, unless the name says months."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold()
+    if unit := _OTHER_UNIT.search(name):
+        sign = sign or f"has {unit[0]} in its name"
+    if sign and not _MONTHS.search(name):
+        raise InputError(
+            f"Column {title!r} of {table.name} {sign}, so it may be in another unit. {_IN_MONTHS} If it is "
+            "in months, give in_months=True (--in-months)."
+        )
 
 
-def check_times(
+def sign_in_times(
     table: Table, title: str, time: np.ndarray, died: np.ndarray, lived: np.ndarray | None
-) -> list[str]:
-    """Refuse or doubt the unit of a column of `time`. `lived` are the months from birth to interview."""
-    where, longest = f"Column {title!r} of {table.name}", time.max()
-    remedy = "It must be in months: divide days by 30.4375 or weeks by 4.348, and multiply years by 12."
+) -> str:
+    """What suggests that `time` is not in months. `lived` are the months from birth to interview."""
+    longest = time.max()
     if longest > _LONGEST_LIFE:
         raise InputError(
-            f"{where} runs to {longest:,g} months, and no child is {longest / 12:,.0f} years old. {remedy} "
-            "Look for a code for 'missing', too."
+            f"Column {title!r} of {table.name} runs to {longest:,g} months, and no child is "
+            f"{longest / 12:,.0f} years old. {_IN_MONTHS} Look for a code for 'missing', too."
         )
-    sign = ""
     if lived is not None:
         older = ~died & (lived >= 24)
         if older.sum() >= _FEWEST and np.mean(np.abs(time[older] - lived[older] / 12) < 1.1) > 0.9:
-            sign = "gives the living a twelfth of the months since their birth"
+            return "gives the living a twelfth of the months since their birth"
     elif longest > OLDEST_MONTHS:
-        sign = f"runs to {longest / 12:.0f} years, further than a birth history"
+        return f"runs to {longest / 12:.0f} years, further than a birth history"
     elif died.sum() >= _FEWEST and longest > 150 and np.mean(time[died] >= 60) > 0.25:
-        sign = f"puts {np.mean(time[died] >= 60):.0%} of the deaths after the fifth birthday"
+        return f"puts {np.mean(time[died] >= 60):.0%} of the deaths after the fifth birthday"
     elif len(time) >= 5 * _FEWEST and longest <= 6 and len(pd.unique(time[~died])) > 2:
-        sign = f"has no child older than {longest:g} months"
-    return [doubt(f"{where} {sign}. {remedy}")] if sign else unit_in_name(table, title)
+        return f"has no child older than {longest:g} months"
+    return ""
 
 
-def check_ages_at_death(table: Table, title: str, ages: np.ndarray, lived: np.ndarray | None) -> list[str]:
+def sign_in_ages_at_death(ages: np.ndarray, lived: np.ndarray | None) -> str:
     """In years, most deaths are at 0, most others at 1 to 4, and hardly any at 12 or more."""
     if len(ages) >= 2 * _FEWEST and (lived is None or np.median(lived) >= 24):
         at_0, to_5, to_12, later = np.histogram(ages, [0, 1, 5, 12, np.inf])[0] / len(ages)
         if at_0 > 0.5 and to_5 > 2 * to_12 and later < 0.03:
-            text = (
-                f"By column {title!r} of {table.name}, {1 - later:.0%} of the deaths were of infants, and "
-                f"{at_0:.0%} in the first month. If it is in years, the rates are far too high: it must be "
-                "in months."
-            )
-            return [doubt(text)]
-    return unit_in_name(table, title)
+            return f"puts {1 - later:.0%} of the deaths in infancy, and {at_0:.0%} in the first month"
+    return ""
 
 
-def check_deaths(table: Table, title: str, died: np.ndarray) -> list[str]:
-    if len(died) < 5 * _FEWEST or not 0.6 < died.mean() < 1:
-        return []
-    return [
-        doubt(
-            f"By column {title!r} of {table.name}, {died.mean():.0%} of the children died. Check that it is "
-            "not coded the other way round."
+def refuse_most_dead(table: Table, title: str, died: np.ndarray) -> None:
+    if len(died) >= 5 * _FEWEST and 0.6 < died.mean() < 1:
+        raise InputError(
+            f"By column {title!r} of {table.name}, {died.mean():.0%} of the children died, so it may be "
+            "coded the other way round. Give it as event, and say which value is a death with event_value."
         )
-    ]
 
 
 def check_fieldwork(table: Table, title: str, interview: np.ndarray, standard: bool) -> list[str]:
@@ -107,19 +103,17 @@ def check_fieldwork(table: Table, title: str, interview: np.ndarray, standard: b
         raise InputError(
             f"{text}, so it holds several surveys, which would be blended into one rate. {remedy}"
         )
-    return [doubt(f"{text}. If these are two surveys, the rates blend them. {remedy}")]
+    return [f"{text}. They were taken as one survey, whose fieldwork paused."]
 
 
-def check_repeats(name: str, records: Mapping[str, np.ndarray]) -> list[str]:
+def refuse_repeats(table: Table, time: np.ndarray) -> None:
     """A file that was appended to itself has every record an equal number of times, or a multiple of it."""
-    if np.gcd.reduce(np.bincount(pd.factorize(records["time"])[0])) < 2:
-        return []
-    counts = pd.util.hash_pandas_object(pd.DataFrame(records), index=False).value_counts().to_numpy()
-    if len(counts) < _FEWEST or (times := np.gcd.reduce(counts)) < 2:
-        return []
-    return [
-        doubt(
-            f"Every record of {name} is there {times} times, as if the file had been appended to itself. "
-            "That makes the sample look larger than it is."
+    if np.gcd.reduce(np.bincount(pd.factorize(time)[0])) < 2:
+        return
+    counts = pd.util.hash_pandas_object(table.frame, index=False).value_counts().to_numpy()
+    if len(counts) >= _FEWEST and (times := np.gcd.reduce(counts)) > 1:
+        raise InputError(
+            f"Every record of {table.name} is there {times} times, as if the file had been appended to "
+            "itself. The standard errors would be too small. Keep one copy or, if they are different "
+            "children, name the columns that tell them apart with id."
         )
-    ]

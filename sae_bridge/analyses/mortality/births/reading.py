@@ -15,13 +15,10 @@ from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Source
 from sae_bridge.options import public
 from sae_bridge.options.births import AgeUnit, Calendar
-from sae_bridge.survey.columns import read_weights
 from sae_bridge.survey.reader import Reader
 from sae_bridge.survey.reading import DesignColumn
-from sae_bridge.survey.unusable import Unusable
-
-# Each death that is left out lowers the rates.
-_MOST_DEATHS_LOST = 0.05
+from sae_bridge.survey.unusable import MOST_UNUSABLE, Unusable
+from sae_bridge.survey.weights import chosen_weights
 
 
 @public
@@ -42,6 +39,7 @@ def read_births(
     time: str | None = None,
     event: str | None = None,
     event_value: EventValue | None = None,
+    in_months: bool = False,
     calendar: Calendar | None = None,
     weight: DesignColumn = None,
     cluster: DesignColumn = None,
@@ -57,8 +55,9 @@ def read_births(
 
     DHS, MICS and IPUMS-DHS columns are found in any letter case, and keywords override them. Other surveys
     name `alive` and `age_at_death` with `birth` and `interview`, or with `current_age` and its unit; or else
-    `time` and `event`, with `event_value` where a death is not 1. Ages are in months, and `calendar` names
-    the dates' calendar where the file does not. The design and the areas are as in `read_survey`.
+    `time` and `event`, with `event_value` where a death is not 1. Ages are in months, and `in_months=True`
+    vouches for ages that look otherwise. `calendar` names the dates' calendar where the file does not. The
+    design and the areas are as in `read_survey`.
     """
     arguments = dict(locals())
     if (current_age is None) != (current_age_unit is None):
@@ -84,9 +83,8 @@ def read_births(
 
 def _usable_records(reader: Reader) -> dict[str, Any]:
     """The weights and the history of the rows that can be used. The others are left out."""
-    records = {"weight": np.ones(len(reader.rows))}
+    records = {"weight": chosen_weights(reader)}
     if title := reader.columns.get("weight"):
-        records["weight"] = read_weights(reader.table, title, title.casefold() == "v005")
         reader.note_rows("Births with a weight of 0 were left out, in", title, records["weight"] == 0)
         reader.leave_out(records["weight"] == 0, records)
     unusable = Unusable(reader.table)
@@ -99,29 +97,37 @@ def _usable_records(reader: Reader) -> dict[str, Any]:
         unusable.mark(area, reader.blank(area), "is blank", "Fill it in, or leave those rows out.")
     died = records["event"]
     lost = int((died & unusable.rows).sum())
-    if lost > max(1, _MOST_DEATHS_LOST * died.sum()):
+    # Each death that is left out lowers the rates.
+    if lost > max(1, MOST_UNUSABLE * died.sum()):
         reason = f"Leaving them out would lose {lost / died.sum():.0%} of the deaths, and lower the rates."
         unusable.refuse_among(died, reason)
-    warning = f"They hold {lost:,} of the {counted(int(died.sum()), 'death')}, so the rates may be too low."
-    reader.notes += unusable.notes(warning if lost else "")
+    remark = f"They hold {lost:,} of the {counted(int(died.sum()), 'death')}."
+    reader.notes += unusable.notes(remark if lost else "")
     reader.leave_out(unusable.rows, records)
     return records
 
 
 def _check_whole(reader: Reader, records: dict[str, Any]) -> None:
-    table, columns, notes = reader.table, reader.columns, reader.notes
+    table, columns, given = reader.table, reader.columns, reader.given
     time, died, lived = records["time"], records["event"], None
     if "interview" in records:
         title, lived = columns["interview"], records["interview"] - records["birth"]
-        notes += plausibility.check_fieldwork(table, title, records["interview"], layouts.is_standard(title))
+        standard = layouts.is_standard(title)
+        reader.notes += plausibility.check_fieldwork(table, title, records["interview"], standard)
     else:
         ages = columns.get("time") or columns["current_age"]
         plausibility.refuse_years_as_months(table, ages, time, died)
+    signs = {}
     if "time" in columns:
-        notes += plausibility.check_times(table, columns["time"], time, died, lived)
-        notes += plausibility.check_deaths(table, columns.get("event") or columns["alive"], died)
+        signs[columns["time"]] = plausibility.sign_in_times(table, columns["time"], time, died, lived)
+        if given["event_value"] is None:
+            plausibility.refuse_most_dead(table, columns.get("event") or columns["alive"], died)
     elif "age_at_death" in columns and not layouts.is_standard(columns["age_at_death"]):
-        notes += plausibility.check_ages_at_death(table, columns["age_at_death"], time[died], lived)
-    if reader.given["current_age_unit"] == "months":
-        notes += plausibility.unit_in_name(table, columns["current_age"])
-    notes += plausibility.check_repeats(table.name, records)
+        signs[columns["age_at_death"]] = plausibility.sign_in_ages_at_death(time[died], lived)
+    if given["current_age_unit"] == "months":
+        signs[columns["current_age"]] = ""
+    if not given["in_months"]:
+        for title, sign in signs.items():
+            plausibility.refuse_other_unit(table, title, sign)
+    if not given["id"]:
+        plausibility.refuse_repeats(table, time)

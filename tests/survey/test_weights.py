@@ -138,3 +138,30 @@ def test_a_design_in_doubt_is_refused_with_a_way_on(frame, message, way_on):
     with pytest.raises(sb.InputError, match=message):
         sb.read_survey(frame)
     assert len(sb.read_survey(frame, **way_on)) == 600
+
+
+def test_a_saved_svydesign_brings_its_design_or_is_refused(rscript, tmp_path):
+    printed = rscript(
+        """
+        suppressMessages(library(survey)); data(api); setwd(commandArgs(TRUE))
+        clusters <- svydesign(~dnum, weights = ~pw, data = apiclus1)
+        strata <- svydesign(~1, strata = ~stype, fpc = ~fpc, data = apistrat)
+        saveRDS(clusters, "clusters"); save(apistrat, strata, file = "strata")
+        for (d in list(clusters, strata)) cat(unlist(as.data.frame(svytotal(~api00, d))), "")
+        saveRDS(as.svrepdesign(clusters), "svrepdesign")
+        saveRDS(subset(clusters, api00 > 700), "subset")
+        saveRDS(calibrate(clusters, ~1, 6194), "calibrated")
+        saveRDS(svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2), "several stages")
+        saveRDS(data.frame(area = addNA(factor(c("a", NA, "b")))), "factor")
+        """,
+        tmp_path,
+    )
+    for name, theirs in zip(
+        ("clusters", "strata"), np.array(printed.split(), float).reshape(2, 2), strict=True
+    ):
+        ours = sb.estimate(sb.read_survey(tmp_path / name), "api00", statistic="total").overall
+        np.testing.assert_allclose(ours[["estimate", "se_design"]].iloc[0], theirs, rtol=1e-6)
+    for kind in ("svrepdesign", "subset", "calibrated", "several stages"):
+        with pytest.raises(sb.InputError, match=f"survey design .*{kind}"):
+            sb.read_survey(tmp_path / kind)
+    assert list(sb.read_survey(tmp_path / "factor", area="area").records["area"].cat.categories) == ["a", "b"]

@@ -1,7 +1,6 @@
 """The layers of a GeoJSON file, a GeoPackage or a shapefile, zipped or not."""
 
 import os
-import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -11,18 +10,12 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files import containers
-from sae_bridge.files.labelled import undo_mojibake
+from sae_bridge.files.formats.text_files import is_misread_utf8
 from sae_bridge.files.limits import check_limit
 from sae_bridge.files.tables import Table
 from sae_bridge.files.writing import scratch_folder
 
-_GEOJSON = ("GeoJSON", rb"(\xef\xbb\xbf)?\s*\{")
-_FORMATS = {
-    ".geojson": _GEOJSON,
-    ".json": _GEOJSON,
-    ".gpkg": ("GeoPackage", rb"SQLite format 3"),
-    ".shp": ("shape", rb"\x00\x00\x27\x0a"),
-}
+_FORMATS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GeoPackage", ".shp": "shape"}
 
 
 def is_map(source: object) -> bool:
@@ -89,22 +82,24 @@ def _dimensions(layer: Table) -> set[int]:
 def _file_layers(path: Path, name: str) -> dict[str, Table]:
     import pyogrio
 
-    kind, signature = _FORMATS[path.suffix.lower()]
-    with path.open("rb") as stream:
-        start = stream.read(1024)
-    if not re.match(signature, start):
-        raise InputError(f"{name} is named as a {kind} file, but is not one. Download or export it again.")
-    with containers.reading(name, kind), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    kind = _FORMATS[path.suffix.lower()]
+    with containers.reading(name, kind), warnings.catch_warnings(action="ignore"):
+        # GDAL opens a file by its content, and some formats point to other files or to the network.
+        with path.open("rb") as stream:
+            start = stream.read(1024)
+        if not start.removeprefix(b"\xef\xbb\xbf").lstrip().startswith((b"{", b"SQLite", b"\0\0\x27\x0a")):
+            raise ValueError("it does not start as one")
         if kind == "shape":
             _check_shapefile(path, start, name)
         titles = [title for title, shapes in pyogrio.list_layers(path) if shapes]
         layers = {}
         for title in titles:
             check_limit(name, pyogrio.read_info(path, layer=title)["features"], "polygons")
-            frame = pyogrio.read_dataframe(path, layer=title, force_2d=True, on_invalid="fix")
-            for field in frame.columns[frame.dtypes == "object"]:
-                frame[field] = [undo_mojibake(v) if isinstance(v, str) else v for v in frame[field]]
+            options = {"layer": title, "force_2d": True, "on_invalid": "fix"}
+            frame = pyogrio.read_dataframe(path, **options)
+            # A shapefile need not declare its encoding, and GDAL then assumes Latin-1.
+            if kind == "shape" and is_misread_utf8(frame.to_numpy().flat):
+                frame = pyogrio.read_dataframe(path, encoding="UTF-8", **options)
             layers[title] = Table(frame, name if len(titles) == 1 else f"layer {title} of {name}")
     return layers
 

@@ -6,6 +6,8 @@ from datetime import datetime
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from sae_bridge.errors import InputError
 from sae_bridge.files.answers import MARKS
@@ -108,6 +110,29 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     cells = pd.Series(list(texts), dtype=TEXT).str.strip()
     point, comma = is_number(cells, "."), is_number(cells, ",")
     return {mark for mark, only in ((".", point & ~comma), (",", comma & ~point)) if only.any()}
+
+
+def integers_if_whole(numbers: np.ndarray) -> np.ndarray:
+    whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
+    return numbers.astype(np.int64) if whole else numbers
+
+
+def plain_numbers(texts: pa.ChunkedArray, mark: str | None) -> np.ndarray | None:
+    """Stripped texts as numbers, quickly, if all are written as a program writes them. Else None."""
+    present = pc.if_else(pc.is_in(texts, pa.array(["", "NA", "."], texts.type)), None, texts)
+    if mark != "." and pc.any(pc.match_substring(present, ".")).as_py():
+        return None
+    try:
+        numbers = (pc.replace_substring(present, ",", ".") if mark == "," else present).cast(pa.float64())
+    except pa.ArrowInvalid:
+        return None
+    # Leading zeros mark a code, and so do more digits than a float can hold.
+    digits = pc.binary_length(texts)
+    codes = pc.or_(pc.greater(digits, 15), pc.and_(pc.greater(digits, 1), pc.starts_with(texts, "0")))
+    if pc.any(pc.and_(codes, pc.ascii_is_decimal(texts))).as_py():
+        return None
+    values = np.require(numbers.to_numpy(), requirements="W")
+    return None if np.isnan(values).all() else integers_if_whole(values)
 
 
 def parse_numbers(texts: pd.Series, where: str, mark: str | None) -> np.ndarray | None:

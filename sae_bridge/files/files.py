@@ -16,7 +16,6 @@ from sae_bridge.files.grid import Grid
 from sae_bridge.files.headers import filled
 from sae_bridge.files.limits import check_limit
 from sae_bridge.files.writing import scratch_folder
-from sae_bridge.flags import doubt
 
 Loaded = tuple[pd.DataFrame, list[str]]
 
@@ -41,7 +40,7 @@ class Request:
 
 def load(path: Path, name: str, request: Request, unpacked: int = 0) -> Loaded:
     """The table in a file, and notes on how it was read."""
-    kind = containers.kind_of(path, name)
+    kind = containers.KIND_BY_SUFFIX.get(path.suffix.lower(), "text")
     with containers.reading(name, kind):
         if kind in stat_files.KINDS:
             return stat_files.read_stat_file(path, kind, name, request.pick)
@@ -86,7 +85,7 @@ def _choose(parts: Mapping[str, list[str]], what: str, name: str, request: Reque
             f"{name} has several {what}s that could be meant: {listing(map(repr, fitting), 20)}. Choose "
             f"one with --sheet or read_table(path, sheet={fitting[0]!r}), or save it in a file of its own."
         )
-    return fitting[0], [f"{name} has several {what}s, and {fitting[0]!r} was read."] * (len(parts) > 1)
+    return fitting[0], [f"{name} has several {what}s, and {fitting[0]!r} was read."] if len(parts) > 1 else []
 
 
 def _from_grid(grid: Grid, request: Request, notes: list[str]) -> Loaded:
@@ -98,7 +97,7 @@ def _from_grid(grid: Grid, request: Request, notes: list[str]) -> Loaded:
 
 def _text(path: Path, name: str, request: Request) -> Loaded:
     encoding, notes = text_files.encoding_of(path, name)
-    with path.open(encoding=encoding, newline="") as stream:
+    with path.open(encoding=encoding) as stream:
         grid = text_files.text_grid(stream, name)
         grid.settle_header(request.pick)
         return _from_grid(grid, request, notes)
@@ -112,13 +111,15 @@ def _workbook(path: Path, name: str, request: Request) -> Loaded:
     try:
         frame, notes = _sheet(book, book.visible, request)
     except _NoTable as refusal:
-        try:
-            frame, notes = _sheet(book, book.hidden, request)
-        except InputError:
-            raise refusal from None
-        return frame, [doubt(f"No visible sheet of {name} has the table, so a hidden one was read."), *notes]
-    skipped = f"{name} has hidden sheets, which were not read: {listing(map(repr, book.hidden))}."
-    return frame, [skipped] * bool(book.hidden) + notes
+        if not book.hidden:
+            raise
+        raise InputError(
+            f"{refusal.args[0]} Its hidden sheets were not read: {listing(map(repr, book.hidden))}. If one "
+            f"is meant, unhide it, or name it with --sheet or read_table(path, sheet={book.hidden[0]!r})."
+        ) from None
+    if book.hidden:
+        notes.insert(0, f"{name} has hidden sheets, which were not read: {listing(map(repr, book.hidden))}.")
+    return frame, notes
 
 
 def _sheet(book: Workbook, titles: list[str], request: Request) -> Loaded:
@@ -193,5 +194,5 @@ def _unzip(path: Path, name: str, request: Request, folder: Path) -> tuple[Path,
         )
         raise InputError(f"{name} holds {remedy}")
     catalogs = [member for member in inside if member.lower().endswith(".sas7bcat")]
-    notes = [f"{name} holds several tables, and {chosen[0]} was read."] * (len(tables) > 1 and not named)
+    notes = [f"{name} holds several tables, and {chosen[0]} was read."] if tables[1:] and not named else []
     return containers.extract(path, chosen + catalogs, folder)[0], notes

@@ -4,20 +4,22 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from enum import Enum, auto
-from itertools import chain, islice
+from itertools import chain, groupby, islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files import cells
 from sae_bridge.files.asides import is_footnote
 from sae_bridge.files.headers import filled, find_header, is_figure
 from sae_bridge.files.limits import check_limit
-from sae_bridge.flags import doubt
 
 HEAD_ROWS = 200
+_FOOTER_ROWS = 50
 _BLOCK_ROWS = 20_000
 # Narrower than the names of a total among areas, as any table's last row may start with "All" or "Mean".
 _TOTAL = re.compile(
@@ -34,15 +36,30 @@ class _Aside(Enum):
     NAME = auto()  # a first cell alone, as an unsampled area has
 
 
+def _equal(block: pa.Table, row: list[str]) -> np.ndarray:
+    """Which of a block's rows are this one, but for spaces."""
+    same = np.full(len(block), len(row) == block.num_columns)
+    for place, text in enumerate(row):
+        if not same.any():
+            break
+        same &= pc.equal(pc.utf8_trim_whitespace(block[place]), text).to_numpy()
+    return same
+
+
 class Grid:
     """Finds the header at once, and reads the rows below it when asked."""
 
-    def __init__(self, rows: Iterable[list[str]], name: str, mark: str | None) -> None:
-        """`mark` is the decimal mark to assume where no cell shows it."""
+    def __init__(self, rows: Iterable[list[str] | pa.Table], name: str, mark: str | None) -> None:
+        """`mark` is the decimal mark to assume where no cell shows it. Later rows may come in blocks."""
         rest = iter(rows)
-        head = list(islice(rest, HEAD_ROWS))
+        head: list[list[str]] = []
+        for row in islice(rest, HEAD_ROWS):
+            if isinstance(row, pa.Table):
+                rest = chain([row], rest)
+                break
+            head.append(row)
         header = find_header(head, name)
-        self.name, self.notes = name, header.notes
+        self.name, self.notes, self._refusal = name, header.notes, header.refusal
         self._readings, self._figures = header.readings, header.figures
         self._body = body = [row for row in head[header.end :] if len(filled(row)) > 1]
         self._longest = max((len(filled(row)[0]) for row in body if any(map(is_figure, row))), default=40)
@@ -50,9 +67,7 @@ class Grid:
         shown = cells.decimal_marks({cell for row in body for cell in row[:500]})
         self._mark = shown.pop() if len(shown) == 1 else None if shown else mark
         self.has_numbers = any(cell.strip(" -")[:1].isdigit() for row in body for cell in row)
-        self._rows: Iterator[tuple[int, list[str]]] = enumerate(
-            chain(head[header.end :], rest), header.end + 1
-        )
+        self._rows, self._line = chain(head[header.end :], rest), header.end
 
     def _take(self, header: list[str]) -> None:
         body = self._body
@@ -78,57 +93,100 @@ class Grid:
             self._take(self._readings[0])
 
     def keep_header_as_data(self) -> None:
-        self._rows, self._readings = chain([(1, self._header)], self._rows), []
+        self._rows, self._readings = chain([self._header], self._rows), []
+        self._line -= 1
         self._header = [f"column {place + 1}" for place in range(len(self._header))]
         self.names = [self._header[place] for place in self._places]
 
     def frame(self, wanted: list[str], keep_text: Callable[[str], bool]) -> pd.DataFrame:
         """The wanted columns, each as numbers, dates, truth values or text."""
+        if self._refusal:
+            raise InputError(self._refusal)
         if twice := [name for name in wanted if self.names.count(name) > 1]:
             raise InputError(f"{self.name} has two columns called {twice[0]!r}. Rename one of them.")
         places = [self._places[self.names.index(name)] for name in wanted]
         blocks: list[list[pa.Array]] = [[] for _ in wanted]
-        picked = ([row[place] for place in places] for row in self._records())
         count = 0
-        while block := list(islice(picked, _BLOCK_ROWS)):
-            count += len(block)
+        for block in self._blocks(places):
+            count += len(block[0])
             check_limit(self.name, count, "rows")
-            for store, texts in zip(blocks, zip(*block, strict=True), strict=True):
-                store.append(pa.array(texts, pa.large_string()))
+            for store, texts in zip(blocks, block, strict=True):
+                store.append(pc.utf8_trim_whitespace(texts))
         columns = {}
         for name, store in zip(wanted, blocks, strict=True):
-            texts = pd.Series(pd.arrays.ArrowStringArray(pa.chunked_array(store, pa.large_string())))
-            position, distinct = pd.factorize(texts.str.strip())
-            columns[name] = self._typed(pd.Series(distinct), name, keep_text(name))[position]
+            texts = pa.chunked_array(store, pa.large_string())
+            if keep_text(name) or (values := cells.plain_numbers(texts, self._mark)) is None:
+                position, distinct = pd.factorize(pd.arrays.ArrowStringArray(texts))
+                values = self._typed(pd.Series(distinct), name, keep_text(name))[position]
+            columns[name] = values
             # A census's text is larger than its numbers, so it goes as soon as they are read.
             store.clear()
             if count > _BLOCK_ROWS:
                 pa.default_memory_pool().release_unused()
         return pd.DataFrame(columns, copy=False)
 
-    def _records(self) -> Iterator[list[str]]:
-        """The rows of data. Those that look like a footer are held back until more data follow them."""
-        width = len(self._header)
-        held: list[tuple[int, list[str], _Aside]] = []
-        after_gap, subtotals, repeats = False, False, 0
-        for line, row in self._rows:
-            first = row[0].strip() if row else ""
-            if len(row) == width and first[:1].isdigit() and " " not in first and not (after_gap or held):
-                yield row
-            elif not (texts := filled(row)):
-                after_gap = True
-            elif any(
-                head[:1] == [first] and [cell.strip() for cell in row] == head for head in self._readings
-            ):
-                repeats += 1
-            elif aside := self._aside(row, texts, after_gap, subtotals):
-                held.append((line, row, aside))
+    def _blocks(self, places: list[int]) -> Iterator[list[pa.Array]]:
+        """The data in the columns at these places, some thousands of rows at a time."""
+        for kind, records in groupby(self._records(), type):
+            if kind is list:
+                picked = ([row[place] for place in places] for row in records)
+                while rows := list(islice(picked, _BLOCK_ROWS)):
+                    yield [pa.array(texts, pa.large_string()) for texts in zip(*rows, strict=True)]
             else:
-                yield from (self._whole(number, record) for number, record, _ in held)
-                yield self._whole(line, row)
+                yield from ([block[place].combine_chunks() for place in places] for block in records)
+
+    def _with_ends_as_rows(self) -> Iterator[Any]:
+        """The rows and blocks, but with the end of each block as rows, as the footer may begin there."""
+        for block in self._rows:
+            if not isinstance(block, pa.Table):
+                yield block
+                continue
+            used = np.flatnonzero(~_equal(block, [""] * block.num_columns))
+            # Rows of another width than the header are judged one by one.
+            regular = block.num_columns == len(self._header) and len(used) > _FOOTER_ROWS
+            cut = used[-_FOOTER_ROWS] if regular else 0
+            if cut:
+                yield block[:cut]
+            yield from map(list, zip(*(texts.to_pylist() for texts in block[cut:].columns), strict=True))
+
+    def _records(self) -> Iterator[Any]:
+        """The rows and blocks of data. Rows that look like a footer are held back until data follow them."""
+        held: list[tuple[int, list[str], _Aside]] = []
+        line, after_gap, subtotals, repeats = self._line, False, False, 0
+        for row in self._with_ends_as_rows():
+            if isinstance(row, pa.Table):
+                line += len(row)
+                again = np.zeros(len(row), bool)
+                for head in self._readings:
+                    again |= _equal(row, head)
+                repeats += int(again.sum())
+                left_out = again | _equal(row, [""] * row.num_columns)
+                record = row.filter(~left_out) if left_out.any() else row
+                firsts = pc.utf8_trim_whitespace(row[self._places[0]].unique())
+                subtotals |= bool(
+                    pc.any(pc.match_substring_regex(firsts, f"(?i)^({_TOTAL.pattern})$")).as_py()
+                )
+            else:
+                line += 1
+                if not (texts := filled(row)):
+                    after_gap = True
+                    continue
+                first = row[0].strip()
+                if any(head[:1] == [first] and [c.strip() for c in row] == head for head in self._readings):
+                    repeats += 1
+                    continue
+                numbered = len(row) == len(self._header) and first[:1].isdigit() and " " not in first
+                plain = numbered and not (after_gap or held)
+                if not plain and (aside := self._aside(row, texts, after_gap, subtotals)):
+                    held.append((line, row, aside))
+                    continue
+                record = self._whole(line, row)
+            if held:
+                yield from (self._whole(number, earlier) for number, earlier, _ in held)
                 # A "total" among the rows is a category, and then so is the last one.
                 subtotals |= any(aside is _Aside.TOTAL for *_, aside in held)
-                held, after_gap = [], False
+            yield record
+            held, after_gap = [], False
         if repeats:
             self.notes.append(f"{self.name}: {counted(repeats, 'repeat')} of the header row left out.")
         yield from self._before_footer(held)
@@ -153,17 +211,17 @@ class Grid:
         """Names alone are data until a footnote starts, unless text is strewn below the table."""
         indented = [not filled(row[: self._places[0] + 1]) for _, row, _ in held]
         in_footer = sum(indented) > 1
-        left_out, sure = [], True
+        left_out = []
         for line, row, aside in held:
             in_footer |= aside is _Aside.FOOTNOTE
             if aside is _Aside.NAME and not in_footer:
                 yield self._whole(line, row)
             else:
                 left_out.append(repr(filled(row)[0][:40]))
-                sure &= aside in (_Aside.TOTAL, _Aside.FOOTNOTE)
         if left_out:
-            note = f"{self.name}: left out as totals or footnotes below the table: {listing(left_out)}."
-            self.notes.append(note if sure else doubt(note))
+            self.notes.append(
+                f"{self.name}: left out as totals or footnotes below the table: {listing(left_out)}."
+            )
 
     def _whole(self, line: int, row: list[str]) -> list[str]:
         width = len(self._header)
@@ -187,8 +245,7 @@ class Grid:
             if numbers is not None:
                 if present.str.endswith("%").any():
                     self.notes.append(f"{where} has percent signs, and was divided by 100.")
-                whole = (np.abs(numbers) < 2**53).all() and (numbers == np.round(numbers)).all()
-                return numbers.astype(np.int64) if whole else numbers
+                return cells.integers_if_whole(numbers)
             if present.str.lower().isin(("true", "false")).all():
                 truth = (texts.str.lower() == "true").to_numpy(bool)
                 gap = cells.gaps(texts)

@@ -7,7 +7,6 @@ from itertools import zip_longest
 
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.answers import means_missing
-from sae_bridge.flags import doubt
 
 _UNIT = re.compile(r"[(\[]\D*[)\]]|[-%]")
 _HXL = re.compile(r"#[a-z]\w*( ?\+\w+)*")
@@ -20,13 +19,15 @@ _SAMPLED_ROWS = 40
 class Header:
     """`readings` are the rows that may name the columns, the likeliest first. Data begin at row `end`.
 
-    `figures` are the places of the columns that hold numbers or dates.
+    `figures` are the places of the columns that hold numbers or dates. `refusal` is the message for a
+    table whose last heading row could as well be data.
     """
 
     readings: list[list[str]]
     end: int
     figures: list[int]
     notes: list[str]
+    refusal: str
 
 
 def filled(row: list[str]) -> list[str]:
@@ -62,11 +63,15 @@ def find_header(head: list[list[str]], name: str) -> Header:
             notes.append(f"{name}: the row of {kind} below the header was skipped ({listing(filled(row))}).")
     if len(block) > 1:
         shown = " and ".join(listing(filled(row), 3) for row in (block[0], block[-1]))
-        note = f"{name}: {len(block)} rows were taken as the header, and none of them as data ({shown})."
-        notes.append(note if sure else doubt(note))
+        notes.append(f"{name}: {len(block)} rows were taken as the header, and none as data ({shown}).")
         joined = _joined(block)
         block.insert(1 if _names_all(block[0], used, 1) else 0, joined)
-    return Header(block, end, figures, notes)
+    refusal = (
+        f"Row {end} of {name} ({listing(filled(rows[end - 1]), 4)}) has words where the rows below have "
+        "numbers, so it may be a second heading or data. If it is a heading, delete it. If it is data, put "
+        "numbers or empty cells in place of those words."
+    )
+    return Header(block, end, figures, notes, "" if sure else refusal)
 
 
 def _first_full_row(head: list[list[str]], name: str) -> int:
@@ -87,9 +92,8 @@ def _kind_of_row(row: list[str], figures: list[int]) -> str:
     cells = filled(row)
     # Yearbooks number their columns, and Excel turns (1) into -1. Among figures alone, 1, 2, 3 may be data.
     if len(cells) > 2 and [cell.strip("(-)") for cell in cells] == [str(k + 1) for k in range(len(cells))]:
-        return "column numbers" * (
-            cells[0] != "1" or any(k not in figures for k in range(len(row)) if row[k])
-        )
+        numbering = cells[0] != "1" or any(k not in figures for k in range(len(row)) if row[k])
+        return "column numbers" if numbering else ""
     return next((kind for kind, form in patterns.items() if cells and all(map(form.fullmatch, cells))), "")
 
 

@@ -9,7 +9,7 @@ LIMITS = {
     "bytes to hold in memory": 8 * 10**9,
     "rows": 20_000_000,
     "bytes in a line": 10_000_000,
-    # Between a sheet's values, once runs of empty rows and columns are closed up.
+    # calamine holds 32 bytes for each.
     "empty cells in a sheet": 30_000_000,
     "areas": 20_000,
     "polygons": 200_000,
@@ -17,7 +17,9 @@ LIMITS = {
 _REMEDIES = {
     "areas": "Check that `area` names the right column.",
     "bytes in a line": "Check that it is a table, with a line to each row.",
-    "empty cells in a sheet": "Delete the stray cells far from the table, or save the table as CSV.",
+    "empty cells in a sheet": (
+        "Delete the stray cells far from the table, which Ctrl+End leads to, or copy the table to a new file."
+    ),
 }
 
 

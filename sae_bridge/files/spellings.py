@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import listing
-from sae_bridge.flags import doubt
 
 # Letters that Unicode does not split into a base and an accent, and marks that are not seen.
 _PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe", "ʻ": "", "ʼ": ""})
@@ -61,14 +60,9 @@ def one_spelling(values: pd.Series, notes: list[str], *, merge: bool = True) -> 
         return values
     shown = listing(" and ".join(map(repr, group)) for group in groups)
     if not merge:
-        notes.append(doubt(f"{values.name} has names that are spelled almost alike, kept apart: {shown}."))
+        notes.append(f"{values.name} has names that are spelled almost alike, kept apart: {shown}.")
         return values
-    notes.append(
-        doubt(
-            f"{values.name} spells a category in several ways, taken as one: {shown}. If they differ, "
-            "give them distinct names."
-        )
-    )
+    notes.append(f"{values.name} spells a category in several ways, taken as one: {shown}.")
     merged = values.copy()
     for usual, *others in groups:
         merged[values.isin(others)] = usual

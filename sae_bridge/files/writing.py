@@ -2,12 +2,10 @@
 
 import os
 import shutil
-import sys
 import tempfile
-import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sae_bridge.errors import InputError, SetupError
@@ -23,11 +21,11 @@ MakeWay = Callable[[Sequence[str]], Mapping[str, str | None]]
 @contextmanager
 def scratch_folder() -> Iterator[Path]:
     """A private temporary folder. It may hold a survey, so it is also removed after SIGTERM."""
-    with interruptible(), ExitStack() as cleanup:
-        with uninterrupted():
-            folder = Path(tempfile.mkdtemp(prefix="sae-bridge-"))
-            cleanup.callback(_remove, folder)
-        yield folder
+    with (
+        interruptible(),
+        tempfile.TemporaryDirectory(prefix="sae-bridge-", ignore_cleanup_errors=True) as name,
+    ):
+        yield Path(name)
 
 
 @contextmanager
@@ -62,7 +60,7 @@ def drafting(folder: Path, make_way: MakeWay | None = None, *, last: str = "") -
             with uninterrupted():
                 # Where a move could not be undone, the stage holds the only earlier copy.
                 if not moved:
-                    _remove(stage)
+                    shutil.rmtree(stage, ignore_errors=True)
                 for path in missing:
                     with suppress(OSError):
                         path.rmdir()
@@ -74,11 +72,6 @@ def not_written(folder: Path, error: OSError, stage: Path | None = None) -> Setu
         f"{folder} could not be written: {error.strerror or error}. {state} Free some space, close any of "
         "its files that are open, or give another folder."
     )
-
-
-def _remove(folder: Path) -> None:
-    with uninterrupted():
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _flush(folder: Path) -> None:
@@ -108,47 +101,19 @@ def _move(moves: Sequence[tuple[Path, Path]], moved: list[tuple[Path, Path]]) ->
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
     """Wait for any other process or thread that is moving files into the folder."""
-    lock, deadline = folder / f"{HIDDEN}lock", time.monotonic() + _WAIT_SECONDS
-    while True:
-        with ExitStack() as release:
-            with uninterrupted():
-                taken = _take(lock, release)
-            if taken:
-                yield
-                return
-        if time.monotonic() > deadline:
-            raise SetupError(
-                f"Another run has been saving to {folder} for {_WAIT_SECONDS:g} seconds, so nothing was "
-                f"written. Give another folder, or if there is no such run, delete {lock}* there."
-            )
-        time.sleep(0.02)
+    from filelock import FileLock, Timeout
 
-
-def _take(lock: Path, release: ExitStack) -> bool:
-    """The system releases the lock of a process that is killed, where the file system has locks."""
-    if sys.platform == "win32":
-        return _create(lock, release, os.O_TEMPORARY)
-    import fcntl
-
-    descriptor = os.open(lock, os.O_CREAT | os.O_RDWR, 0o666)
-    release.callback(os.close, descriptor)
+    path = folder / f"{HIDDEN}lock"
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        # The last holder deletes the file, perhaps just after we opened it.
-        taken = os.path.samestat(os.fstat(descriptor), os.stat(lock))
-    except (BlockingIOError, FileNotFoundError):
-        return False
-    except OSError:
-        if taken := _create(plain := lock.with_suffix(".held"), release):
-            release.callback(plain.unlink, missing_ok=True)
-    if taken:
-        release.callback(lock.unlink, missing_ok=True)
-    return taken
-
-
-def _create(lock: Path, release: ExitStack, flags: int = 0) -> bool:
-    try:
-        release.callback(os.close, os.open(lock, os.O_CREAT | os.O_EXCL | os.O_RDWR | flags))
-    except (FileExistsError, PermissionError):  # Windows gives the second while it deletes the file
-        return False
-    return True
+        held = FileLock(path).acquire(timeout=_WAIT_SECONDS)
+    except Timeout:
+        raise SetupError(
+            f"Another run has been saving to {folder} for {_WAIT_SECONDS:g} seconds, so nothing was "
+            f"written. Give another folder, or if there is no such run, delete {path}."
+        ) from None
+    with held:
+        try:
+            yield
+        finally:
+            with suppress(OSError):  # on Windows, filelock deletes it
+                path.unlink()

@@ -2,7 +2,6 @@
 
 import gzip
 import zipfile
-from datetime import time
 
 import numpy as np
 import pandas as pd
@@ -37,7 +36,8 @@ def test_every_format_file_has_the_shape_that_it_declares(formats):
         table = sb.read_table(path)
         assert list(table) == list(raw) and len(table) == len(raw), path.name
         for name in table.select_dtypes("number", exclude="timedelta"):
-            np.testing.assert_array_equal(table[name], raw[name].astype(float), path.name)
+            finite = raw[name].astype(float).replace(-np.inf, np.nan)  # Stata has no infinity
+            np.testing.assert_array_equal(table[name], finite, path.name)
 
 
 @pytest.mark.parametrize("name", [*SAMPLES, "sample_bincompressed.sas7bdat"])
@@ -50,9 +50,8 @@ def test_sample_equals_its_csv(formats, name):
         np.testing.assert_array_equal(
             table[column], np.array(expected[column].fillna("NaT"), "datetime64[us]")
         )
-    assert plain(table["mytime"]) == [
-        v and time.fromisoformat(v.zfill(15)) for v in plain(expected["mytime"])
-    ]
+    clock = table["mytime"] - pd.Timestamp("1960") if name.endswith("dta") else table["mytime"]
+    assert plain(clock) == plain(pd.to_timedelta(expected["mytime"]))
     if name.endswith(("dta", "sav", "por")):
         assert list(table["myord"].cat.categories) == ["low", "medium", "high"]
         assert list(table["myord"].cat.codes + 1) == list(expected["myord"])
@@ -198,13 +197,13 @@ def test_a_file_cut_short_is_refused(shared, formats, tmp_path, name):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.dta", b"x,y\n1,2\n", "named as a Stata file, but looks like a text file"),
-        ("a.csv", b"$FL2@(#) SPSS", "looks like an SPSS file.*rename it to end in .sav"),
-        ("a.xlsx", b"<!DOCTYPE html><p>Please log in", "looks like a web page"),
+        ("a.dta", b"x,y\n1,2\n", "cannot be read as a Stata file.*another format"),
+        ("a.csv", b"$FL2@(#) SPSS\2\0\0\0", "give it the suffix of its format"),
+        ("a.csv", b"<!DOCTYPE html><p>Please log in", "is a web page"),
         ("a.dat.gz", gzip.compress(b"231042016000012  1 2 0003101\n" * 3), "fixed-width"),
-        ("a.sav", b"\x1c\0\0\0\0\0\0\0ENCRYPTEDSAV\x15\0\0\0", "has a password"),
-        ("a.7z", b"7z\xbc\xaf\x27\x1c\0\4", "Unpack it"),
-        ("a.csv", b"x,y\n1,a\0\n", "control characters"),
+        ("a.sav", b"\x1c\0\0\0\0\0\0\0ENCRYPTEDSAV\x15\0\0\0", "have a password"),
+        ("a.7z", b"7z\xbc\xaf\x27\x1c\0\4", "unpack it"),
+        ("a.csv", b"x,y\n1,a\0\n", "not text in UTF-8"),
         ("a.csv", b"", "is empty"),
         ("a.csv", b"x,y\n", "no rows"),
         ("a.csv", b"x,y,z\n1,2,3\n4,5", "Line 3 of a.csv has 2 fields"),
@@ -216,6 +215,14 @@ def test_a_mislabelled_or_broken_file_is_explained(tmp_path, name, content, mess
     (tmp_path / name).write_bytes(content)
     with pytest.raises(sb.InputError, match=message):
         sb.read_table(tmp_path / name)
+
+
+def test_an_old_stata_file_cut_among_its_labels_is_refused(tmp_path):
+    whole = write(tmp_path / "old.dta").read_bytes()
+    for lost in range(1, 60, 7):
+        (tmp_path / "old.dta").write_bytes(whole[:-lost])
+        with pytest.raises(sb.InputError, match="cut short"):
+            sb.read_table(tmp_path / "old.dta")
 
 
 def test_a_wrong_path_is_explained(tmp_path):

@@ -1,11 +1,8 @@
 """Sheets and text files as people make them, and the real cause of a refusal."""
 
-import bz2
 import contextlib
 import errno
-import gzip
 import io
-import tracemalloc
 import zipfile
 
 import numpy as np
@@ -17,6 +14,7 @@ from hypothesis import strategies as st
 
 import sae_bridge as sb
 from sae_bridge.files import cells, containers, limits, tables
+from sae_bridge.files.formats import text_files
 
 CLEAN = {"area": ["Dir", "Swat", "Tank"], "y": [0.5, 0.25, 0.75], "n": [10, 20, 30], "zone": ["N", "N", "S"]}
 HEADER, BODY = "area,y,n,zone\n", "Dir,0.5,10,N\nSwat,0.25,20,N\nTank,0.75,30,S\n"
@@ -70,8 +68,7 @@ def test_names_that_repeat_take_the_heading_above(tmp_path):
     assert list(sb.read_table(tmp_path / "a.csv")) == ["area", "2010 y", "2010 v", "2020 y", "2020 v"]
 
 
-@pytest.mark.parametrize("stray", [None, (1_048_575, 25, " "), (1_048_575, 16_383, "x")])
-@pytest.mark.filterwarnings("ignore::sae_bridge.AnalysisWarning")
+@pytest.mark.parametrize("stray", [None, (5000, 25, " "), (300, 1000, "x")])
 def test_merged_and_stray_cells(tmp_path, stray):
     def fill(_, sheet):
         sheet.merge_range(4, 5, 5, 5, "N")
@@ -83,22 +80,85 @@ def test_merged_and_stray_cells(tmp_path, stray):
     assert table.to_dict("list") == CLEAN and "1 merged cell" in table.attrs["notes"][-1]
 
 
-def test_a_stray_cell_in_an_open_document(tmp_path):
-    def row(*texts, skip=0):
-        gap = f'<table:table-cell table:number-columns-repeated="{skip}"/>' * bool(skip)
-        cell = '<table:table-cell office:value-type="string"><text:p>{}</text:p></table:table-cell>'
-        return f"<table:table-row>{gap}{''.join(map(cell.format, texts))}</table:table-row>"
-
-    empty = '<table:table-row table:number-rows-repeated="1048000"><table:table-cell/></table:table-row>'
-    sheet = row("a", "b") + row(1, 2) + empty + row("x", skip=16_000)
-    with zipfile.ZipFile(tmp_path / "a.ods", "w") as book:
+def write_ods(path, rows):
+    spaces = " ".join(
+        f'xmlns:{part}="urn:oasis:names:tc:opendocument:xmlns:{part}:1.0"'
+        for part in ("table", "office", "text")
+    )
+    with zipfile.ZipFile(path, "w") as book:
         book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
         book.writestr("META-INF/manifest.xml", "<manifest/>")
-        book.writestr("content.xml", f'<table:table table:name="S">{sheet}</table:table>')
-    assert sb.read_table(tmp_path / "a.ods").to_dict("list") == {"a": [1], "b": [2]}
+        book.writestr("content.xml", f'<table:table {spaces} table:name="S">{"".join(rows)}</table:table>')
+    return path
 
 
-def test_a_hidden_sheet_is_read_only_by_name_or_for_want_of_another(tmp_path):
+def ods_row(*cells, repeated=1):
+    return f'<table:table-row table:number-rows-repeated="{repeated}">{"".join(cells)}</table:table-row>'
+
+
+def ods_cell(text="", rows=1, repeated=1):
+    kind, value = ('office:value-type="string"', f"<text:p>{text}</text:p>") if text else ("", "")
+    counts = f'table:number-rows-spanned="{rows}" table:number-columns-repeated="{repeated}"'
+    return f"<table:table-cell {kind} {counts}>{value}</table:table-cell>"
+
+
+def test_merged_cells_in_an_open_document(tmp_path):
+    margin = ods_cell(repeated=2)
+    rows = [
+        ods_row(ods_cell(), repeated=3),
+        ods_row(margin, ods_cell("area"), ods_cell("zone")),
+        ods_row(margin, ods_cell("Dir"), ods_cell("N", rows=2)),
+        ods_row(margin, ods_cell("Swat"), "<table:covered-table-cell/>"),
+        ods_row(margin, ods_cell("Tank"), ods_cell("S")),
+        ods_row(ods_cell(repeated=16_384), repeated=1_048_000),
+    ]
+    table = sb.read_table(write_ods(tmp_path / "a.ods", rows))
+    assert table.to_dict("list") == {"area": CLEAN["area"], "zone": CLEAN["zone"]}
+
+
+def test_stray_cells_that_would_take_all_memory_are_refused(tmp_path):
+    rows = [
+        ods_row(ods_cell("a"), ods_cell("b")),
+        ods_row(ods_cell(), repeated=1_048_000),
+        ods_row(ods_cell(repeated=16_000), ods_cell("x")),
+    ]
+    excel = write_book(tmp_path / "a.xlsx", lambda _, sheet: sheet.write(1_048_575, 16_383, "x"))
+    for path in (write_ods(tmp_path / "a.ods", rows), excel):
+        with pytest.raises(sb.InputError, match="stray cells"):
+            sb.read_table(path)
+
+
+@pytest.mark.parametrize("content", ["area,y\nBannu,withheld\n", "area,y\nDistrict,Rate\n"])
+def test_a_row_that_may_be_a_heading_or_data_is_refused(tmp_path, content):
+    (tmp_path / "a.csv").write_text(content + "Dir,1\nSwat,2\nTank,3\n")
+    with pytest.raises(sb.InputError, match=r"Row 2 .* a second heading or data"):
+        sb.read_table(tmp_path / "a.csv")
+
+
+@pytest.mark.parametrize("separator", ",;")
+def test_a_long_file_is_read_in_blocks_as_a_short_one_is(tmp_path, monkeypatch, separator):
+    monkeypatch.setattr(text_files, "_BLOCK_SIZE", 3000)
+    count = np.arange(1500)
+    clean = pd.DataFrame({"area": [f'A{k}, "b"' for k in count], "y": count / 8, "code": count.astype(str)})
+    clean.loc[900, ["area", "y", "code"]] = "two\nlines", np.nan, "007"
+    text = clean.to_csv(index=False, sep=separator, decimal="," if separator == ";" else ".")
+    lines, empty = text.splitlines(keepends=True), separator * 2 + "\n"
+    lines[500:500] = [empty, "\n", lines[0]]
+    lines[1200:1200] = ["  \n"]
+    (path := tmp_path / "a.csv").write_text(
+        "".join(lines) + f"Total{separator}1{separator}2\n" + empty * 2000
+    )
+    assert sb.read_table(path).equals(clean)
+    for fault, message in (
+        ("a", "Line 801 of a.csv has 1 field"),
+        (f'a{separator}1{separator}"b', "line 801"),
+    ):
+        path.write_text(f"{lines[0]}{f'a{separator}1{separator}2{chr(10)}' * 799}{fault}\n")
+        with pytest.raises(sb.InputError, match=message):
+            sb.read_table(path)
+
+
+def test_a_hidden_sheet_is_read_only_by_name(tmp_path):
     def fill(book, sheet):
         other = book.add_worksheet("Now")
         other.write_column(0, 0, ["area", "Dir"])
@@ -108,14 +168,14 @@ def test_a_hidden_sheet_is_read_only_by_name_or_for_want_of_another(tmp_path):
 
     path = write_book(tmp_path / "a.xlsx", fill)
     assert list(sb.read_table(path)["y"]) == [7] and len(sb.read_table(path, sheet="Data")) == 3
-    assert "a hidden one was read" in tables.as_table(path, needs=["zone"]).notes[0]
+    with pytest.raises(sb.InputError, match=r"no column 'zone'.*hidden sheets.*sheet='Data'"):
+        tables.as_table(path, needs=["zone"])
 
 
 def test_workbooks_of_other_makers(shared):
     folder = shared / "data/formats/workbooks"
     for sheet, ages in (("arts", 729), ("other", 754)):
-        with pytest.warns(sb.AnalysisWarning, match="left out"):
-            deaths = sb.read_table(folder / "deaths.xlsx", sheet=sheet)
+        deaths = sb.read_table(folder / "deaths.xlsx", sheet=sheet)
         assert deaths.shape == (10, 6) and deaths["Age"].sum() == ages
     assert sb.read_table(folder / "Ekaterinburg_IP_9.xlsx").columns[0] == "ФИО"
     assert sb.read_table(folder / "any_sheets.xlsb").to_numpy().tolist() == [[3, 4], [5, 6]]
@@ -138,20 +198,28 @@ def test_months(texts):
     np.testing.assert_array_equal(days, np.array(["2018-03-01", "1965-07-01"], "datetime64[D]"))
 
 
-def test_other_scripts_are_refused_or_doubted(tmp_path):
-    path = tmp_path / "a.csv"
-    path.write_bytes("area,y\n東京、1,2\n".encode("cp932"))
-    with pytest.raises(sb.InputError, match="The encoding of"):
-        sb.read_table(path)
-    path.write_bytes("area,y\nМосква,2\n".encode("cp1251"))
-    with pytest.warns(sb.AnalysisWarning, match="garbled"):
-        sb.read_table(path)
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("東京、1", "cp932"), ("Москва", "cp1251"), ("القاهرة", "cp1256")]
+)
+def test_other_scripts_are_refused(tmp_path, name, encoding):
+    (tmp_path / "a.csv").write_bytes(f"area,y\n{name},2\n".encode(encoding))
+    with pytest.raises(sb.InputError, match="save it in UTF-8"):
+        sb.read_table(tmp_path / "a.csv")
 
 
-def test_utf8_in_a_file_of_stata_13(tmp_path):
-    garbled = "Áncash".encode().decode("latin-1")
-    pd.DataFrame({"a": pd.Categorical([garbled])}).to_stata(tmp_path / "a.dta", version=117)
-    assert list(sb.read_table(tmp_path / "a.dta")["a"]) == ["Áncash"]
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_short_table_in_each_encoding(tmp_path, encoding):
+    (tmp_path / "a.csv").write_bytes("a,b\n€,½\n".encode(encoding))
+    assert sb.read_table(tmp_path / "a.csv").to_dict("list") == {"a": ["€"], "b": ["½"]}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_text_in_a_file_of_stata_13(tmp_path, encoding):
+    names = ["Tomé", "N’Djamena"]
+    stored = [name.encode(encoding).decode("latin-1") for name in names]
+    frame = pd.DataFrame({"label": pd.Categorical(stored), "text": stored})
+    frame.to_stata(tmp_path / "a.dta", version=117, write_index=False)
+    assert sb.read_table(tmp_path / "a.dta").to_dict("list") == {"label": names, "text": names}
 
 
 def test_a_full_disk_is_named(tmp_path, monkeypatch):
@@ -174,19 +242,6 @@ def test_tables_in_an_r_list(tmp_path):
     with pytest.raises(sb.InputError, match=r"several objects.*'old', 'new'"):
         sb.read_table(tmp_path / "a.rds")
     assert list(sb.read_table(tmp_path / "a.rds", sheet="new")["y"]) == [2.5]
-
-
-@pytest.mark.parametrize(("name", "pack"), [("a.csv.gz", gzip), ("a.csv.bz2", bz2), ("a.rds", gzip)])
-def test_30_gb_are_refused_before_they_are_unpacked(tmp_path, monkeypatch, name, pack):
-    monkeypatch.setattr(containers, "_PROBE_BYTES", 1 << 25)
-    (tmp_path / name).write_bytes(pack.compress(bytes(10**7)) * 3000)
-    tracemalloc.start()
-    try:
-        with pytest.raises(sb.InputError, match="too large"):
-            sb.read_table(tmp_path / name)
-        assert tracemalloc.get_traced_memory()[1] < 2e8
-    finally:
-        tracemalloc.stop()
 
 
 def test_a_line_without_end_is_refused(tmp_path, monkeypatch):

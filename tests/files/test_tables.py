@@ -104,7 +104,9 @@ def test_sheets(tmp_path):
         sb.read_table(path)
 
 
-NAMES = st.text("abcéü ,;\"'|-", max_size=6).map(lambda text: f"x{text}x")
+NAMES = st.text("abcéü ,;\"'|-", max_size=6).map(
+    lambda text: f"x{text}x".replace("é", "én").replace("ü", "ün")
+)
 
 
 @given(

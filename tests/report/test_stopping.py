@@ -35,24 +35,7 @@ def as_on_windows(monkeypatch, module):
     monkeypatch.setattr(module, "sys", SimpleNamespace(**vars(sys) | {"platform": "win32"}))
 
 
-def no_locks(*_):
-    raise OSError(errno.ENOLCK, "No locks available")
-
-
-@posix
-@pytest.mark.parametrize("system", ["posix", "no locks", "windows"])
-def test_runs_that_save_at_once_lose_nothing(tmp_path, monkeypatch, system):
-    if system == "no locks":
-        monkeypatch.setattr("fcntl.flock", no_locks)
-    elif system == "windows":
-        as_on_windows(monkeypatch, writing)
-        monkeypatch.setattr(os, "O_TEMPORARY", 0, raising=False)
-        create = writing._create
-
-        def deleted_on_closing(lock, release, flags):
-            return create(lock, release, flags) and bool(release.callback(lock.unlink))
-
-        monkeypatch.setattr(writing, "_create", deleted_on_closing)
+def test_runs_that_save_at_once_lose_nothing(tmp_path, monkeypatch):
     (tmp_path / "estimates.csv").write_bytes(b"mine")
     choose, together = folder._in_the_way, threading.Barrier(3)
     monkeypatch.setattr(folder, "_in_the_way", lambda *given: (choose(*given), time.sleep(0.05))[0])
@@ -76,12 +59,6 @@ def test_a_run_that_holds_the_folder_too_long_is_named(fit, tmp_path, monkeypatc
     with writing._locked(tmp_path), pytest.raises(sb.SetupError, match="Another run"):
         fit.save(tmp_path)
     assert contents(tmp_path) == {}
-
-
-@posix
-def test_the_lock_file_of_a_killed_run_is_no_obstacle(fit, tmp_path):
-    (tmp_path / ".sae-bridge-lock").touch()
-    assert not list(fit.save(tmp_path).glob(".*"))
 
 
 @pytest.mark.parametrize(

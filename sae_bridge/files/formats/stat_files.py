@@ -1,5 +1,6 @@
-"""Stata, SPSS and SAS files, through pyreadstat."""
+"""Stata, SPSS and SAS files, through pyreadstat. pandas reads Stata's rows, which it does much faster."""
 
+import re
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,12 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import counted
-from sae_bridge.files.formats.stat_dates import as_dates
-from sae_bridge.files.formats.stat_endings import is_whole
-from sae_bridge.files.labelled import labelled_frame, undo_mojibake
+from sae_bridge.errors import InputError, counted
+from sae_bridge.files.formats.text_files import is_misread_utf8
+from sae_bridge.files.labelled import labelled_frame
 from sae_bridge.files.limits import check_limit
-from sae_bridge.flags import doubt, reworded
 
 _READERS = {
     "Stata": "read_dta",
@@ -23,8 +22,20 @@ _READERS = {
     "SAS": "read_sas7bdat",
     "SAS transport": "read_xport",
 }
-_BLOCK_VALUES = 1_000_000
 KINDS = tuple(_READERS)
+_BLOCK_VALUES = 20_000_000
+# The unit that each display format of a date counts. pyreadstat knows few of them, and leaves Stata's months
+# as numbers that pass for century-month codes. Both it and pandas lose a file for one impossible date.
+_DATE_UNITS = {
+    "Stata": {"%-?TC.*": "ms", "%-?T?D.*": "D", "%-?TM.*": "M", "%-?TQ.*": "3M", "%-?TH.*": "6M"},
+    "SPSS": {"[AEJS]?DATE(TIME)?|YMDHMS|QYR|MOYR|WKYR": "s"},
+    "SAS": {
+        "DATETIME|DATEAMPM|MDYAMPM|DTDATE|NLDATM|(IS|[EB])8601D[TNZX]": "s",
+        "N?L?DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|MONYY|YYMON|(WEEK|WORD)DAT[EX]|YEAR|JULIAN"
+        "|(IS|[EB])8601DA": "D",
+    },
+}
+_CLOCK = "[DM]?TIME|TIMEAMPM|HHMM|TOD|(IS|[EB])8601TM"
 
 
 def read_stat_file(
@@ -32,54 +43,49 @@ def read_stat_file(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The picked columns with their labels, and notes."""
     notes: list[str] = []
-    layout = _read(path, kind, [], metadataonly=True)[1]
-    rows = layout.number_rows or 0
-    if not is_whole(path, kind, layout):
+    layout = _read(path, kind, name, metadataonly=True)[1]
+    check_limit(name, layout.number_rows or 0, "rows")
+    if not _is_whole(path, kind, layout):
         raise ValueError("its end is missing")
-    check_limit(name, rows, "rows")
     wanted = pick(layout.column_names)
-    # pyreadstat makes a Python object of each value. Stata's rows can be sought, so they come in blocks.
-    step = max(_BLOCK_VALUES // len(wanted), 1) if kind == "Stata" else 0
-    blocks: dict[str, list[np.ndarray]] = {column: [] for column in wanted}
-    for first in range(0, rows, step) if step and rows else [0]:
-        block, meta = _read(path, kind, notes, usecols=wanted, row_offset=first, row_limit=step)
-        for column in wanted:
-            blocks[column].append(_typed(block.pop(column)))
-    columns = {column: np.concatenate(blocks.pop(column)) for column in wanted}
-    if rows > len(columns[wanted[0]]):
-        raise ValueError(f"it should have {rows:,} rows")
-    labels = _catalog_labels(path, meta, notes) if kind == "SAS" else meta.variable_value_labels
-    labels = {c: {code: undo_mojibake(text) for code, text in own.items()} for c, own in labels.items()}
-    for column in wanted:
-        if (values := columns[column]).dtype != object:
-            columns[column] = as_dates(values, meta.original_variable_types.get(column) or "", kind)
-            if lost := int(pd.isna(columns[column]).sum() - pd.isna(values).sum()):
-                notes.append(f"{counted(lost, 'impossible date')} in {column} taken as missing.")
-    frame = labelled_frame(columns, labels, meta.column_names_to_labels)
-    return frame, [reworded(note, f"{name}: {note}") for note in dict.fromkeys(notes)]
+    columns = _stata_columns(path, layout, wanted) if kind == "Stata" and layout.number_rows else {}
+    if rest := [column for column in wanted if column not in columns]:
+        columns |= _read(path, kind, name, usecols=rest)[0]
+    for column, values in columns.items():
+        if len(values) < (layout.number_rows or 0):
+            raise ValueError(f"it should have {layout.number_rows:,} rows")
+        if values.dtype != object:
+            columns[column] = _dates(values, layout.original_variable_types.get(column) or "", kind)
+            if columns[column] is not values and (lost := (pd.isna(columns[column]) > pd.isna(values)).sum()):
+                notes.append(f"{counted(int(lost), 'impossible date')} in {column} taken as missing.")
+    labels = _catalog_labels(path, layout, notes) if kind == "SAS" else layout.variable_value_labels
+    frame = labelled_frame({c: columns[c] for c in wanted}, labels, layout.column_names_to_labels)
+    return frame, [f"{name}: {note}" for note in notes]
 
 
-def _read(path: Path, kind: str, notes: list[str], **options: Any) -> tuple[Any, Any]:
+def _read(path: Path, kind: str, name: str, **options: Any) -> tuple[dict[str, np.ndarray], Any]:
     import pyreadstat
 
     reader = getattr(pyreadstat, _READERS[kind])
     options |= {"output_format": "dict", "disable_datetime_conversion": True}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # Stata 13 and older name no encoding. Latin-1 comes last, as any bytes are valid in it.
-        for encoding in (None, "UTF-8", "WINDOWS-1252", "LATIN1"):
-            try:
-                found = reader(str(path), **options, **({"encoding": encoding} if encoding else {}))
-                break
-            except (UnicodeError, pyreadstat.ReadstatError) as error:
-                in_text = isinstance(error, UnicodeError) or "encod" in str(error)
-                if kind == "SPSS portable" or encoding == "LATIN1" or not in_text:
-                    raise
-    if encoding == "WINDOWS-1252":
-        notes.append("its text is not in the encoding that it declares, and was read as Windows-1252.")
-    elif encoding == "LATIN1":
-        notes.append(doubt("its text is in an unknown encoding, so names may be garbled. Save it as UTF-8."))
-    return found
+    # Stata 13 and older declare no encoding, and pyreadstat assumes Windows-1252.
+    for encoding in ({}, {"encoding": "UTF-8"}, {"encoding": "WINDOWS-1252"}):
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                given, layout = reader(str(path), **options, **encoding)
+        except (UnicodeError, pyreadstat.ReadstatError) as error:
+            if isinstance(error, UnicodeError) or "encod" in str(error):
+                continue
+            raise
+        columns = {column: _typed(given.pop(column)) for column in list(given)}
+        texts = [text for own in layout.value_labels.values() for text in own.values()] + layout.column_labels
+        texts += [text for values in columns.values() if values.dtype == object for text in set(values)]
+        if "UTF-8" in encoding.values() or kind == "SPSS portable" or not is_misread_utf8(texts):
+            return columns, layout
+    raise InputError(
+        f"The text in {name} is in an unknown encoding, or in several. Save it again in UTF-8 (in Stata, "
+        "after `unicode translate`)."
+    )
 
 
 def _typed(given: Any) -> np.ndarray:
@@ -87,11 +93,63 @@ def _typed(given: Any) -> np.ndarray:
     first = next((value for value in given if value is not None and value == value), None)
     if isinstance(first, str):
         position, distinct = pd.factorize(np.asarray(given, object))
-        texts = [undo_mojibake(text) if text.strip() else np.nan for text in distinct]
-        return np.array([*texts, np.nan], object)[position]
+        return np.array([*(text.rstrip() or np.nan for text in distinct), np.nan], object)[position]
     numbers = np.asarray(given, float)
     whole = isinstance(first, int | np.integer) and not np.isnan(numbers).any()
     return numbers.astype(np.int64) if whole else numbers
+
+
+def _stata_columns(path: Path, layout: Any, wanted: list[str]) -> dict[str, np.ndarray]:
+    """All but those with text that pandas misreads: it takes Stata 13 and older for Latin-1."""
+    rows = max(_BLOCK_VALUES // layout.number_columns, 1)
+    options = {"convert_dates": False, "convert_categoricals": False, "chunksize": rows}
+    with warnings.catch_warnings(action="ignore"), pd.read_stata(path, columns=wanted, **options) as reader:
+        blocks = list(reader)
+    columns = {}
+    for column in wanted:
+        values = np.concatenate([block[column].to_numpy() for block in blocks])
+        if values.dtype != object:
+            columns[column] = values.astype(np.int64 if values.dtype.kind == "i" else float, copy=False)
+        elif not (is_misread_utf8(texts := set(values)) or re.search("[\x80-\x9f]", "".join(texts))):
+            columns[column] = _typed(values)
+    return columns
+
+
+def _is_whole(path: Path, kind: str, layout: Any) -> bool:
+    """ReadStat takes some files that are cut short for whole ones, with fewer rows or labels."""
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        start = stream.read(1 << 20)
+        stream.seek(max(size - 200, 0))
+        end = stream.read()
+    if start.startswith(b"<stata_dta>"):
+        return b"</stata_dta>" in end
+    if kind == "Stata":
+        # Older files end with their labels. ReadStat drops a set that is cut, and pandas keeps it or fails.
+        with pd.read_stata(path, iterator=True) as reader:
+            return sum(map(bool, reader.value_labels().values())) <= len(layout.value_labels)
+    if kind == "SAS transport":
+        # Rows follow an 80-byte header, and blanks fill the last 80 bytes.
+        rows = size - start.index(b"HEADER RECORD*******OBS") - 80
+        return (
+            size % 80 == 0
+            and not end[len(end) - rows % sum(layout.variable_storage_width.values()) :].strip()
+        )
+    return kind != "SPSS portable" or end.rstrip().endswith(b"Z")
+
+
+def _dates(counts: np.ndarray, form: str, kind: str) -> np.ndarray:
+    """Dates or durations where the display format says so, else the numbers. Years past 9999 become NaT."""
+    program, form = kind.split()[0], form.upper().rstrip("0123456789.")
+    if re.fullmatch(_CLOCK, form):
+        return np.round(counts * 1000.0).astype("timedelta64[ms]")
+    unit = next((unit for forms, unit in _DATE_UNITS[program].items() if re.fullmatch(forms, form)), None)
+    if unit is None:
+        return counts
+    epoch = np.datetime64("1582-10-14" if program == "SPSS" else "1960-01")
+    first, last = (np.array(["0001", "9999"], f"datetime64[{unit}]") - epoch).astype(float)
+    steps = np.where((counts > first) & (counts < last), counts, np.nan).astype(f"timedelta64[{unit}]")
+    return (epoch + steps).astype("datetime64[us]")
 
 
 def _catalog_labels(path: Path, meta: Any, notes: list[str]) -> dict[str, dict[Any, str]]:

@@ -9,6 +9,7 @@ import pyreadstat
 import pytest
 
 import sae_bridge as sb
+from sae_bridge.areas.map_files import read_layers
 from sae_bridge.files import limits
 from sae_bridge.files.formats import stat_files
 
@@ -120,6 +121,12 @@ def test_a_label_in_windows_1252(tmp_path):
     assert list(sb.read_table(path)["a"]) == ["São Tomé"]
 
 
+def test_a_byte_of_stata_7_goes_up_to_126(tmp_path):
+    header = bytes([110, 2, 1, 0, 1, 0, 2, 0, 0, 0]) + bytes(99) + b"b" + b"x".ljust(37, b"\0")
+    (tmp_path / "a.dta").write_bytes(header + b"%8.0g".ljust(12 + 33 + 81 + 5, b"\0") + bytes([126, 127]))
+    assert plain(sb.read_table(tmp_path / "a.dta")["x"]) == [126, None]
+
+
 def test_blocks_of_a_stata_file_join_up(tmp_path, monkeypatch):
     frame = pd.DataFrame({"n": [1, 2, 3, np.nan, 5], "s": ["", "", "c", "d", "e"]})
     frame.to_stata(tmp_path / "a.dta", write_index=False)
@@ -223,6 +230,18 @@ def test_an_old_stata_file_cut_among_its_labels_is_refused(tmp_path):
         (tmp_path / "old.dta").write_bytes(whole[:-lost])
         with pytest.raises(sb.InputError, match="cut short"):
             sb.read_table(tmp_path / "old.dta")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_shapefile_that_declares_no_encoding(tmp_path, encoding):
+    import geopandas
+
+    points = geopandas.GeoDataFrame(
+        {"name": ["São Tomé"]}, geometry=geopandas.points_from_xy([6], [0]), crs=4326
+    )
+    points.to_file(tmp_path / "a.shp", encoding=encoding)
+    (tmp_path / "a.cpg").unlink()
+    assert list(read_layers(tmp_path / "a.shp", "a map")[0].frame["name"]) == ["São Tomé"]
 
 
 def test_a_wrong_path_is_explained(tmp_path):

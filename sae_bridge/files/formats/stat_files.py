@@ -101,6 +101,9 @@ def _typed(given: Any) -> np.ndarray:
 
 def _stata_columns(path: Path, layout: Any, wanted: list[str]) -> dict[str, np.ndarray]:
     """All but those with text that pandas misreads: it takes Stata 13 and older for Latin-1."""
+    with path.open("rb") as stream:
+        if 100 < stream.read(1)[0] < 113:  # Stata 7 and older, whose largest integers pandas takes as missing
+            return {}
     rows = max(_BLOCK_VALUES // layout.number_columns, 1)
     options = {"convert_dates": False, "convert_categoricals": False, "chunksize": rows}
     with warnings.catch_warnings(action="ignore"), pd.read_stata(path, columns=wanted, **options) as reader:

@@ -21,8 +21,6 @@ from sae_bridge.files.limits import LIMITS, check_limit
 _SEPARATORS = "\t;|,"
 _BLOCK_SIZE = 1 << 22
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
-# Other scripts also decode as Windows-1252, but Western words have no three accented letters in a row.
-_NOT_WESTERN = re.compile(rb"[\xc0-\xff]{3}|[\x80-\x9f][\x80-\xff]{3}|\xc3[\x80-\xbf]")
 _NO_TABLE = re.compile(r'(?i)\s*(<(!doctype|html|\?xml|table)|(\[\s*)?\{\s*"|%PDF-)')
 FIXED_WIDTH = (
     "fixed-width text, whose columns are set out in a separate dictionary, as in IPUMS's .dat and DHS's flat "
@@ -46,13 +44,23 @@ def encoding_of(path: Path, name: str) -> tuple[str, list[str]]:
     for match in from_bytes(block, cp_isolation=_WIDE if wide else ["cp1252"], threshold=2):
         if wide and re.search("[\r\n]", str(match)) and "\0" not in str(match):
             return match.encoding, []
-        if not wide and not _NOT_WESTERN.search(block):
+        if not wide and _is_western(path):
             return "cp1252", [f"{name} is not in UTF-8, and was read as Windows-1252."]
     raise InputError(
         f"{name} is not text in UTF-8, UTF-16 or Windows-1252. If it is in another encoding, such as Shift "
         "JIS or Windows-1251, save it in UTF-8 (in Excel, as 'CSV UTF-8') or as a workbook. If it is no text "
-        "file, unpack it or give it the suffix of its format, such as .xlsx or .dta."
+        "file, unpack it or give it the suffix of its format, such as .xlsx or .dta. If it holds NUL "
+        "characters, remove them."
     )
+
+
+def _is_western(path: Path) -> bool:
+    """Other scripts and UTF-8 also decode as Windows-1252, but into runs of accents that no word has."""
+    ascii_as_spaces = bytes.maketrans(bytes(range(128)), b" " * 128)
+    with path.open("rb") as stream:
+        blocks = iter(partial(stream.read, _BLOCK_SIZE), b"")
+        runs = {run for block in blocks for run in block.translate(ascii_as_spaces).split()}
+    return not re.search(rb"[\xc0-\xff]{3}|[\x80-\x9f][\x80-\xff]{3}|\xc3[\x80-\xbf]", b" ".join(runs))
 
 
 def is_misread_utf8(texts: Iterable[object]) -> bool:

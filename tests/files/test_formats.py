@@ -226,6 +226,8 @@ def test_a_mislabelled_or_broken_file_is_explained(tmp_path, name, content, mess
 
 def test_an_old_stata_file_cut_among_its_labels_is_refused(tmp_path):
     whole = write(tmp_path / "old.dta").read_bytes()
+    (tmp_path / "old.dta").write_bytes(whole + bytes(7))  # padding is no fault
+    assert list(sb.read_table(tmp_path / "old.dta")["area"]) == ["b", "a", "b"]
     for lost in range(1, 60, 7):
         (tmp_path / "old.dta").write_bytes(whole[:-lost])
         with pytest.raises(sb.InputError, match="cut short"):

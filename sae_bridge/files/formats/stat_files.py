@@ -24,6 +24,7 @@ _READERS = {
 }
 KINDS = tuple(_READERS)
 _BLOCK_VALUES = 20_000_000
+_STATA_8 = 113  # the number of its format, which is the file's first byte
 # The unit that each display format of a date counts. pyreadstat knows few of them, and leaves Stata's months
 # as numbers that pass for century-month codes. Both it and pandas lose a file for one impossible date.
 _DATE_UNITS = {
@@ -102,7 +103,8 @@ def _typed(given: Any) -> np.ndarray:
 def _stata_columns(path: Path, layout: Any, wanted: list[str]) -> dict[str, np.ndarray]:
     """All but those with text that pandas misreads: it takes Stata 13 and older for Latin-1."""
     with path.open("rb") as stream:
-        if 100 < stream.read(1)[0] < 113:  # Stata 7 and older, whose largest integers pandas takes as missing
+        # pandas rejects older formats, or takes their largest integers as missing. The newest start with "<".
+        if 100 < stream.read(1)[0] < _STATA_8:
             return {}
     rows = max(_BLOCK_VALUES // layout.number_columns, 1)
     options = {"convert_dates": False, "convert_categoricals": False, "chunksize": rows}
@@ -127,7 +129,8 @@ def _is_whole(path: Path, kind: str, layout: Any) -> bool:
         end = stream.read()
     if start.startswith(b"<stata_dta>"):
         return b"</stata_dta>" in end
-    if kind == "Stata":
+    undefined = set(layout.variable_to_label.values()) - set(layout.value_labels)
+    if kind == "Stata" and start[0] >= _STATA_8 and undefined:
         # Older files end with their labels. ReadStat drops a set that is cut, and pandas keeps it or fails.
         with pd.read_stata(path, iterator=True) as reader:
             return sum(map(bool, reader.value_labels().values())) <= len(layout.value_labels)

@@ -91,7 +91,7 @@ class Workbook:
         spread = 0
         # The rows start at the sheet's first, and the columns at the first that is used.
         for number, cells in enumerate(sheet.iter_rows()):
-            row = cells if cells.count("") == len(cells) else [_cell_text(cell) for cell in cells]
+            row = [""] * len(cells) if cells.count("") == len(cells) else list(map(_cell_text, cells))
             for place, (text, last) in carried.items():
                 if number <= last:
                     row[place] = text

@@ -3,10 +3,10 @@
 import os
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,9 @@ from scipy.sparse import sparray
 
 from sae_bridge.families import PLOT, SAVE, Family, load
 from sae_bridge.headings import cell, heading
+from sae_bridge.options.shared import REPORT
 from sae_bridge.provenance import Call
+from sae_bridge.withholding import withheld_note
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,8 +68,21 @@ class Result(Immutable):
         """Write the tables, `run.json` and `report.html` to a folder, whole or not at all.
 
         `title` heads the report. `map`, `map_key` and `map_names` give its map, and `check` R's verdict.
+        Whatever rests on fewer than `suppress` records, by default 3, is withheld. 0 withholds nothing.
         """
         return load(SAVE)(self, folder, **options)
+
+    def withheld(self, suppress: int = REPORT["suppress"].default) -> Self:
+        """The result as it is saved: without whatever rests on fewer than `suppress` records."""
+        fewest = REPORT["suppress"].check("suppress", suppress)
+        if fewest < 2 or not (changes := self._withheld(fewest)):
+            return self
+        notes = dict.fromkeys([*changes.get("notes", self.notes), withheld_note(fewest)])
+        return replace(self, **changes | {"notes": tuple(notes)})
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """The fields that differ in that copy. Saving reads nothing but the copy."""
+        return {}
 
     def __repr__(self) -> str:
         return as_text(self, _ROWS_PRINTED)

@@ -9,6 +9,7 @@ import pandas as pd
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.inputs.prepare import Prepared
 from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.estimators.withheld import withheld_fields
 from sae_bridge.headings import chance
 from sae_bridge.result import Overview, Result
 from sae_bridge.survey.records import Survey
@@ -55,6 +56,9 @@ class DomainResult(Result):
     def tables(self) -> dict[str, pd.DataFrame]:
         others = {name: getattr(self, name) for name in ("overall", "regions", "gaps", "change", "model")}
         return {"estimates": self.table} | {name: table for name, table in others.items() if len(table)}
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        return withheld_fields(self, fewest)
 
     def overview(self) -> Overview:
         tables = {"Whole sample, direct": self.for_reading(self.overall, ["indicator", "group", "survey"])}

@@ -52,7 +52,7 @@ def whole_groups(result: DomainResult) -> list[Layer]:
         rows = rows_of(result.overall, keys := {"indicator": measure.name})
         rows = rows.drop_duplicates("group", keep="last")
         cv = rows["se"] / rows["estimate"]
-        flags = flag_column({HIGH_CV: (cv > LARGEST_CV) & (not measure.signed)})
+        flags = flag_column({HIGH_CV: (cv > LARGEST_CV) & (not measure.signed)}, rows.get("flag"))
         rows = rows.assign(cv=cv, flag=flags, direct=rows["estimate"])
         layer = _layer(result, rows, measure, {**keys, "method": "direct"}, np.nan, "group")
         found.append(replace(layer, threshold=np.nan, threshold_name=""))
@@ -95,7 +95,7 @@ def _layer(
     threshold = shown["threshold"].max() if "exceedance" in shown else measure.target or np.nan
     is_target = threshold == measure.target
     if "exceedance" in shown:
-        shown["chance"] = shown["exceedance"].map(chance)
+        shown["chance"] = shown["exceedance"].map(chance, na_action="ignore")
         extras["chance"] = f"Above {'SDG target' if is_target else f'{threshold * measure.per:g}'}"
     if "rank" in rows and rows["rank"].notna().any():
         ranks = rows[["rank", "rank_lower", "rank_upper"]].to_numpy()

@@ -18,6 +18,7 @@ from sae_bridge.report.findings import findings
 from sae_bridge.report.layers import Layer, topics
 from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
 from sae_bridge.survey.records import records_of
+from sae_bridge.withholding import WITHHELD
 
 # For a layer and the survey's name: the words after an estimate, and those that end its sentence.
 Context = Callable[[Layer, str], tuple[str, str]]
@@ -107,7 +108,8 @@ def _whole_sample(result: DomainResult, leads: Sequence[Layer], context: Context
         rows = rows_of(result.overall, dict(layer.keys))
         newest = rows.iloc[-1]
         if np.isnan(newest["estimate"]):
-            said.append(f"{layer.topic} cannot be estimated for the whole sample.")
+            why = "is withheld" if newest.get("flag") == WITHHELD else "cannot be estimated"
+            said.append(f"{layer.topic} {why} for the whole sample.")
             continue
         value, lower, upper = (layer.show(newest[name] * per) for name in ("estimate", "lower", "upper"))
         unit, ending = context(layer, "the newer survey" if len(rows) > 1 else "the survey")
@@ -133,6 +135,7 @@ def _groups(result: DomainResult, layer: Layer, context: Context) -> str:
 
 def _gaps(result: DomainResult, layer: Layer, by: str) -> list[str]:
     gaps = rows_of(result.gaps, {"area": WHOLE_SAMPLE, "indicator": layer.keys["indicator"]})
+    gaps = gaps.dropna(subset="gap")
     if gaps.empty:
         return []
     gaps, per = gaps.drop_duplicates("group"), result.options.measures[0].per

@@ -7,6 +7,7 @@ import pandas as pd
 from sae_bridge.errors import counted, listing
 from sae_bridge.headings import chance
 from sae_bridge.report.layers import Layer
+from sae_bridge.withholding import WITHHELD
 
 _LIKELY = 0.9
 
@@ -93,6 +94,11 @@ def _cautions(layer: Layer) -> list[str]:
         said.append(f"The estimate is unreliable in {counted(count, noun)}: quote it only with its interval.")
     if count := int(table["unsampled"].sum()):
         said.append(f"In {counted(count, noun)} with no sample, the estimate is a prediction from others.")
-    if count := int(table["estimate"].isna().sum()):
+    withheld, blank = WITHHELD.on(table["flag"]), table["estimate"].isna()
+    if count := int((withheld & ~blank).sum()):
+        said.append(f"To protect respondents, the estimate for {counted(count, noun)} comes from the others.")
+    if count := int((withheld & blank).sum()):
+        said.append(f"To protect respondents, the estimate is withheld for {counted(count, noun)}.")
+    if count := int((blank & ~withheld).sum()):
         said.append(f"There is no estimate for {counted(count, noun)}.")
     return [" ".join(said)] if said else []

@@ -10,6 +10,7 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import label
+from sae_bridge.withholding import WITHHELD
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,8 +116,10 @@ class Layer:
     def spans(self) -> pd.Series:
         """'62 (48 to 80)' for each area."""
         rows = self.table[["estimate", "lower", "upper"]].to_numpy()
+        blanks = np.where(WITHHELD.on(self.table["flag"]), "withheld", "no estimate").tolist()
         texts = [
-            "no estimate" if np.isnan(r[0]) else "{} ({} to {})".format(*map(self.show, r)) for r in rows
+            blank if np.isnan(r[0]) else "{} ({} to {})".format(*map(self.show, r))
+            for r, blank in zip(rows, blanks, strict=True)
         ]
         return pd.Series(texts, self.table.index, object)
 

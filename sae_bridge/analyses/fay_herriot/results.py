@@ -1,21 +1,26 @@
 """What the area-level models return."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
 from sae_bridge.analyses.fay_herriot import benchmark, diagnostics, goodness, prediction
+from sae_bridge.analyses.fay_herriot.design import response_of
 from sae_bridge.analyses.fay_herriot.estimates import Estimates
 from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
-from sae_bridge.errors import counted
+from sae_bridge.errors import InputError, counted
 from sae_bridge.families import AREA
-from sae_bridge.files.tables import Source, warn_of_doubts
+from sae_bridge.files.tables import Source, Table, column, numbers, warn_of_doubts
+from sae_bridge.flags import flag_column
+from sae_bridge.formula import parse_formula
 from sae_bridge.options import public
 from sae_bridge.options.area import Benchmarking
 from sae_bridge.options.option import Number, plain
+from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
+from sae_bridge.withholding import PREDICTED, WITHHELD, too_small
 
 Target: TypeAlias = float | str | Mapping[Any, float] | pd.Series | None
 _SHOWN = ("area", "occasion", "direct", "estimate", "se", "lower", "upper", "cv", "gamma", "flag")
@@ -75,6 +80,34 @@ class FayHerriotFit(Estimates, Result):
         """Moran's I of the direct estimates and of the residuals, by default on the fit's own neighbours."""
         return diagnostics.moran(self, neighbours, map_key, map_names)
 
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """The fit without the small areas' direct estimates, which its other numbers would give back."""
+        from sae_bridge.analyses.fay_herriot.api import fay_herriot
+
+        data, options, table = self.data, dict(self.call.options), Table(self.data, "the fit's data")
+        if options["sample_size"] is None:
+            return {}
+        small = too_small(numbers(table, options["sample_size"]), fewest) & self._model.problem.sampled
+        if not small.any():
+            return {}
+        response = column(table, response_of(parse_formula(options["formula"]))).name
+        data[response] = self.table["direct"].mask(small).to_numpy()
+        options |= {"neighbours": self.neighbours, "neighbours_in_order": False, "map_key": None}
+        try:
+            fit = fay_herriot.__wrapped__(data=data, **options)  # type: ignore[attr-defined]
+        except InputError as error:
+            raise InputError(
+                f"Nothing was saved: without the {counted(int(small.sum()), 'direct estimate')} of under "
+                f"{fewest} records, the model has no fit. {error} Or give suppress=0 to save them too."
+            ) from error
+        flags = fit.table["flag"].mask(small, "")
+        note = f"The saved model was fitted without {counted(int(small.sum()), 'direct estimate')}."
+        return {field.name: getattr(fit, field.name) for field in fields(fit)} | {
+            "table": fit.table.assign(flag=flag_column({WITHHELD: small, PREDICTED: small}, flags)),
+            "notes": (*fit.notes, note),
+            "call": _without_data(self.call),
+        }
+
     def overview(self) -> Overview:
         options, table = self.options, self.table
         rows = counted(len(table), "area-occasion" if options.occasion else "area")
@@ -119,6 +152,20 @@ class AreaTable(Result):
     fit: FayHerriotFit
     kind: Literal["benchmark", "counts"]
 
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        if not (changes := self.fit._withheld(fewest)):
+            return {}
+        fit, given = replace(self.fit, **changes), {**self.call.inputs, **self.call.options}
+        if self.kind == "counts":
+            table, notes, _ = benchmark.counts(fit, given["population"])
+        else:
+            # In the default target, a prediction stands in for each withheld direct estimate.
+            rows = fit.table
+            rows["direct"] = rows["direct"].mask(WITHHELD.on(rows["flag"]), rows["estimate"])
+            arguments = [given.get(name) for name in ("population", "mean", "total", "by", "method")]
+            table, notes, _ = benchmark.benchmark(replace(fit, table=rows), *arguments)  # type: ignore[arg-type]
+        return {"table": table, "fit": fit, "notes": (*fit.notes, *notes), "call": _without_data(self.call)}
+
     def overview(self) -> Overview:
         model, table = self.fit.overview(), self.table
         if self.kind == "counts":
@@ -153,6 +200,15 @@ class FayHerriotComparison(Result):
         """The fit that ranks first."""
         return self.fits[int(self.table[self.criterion].argmin())]
 
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """Only the best fit is shown by area."""
+        best = self.best
+        if not (changes := best._withheld(fewest)):
+            return {}
+        fits = tuple(replace(fit, **changes) if fit is best else fit for fit in self.fits)
+        notes = (*(note for note in self.notes if note not in best.notes), *changes["notes"])
+        return {"fits": fits, "notes": notes, "call": _without_data(self.call)}
+
     def overview(self) -> Overview:
         table = self.table
         for name in ("loglik", "aic", "bic", "kic", "delta_aic"):
@@ -167,3 +223,13 @@ class FayHerriotComparison(Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"estimates": self.table}
+
+
+def _without_data(call: Call) -> Call:
+    """run.json would store a table of areas that was given in memory, with its direct estimates."""
+    inputs = dict(call.inputs)
+    if isinstance(inputs.get("self"), Call):
+        inputs["self"] = _without_data(inputs["self"])
+    if isinstance(inputs.get("data"), pd.DataFrame):
+        inputs["data"] = object()
+    return replace(call, inputs=inputs)

@@ -51,6 +51,7 @@ def layers(result: StudyResult | StudyGrid) -> list[Layer]:
         rates = measure.per * rows[["mean", "lower", "upper", "truth"]].rename(columns={"mean": "estimate"})
         gaps = result.draws - rows["estimated"]
         flags = [f"no estimate in {counted(gap, 'draw')}" if gap else "" for gap in gaps]
+        flags = [own or flag for own, flag in zip(rows.get("flag", [""] * len(rows)), flags, strict=True)]
         shown = rates.assign(area=rows["area"], cv=rows["cv"], flag=flags)
         found.append(
             Layer(

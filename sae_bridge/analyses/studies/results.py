@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.studies import display
@@ -16,7 +17,8 @@ from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.families import SAMPLING
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.result import Overview, Result
-from sae_bridge.survey.records import Survey
+from sae_bridge.survey.records import Survey, records_of
+from sae_bridge.withholding import blanked, hidden_areas, too_small
 
 _ZAMANS_CHOICE = "s2-composite-regression"
 _TRUTHS = {
@@ -157,6 +159,18 @@ class StudyResult(Repeated):
             "means": means.reset_index(drop=True),
             "cv_by_area": pd.concat([areas[["area"]], by_area], axis=1),
         }
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """An area's truth and its draws rest on the population's records there, or in its region."""
+        areas, region = self.areas, self._plan.source.geography.region
+        hidden = np.zeros(len(areas), bool)
+        for survey in self.surveys:
+            n = records_of(survey)["area"].value_counts().reindex(areas["area"], fill_value=0).to_numpy()
+            hidden |= hidden_areas(n, fewest, region)[0] | too_small(np.bincount(region, n), fewest)[region]
+        if not hidden.any():
+            return {}
+        table = blanked(self.table, np.resize(hidden, len(self.table)), ["estimated", "missing", "failed"])
+        return {"table": table, "areas": blanked(areas, hidden, areas.columns.drop("truth"))}
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"estimates": self.table, "summary": self.summary, "areas": self.areas, **self.zaman_tables()}

@@ -27,6 +27,7 @@ from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.inference.wald import small_sample_notes
 from sae_bridge.analyses.survival.paper import PaperTable, paper_tables
 from sae_bridge.analyses.survival.regression import applicable, fit_model
+from sae_bridge.analyses.survival.withheld import hidden_terms, without_terms
 from sae_bridge.errors import ConvergenceError, InputError, listing
 from sae_bridge.families import SURVIVAL
 from sae_bridge.flags import is_about
@@ -81,6 +82,25 @@ class SurvivalAnalysis(Result):
             **{table.name: table.with_footnote() for table in self._paper_tables()},
         }
         return {name: table for name, table in tables.items() if table is not None}
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        description, hidden = (
+            self.description.withheld(fewest),
+            hidden_terms(self.cox._estimate.matrix, fewest),
+        )
+        if description is self.description and not hidden:
+            return {}
+        gone, comparison = (
+            set(self.description.notes) - set(description.notes),
+            self.comparison.withheld(fewest),
+        )
+        return {
+            **without_terms(self, ("coefficients", "ph_test", "time_interactions", "cox_variants"), hidden),
+            "description": description,
+            "comparison": comparison,
+            "cox": comparison.fits["cox"],
+            "notes": tuple(note for note in (*self.notes, *description.notes) if note not in gone),
+        }
 
     def _paper_tables(self) -> list[PaperTable]:
         return paper_tables(self.description, self.comparison, self.coefficients)

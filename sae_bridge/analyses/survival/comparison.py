@@ -69,6 +69,10 @@ class SurvivalComparison(Result):
         }
         return {"estimates": self.table, "coefficients": by_model(parameters)}
 
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        fits = {model: fit.withheld(fewest) for model, fit in self.fits.items()}
+        return {} if fits == self.fits else {"fits": fits}
+
     def overview(self) -> Overview:
         title = f"Survival models compared: {self._cohort.formula.text}"
         return Overview(title, self._cohort.facts(), shown_comparison(self.table, self._cohort.has_design))

@@ -15,6 +15,7 @@ from sae_bridge.analyses.survival.cohort.records import PERIOD
 from sae_bridge.analyses.survival.inference.wald import small_sample_notes, tabulate_tests
 from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes, log_rank
 from sae_bridge.analyses.survival.residuals import evenly
+from sae_bridge.analyses.survival.withheld import at_round_times, hidden_groups
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.families import SURVIVAL
 from sae_bridge.flags import Flag
@@ -23,6 +24,7 @@ from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.options import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
+from sae_bridge.withholding import blanked, too_small
 
 EVERYONE = "all"
 _MOST_VALUES, _MOST_GROUPS, _MOST_TIMES = 10, 500, 250
@@ -55,6 +57,25 @@ class SurvivalDescription(Result):
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"estimates": self.table, "curves": self.curves, "log_rank": self.tests}
         return tables | {"medians": self.medians, "restricted_means": self.restricted_means}
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        table, curves = self.table, self.curves
+        if not (small := too_small(table["n"], fewest)).any():
+            return {}
+        groups = [grouping[1] for grouping in groupings(self._cohort)]
+        hidden = hidden_groups(groups, table["n"].to_numpy(), fewest)
+        names = table["term"] + "[" + table["group"] + "]"
+        curves = curves[~(curves["term"] + "[" + curves["group"] + "]").isin(names[hidden])]
+        notes = [note for note in self.notes if not any(name in note for name in names[hidden])]
+        return {
+            **{
+                name: blanked(getattr(self, name), hidden)
+                for name in ("table", "medians", "restricted_means")
+            },
+            "tests": blanked(self.tests, self.tests["term"].isin(table["term"][small])),
+            "curves": at_round_times(curves),
+            "notes": (*notes, "As a group is withheld, the curves are saved at round times only."),
+        }
 
     def overview(self) -> Overview:
         table, cohort, limits = self.table, self._cohort, f"with {100 * self.level:g}% limits"

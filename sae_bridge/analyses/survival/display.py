@@ -5,6 +5,7 @@ import pandas as pd
 
 from sae_bridge.analyses.survival.inference.wald import rests_on_few
 from sae_bridge.analyses.survival.models import MODELS
+from sae_bridge.withholding import WITHHELD, flagged
 
 TITLES = {name: model.title for name, model in MODELS.items()}
 
@@ -39,7 +40,7 @@ def risks(table: pd.DataFrame, are_births: bool) -> tuple[str, list[str]]:
     )
     cells = zip(*(fixed(values, 0 if are_births else 1) for _, values in parts.items()), strict=True)
     heading = "risk per 1,000" if are_births else "event-free at the end (%)"
-    return heading, [f"{value} ({low} to {high})" if low else value for value, low, high in cells]
+    return heading, [f"{value} ({low} to {high})" if low else value or WITHHELD for value, low, high in cells]
 
 
 def times(table: pd.DataFrame, name: str) -> list[str]:
@@ -49,7 +50,8 @@ def times(table: pd.DataFrame, name: str) -> list[str]:
         return "NR" if np.isnan(value) else f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
 
     rows = table[[name, "lower", "upper"]].to_numpy(float)
-    return [one(at) + f" ({one(low)} to {one(high)})" * bool(low >= 0) for at, low, high in rows]
+    texts = [f"{one(at)} ({one(low)} to {one(high)})" if low >= 0 else one(at) for at, low, high in rows]
+    return np.where(table.index.isin(flagged(table).index), "", texts).tolist()
 
 
 def shown_coefficients(table: pd.DataFrame) -> pd.DataFrame:
@@ -73,6 +75,7 @@ def shown_ratios(table: pd.DataFrame, level: float) -> dict[str, pd.DataFrame]:
             if name in rows:
                 columns[name] = with_limits(rows[name], rows[f"{prefix}lower"], rows[f"{prefix}upper"])
                 columns[f"p {prefix[:-1]}".strip()] = p_values(rows[f"{prefix}p"])
+        columns |= {"flag": rows["flag"].tolist()} if "flag" in rows else {}
         shown[f"{metric} ratios with {100 * level:g}% limits"] = pd.DataFrame(columns)
     return shown
 

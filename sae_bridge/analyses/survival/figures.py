@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from sae_bridge.analyses.survival import SurvivalComparison, SurvivalDescription, SurvivalFit
 from sae_bridge.analyses.survival.cohort import Cohort
@@ -16,8 +17,9 @@ from sae_bridge.analyses.survival.paper import coefficient_labels, term_labels
 from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.errors import InputError, check_choice
 from sae_bridge.report.figures import style
+from sae_bridge.withholding import flagged
 
-_MOST_PANELS = 12
+_MOST_PANELS, _FEWEST_DEATHS = 12, 3
 _MOST_GROUPS, _MOST_RATIOS, _MOST_POINTS = 7, 60, 600
 
 
@@ -72,7 +74,7 @@ def curves(description: SurvivalDescription, *, term: str | None = None) -> Figu
     cohort = description._cohort
     ends, titles = _last_seen(description), term_labels(cohort)
     for axes, name in zip(all_axes, terms, strict=True):
-        own = groups[groups["term"] == name]
+        own = groups[groups["term"] == name].dropna(subset="risk")
         named = own.loc[own.index.isin(own["n"].nlargest(_MOST_GROUPS).index), "group"].tolist()
         of_term = table[table["term"] == name]
         lines: list[Line2D] = []
@@ -92,6 +94,8 @@ def curves(description: SurvivalDescription, *, term: str | None = None) -> Figu
         heading = f"The largest of {len(own)} groups" if len(named) < len(own) else None
         axes.legend(lines, [style.shortened(group, 24) for group in named], fontsize=8, title=heading)
         axes.set_title(style.shortened(titles.get(name, name), 40))
+        if own.empty:
+            axes.text(0.5, 0.5, "Withheld", transform=axes.transAxes, ha="center", color=style.GREY)
         axes.grid(axis="y")
     figure.supxlabel(_time_label(cohort))
     figure.supylabel("Share surviving" if cohort.records.are_births else "Share free of the event")
@@ -101,7 +105,7 @@ def curves(description: SurvivalDescription, *, term: str | None = None) -> Figu
 
 def ratios(fit: SurvivalFit) -> Figure:
     """A forest plot, in the metric of the fit's coefficients."""
-    table = fit.ratios.loc[lambda rows: rows["metric"] == fit.metric]
+    table = fit.ratios.loc[lambda rows: rows["metric"] == fit.metric].dropna(subset="ratio")
     if table.empty:
         raise InputError("This model has no covariates, so it has no ratios. Try plot('hazards').")
     rows = table.head(_MOST_RATIOS)
@@ -161,7 +165,23 @@ def hazards(source: SurvivalFit | SurvivalComparison) -> Figure:
 def schoenfeld(fit: SurvivalFit, *, term: str | None = None) -> Figure:
     if fit.ratios.empty:
         raise InputError("This model has no covariates, so it has no Schoenfeld residuals.")
-    table: pd.DataFrame = fit.schoenfeld()
+    return _over_time(fit, fit.schoenfeld(), term)
+
+
+def schoenfeld_means(fit: SurvivalFit) -> Figure:
+    """Without the residuals of single deaths: each band of a few deaths or more is drawn between its ends."""
+    table = fit.schoenfeld()
+    table = table[~table["term"].isin(flagged(fit.coefficients)["term"])]
+    edges = np.array([0, *fit._estimate.matrix.cohort.cuts])
+    bands = table.groupby(["term", np.searchsorted(edges, table["time"], side="right") - 1], sort=False)
+    rows = bands[["smooth", "estimate"]].first().where(bands.size() >= _FEWEST_DEATHS).reset_index(level=0)
+    rows = rows.assign(time=edges[rows.index], residual=np.nan)
+    last = rows.groupby("term", sort=False).tail(1)
+    end = np.append(edges, MaxNLocator().tick_values(0, table["time"].max())[-1])[last.index + 1]
+    return _over_time(fit, pd.concat([rows, last.assign(time=end)]), None)
+
+
+def _over_time(fit: SurvivalFit, table: pd.DataFrame, term: str | None) -> Figure:
     known = list(table["term"].unique())
     terms, titles = _terms(known, term), coefficient_names(fit)
     figure, all_axes = style.grid(len(terms), height=2.1, sharex=True)
@@ -169,7 +189,7 @@ def schoenfeld(fit: SurvivalFit, *, term: str | None = None) -> Figure:
         rows = table[table["term"] == name]
         some = rows.iloc[evenly(len(rows), _MOST_POINTS)]
         axes.scatter(some["time"], some["residual"], s=5, color=style.PALE, linewidths=0, rasterized=True)
-        axes.axhline(rows["estimate"].iloc[0], color=style.INK, lw=0.8, ls="--")
+        axes.axhline(rows["estimate"].max(), color=style.INK, lw=0.8, ls="--")
         axes.step(some["time"], some["smooth"], where="post", color=style.RED, lw=1.5)
         axes.set_title(fill(style.shortened(titles[name], 52), 28), fontsize=9)
     figure.supxlabel(_time_label(fit._estimate.matrix.cohort))

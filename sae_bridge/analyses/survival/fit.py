@@ -14,6 +14,7 @@ from sae_bridge.analyses.survival.inference.anova import nested_tests, refit
 from sae_bridge.analyses.survival.inference.concordance import concordance
 from sae_bridge.analyses.survival.inference.ratios import alone_and_joint
 from sae_bridge.analyses.survival.residuals import CoxSnell
+from sae_bridge.analyses.survival.withheld import hidden_terms, without_terms
 from sae_bridge.errors import InputError, check_choice
 from sae_bridge.families import SURVIVAL
 from sae_bridge.options.shared import SEED
@@ -150,6 +151,12 @@ class SurvivalFit(Result):
         criteria = ("n", "deaths", "loglik", "loglik_null", "df", "df_effective", "aic", "bic")
         fit = pd.DataFrame([{name: getattr(self, name) for name in ("model", "metric", *criteria)}])
         return {"estimates": self.coefficients, **others, "fit": fit}
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """Frailties are never saved, as each stands beside a mother's or a household's ID."""
+        hidden = hidden_terms(self._estimate.matrix, fewest)
+        changes: dict[str, Any] = without_terms(self, ("coefficients", "ratios", "term_tests"), hidden)
+        return changes if self.frailties is None else changes | {"frailties": None}
 
     def overview(self) -> Overview:
         cohort, model = self._estimate.matrix.cohort, self._estimate.model

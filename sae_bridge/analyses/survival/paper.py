@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.survival import display
@@ -13,6 +14,7 @@ from sae_bridge.analyses.survival.description import SurvivalDescription
 from sae_bridge.analyses.survival.inference.wald import rests_on_few
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.formula import Coding
+from sae_bridge.withholding import WITHHELD
 
 _REFERENCE, _FEW = "1 (reference)", " †"
 _FEW_MEANS = " † Rests on few clusters or deaths, and allows for that."
@@ -142,6 +144,7 @@ def _side_by_side(
 def _ratios(table: pd.DataFrame, name: str) -> list[str]:
     texts = display.with_limits(table[name], table[f"{name}_lower"], table[f"{name}_upper"])
     marked = _marked(texts, table.rename(columns={f"{name}_ddf": "ddf"}))
+    marked = np.where(table.get("flag", "") == WITHHELD, str(WITHHELD), marked).tolist()
     return [_REFERENCE if pd.isna(term) else text for term, text in zip(table.index, marked, strict=True)]
 
 

@@ -28,6 +28,7 @@ from sae_bridge.flags import is_about
 from sae_bridge.report.figures import style
 from sae_bridge.report.layers import Layer
 from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
+from sae_bridge.withholding import blanked, flagged
 
 SurvivalResult = SurvivalAnalysis | SurvivalComparison | SurvivalDescription | SurvivalFit
 
@@ -81,7 +82,7 @@ def plots(result: SurvivalResult) -> dict[str, Callable[..., Figure]]:
     if lead is not None:
         found["cox-snell"] = partial(figures.cox_snell, comparison.fits if comparison else {lead.model: lead})
         found["hazards"] = partial(figures.hazards, comparison or lead)
-        if len(lead.ratios):
+        if lead.ratios["ratio"].notna().any():
             ratios = {"ratios": partial(figures.ratios, lead)}
             found = found | ratios if result is comparison else ratios | found
             found["schoenfeld"] = partial(figures.schoenfeld, lead)
@@ -92,10 +93,18 @@ def plots(result: SurvivalResult) -> dict[str, Callable[..., Figure]]:
     return found
 
 
+def _saved_plots(result: SurvivalResult) -> dict[str, Callable[..., Figure]]:
+    """A Schoenfeld residual gives one person's time of death and covariates, so none is saved."""
+    found = plots(result)
+    if "schoenfeld" in found:
+        found["schoenfeld"] = partial(figures.schoenfeld_means, _parts(result).lead)  # type: ignore[arg-type]
+    return found
+
+
 def figure_files(result: SurvivalResult) -> dict[str, bytes]:
     """Each figure as a journal asks for it: pixels at 300 dpi, and vectors with their fonts embedded."""
     files = {}
-    for kind, draw in plots(result).items():
+    for kind, draw in _saved_plots(result).items():
         with suppress(InputError), rc_context({"pdf.fonttype": 42}):  # too few deaths for the figure
             figure = draw()
             files[f"figure-{kind}.png"] = style.rendered(figure, "png", dpi=300)
@@ -105,11 +114,12 @@ def figure_files(result: SurvivalResult) -> dict[str, bytes]:
 
 
 def story(result: SurvivalResult) -> Story:
-    parts, drawings = _parts(result), plots(result)
+    parts, drawings = _parts(result), _saved_plots(result)
     ph_test = None
     if parts.lead is not None and len(parts.lead.ratios):
         with suppress(InputError):  # too few deaths or clusters for the test
             ph_test = parts.lead.ph_test()
+            ph_test = blanked(ph_test, ph_test["term"].isin(flagged(parts.lead.term_tests)["term"]))
     pictures = {
         kind: Picture(*words, drawings[kind]) for kind, words in _CAPTIONS.items() if kind in drawings
     }
@@ -163,7 +173,9 @@ def _findings(parts: _Parts, ph_test: pd.DataFrame | None) -> list[str]:
         said = [f"{sample}, {_linked(description.tests, labels, alpha, 'each taken by itself')}"]
     else:
         said = [f"There were {cohort.size_in_words()}."]
-    if description is not None and not cohort.records.are_births:
+    if description is not None and pd.isna(description.table["risk"][0]):
+        said.append("Their survival is withheld.")
+    elif description is not None and not cohort.records.are_births:
         left, median = (
             risks(description.table, are_births=False)[1][0],
             times(description.medians, "median")[0],

@@ -7,21 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from sae_bridge.analyses.unit_level.bootstrap import bootstrap_mse
-from sae_bridge.analyses.unit_level.diagnostics import FEWEST_RECORDS, assumptions
-from sae_bridge.analyses.unit_level.indicators import POWERS, Additive, Scale, best_power
+from sae_bridge.analyses.unit_level.diagnostics import assumptions
+from sae_bridge.analyses.unit_level.estimates import area_table
+from sae_bridge.analyses.unit_level.indicators import POWERS, Scale, best_power
 from sae_bridge.analyses.unit_level.model import LARGEST_RATIO, Model
 from sae_bridge.analyses.unit_level.population import from_census, from_means
-from sae_bridge.analyses.unit_level.prediction import BestPredictor
-from sae_bridge.analyses.unit_level.results import UNSAMPLED, NestedErrorFit, Workings
+from sae_bridge.analyses.unit_level.results import NestedErrorFit, Workings
 from sae_bridge.analyses.unit_level.sample import Sample, read_sample
-from sae_bridge.analyses.unit_level.simulation import SimulatedPredictor, units_by_area
 from sae_bridge.errors import ConvergenceError, InputError, counted
 from sae_bridge.files.tables import Source
-from sae_bridge.flags import doubt, flag_column
+from sae_bridge.flags import doubt
 from sae_bridge.formula import parse_formula
 from sae_bridge.numeric.arrays import Floats
-from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
+from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.options import public
 from sae_bridge.options.unit import Indicator, Method, Transform
 from sae_bridge.provenance import Call
@@ -89,7 +87,7 @@ def nested_error(
         "p": 2 * ndtr(-abs(beta / se)),
     }
     return NestedErrorFit(
-        table=_estimates(work, given),
+        table=area_table(work, given),
         coefficients=pd.DataFrame({"term": sample.coding.names, **coefficients}),
         sigma2=float(fit.sigma2[0]),
         sigma2_e=float(fit.sigma2_e[0]),
@@ -169,40 +167,3 @@ def _scale(sample: Sample, model: Model, given: dict[str, Any], notes: list[str]
         end = ", at an end of its range" * (power in POWERS)
         notes.append(f"The Box–Cox power is estimated as {power:.3g}{end}. The MSE takes it as known.")
     return Scale(float(power or 0), shift)
-
-
-def _estimates(work: Workings, given: dict[str, Any]) -> pd.DataFrame:
-    sample, population, model, fit = work.sample, work.population, work.model, work.fit
-    indicator, draws, rng = given["indicator"], given["draws"], np.random.default_rng(given["seed"])
-    n = population.of_areas(model.n)
-    direct = mse = np.full(len(n), np.nan)
-    if callable(indicator):
-        units = units_by_area(sample, population, fit.beta[0])
-        simulated = SimulatedPredictor(model, population, indicator, work.scale, given["simulations"], *units)
-        estimate = simulated.estimate(sample.y, fit, rng)
-        mse = bootstrap_mse(simulated, fit, draws, rng) if draws else mse
-        lower, upper = normal_limits(estimate, np.sqrt(mse), given["level"])
-    else:
-        additive = Additive(indicator, work.scale, given["line"])
-        exact = BestPredictor.of(model, sample, population, additive)
-        estimate, coarse = exact.estimate(sample.y, fit), exact.coarse(fit)
-        mse = bootstrap_mse(coarse, fit, draws, rng) if draws else mse
-        lower, upper = coarse.limits(estimate, work.y, fit, given["level"])
-        weight = np.ones(len(sample.y)) if sample.weight is None else sample.weight
-        means = model.area_means(weight * additive.of(sample.y)) / model.area_means(weight)
-        direct = np.where(n < FEWEST_RECORDS, np.nan, population.of_areas(means))
-    columns = {
-        "area": population.names,
-        "n": n,
-        "population": np.where(np.isinf(population.size), np.nan, population.size),
-        "direct": direct,
-        "estimate": estimate,
-        "mse": mse,
-        "se": np.sqrt(mse),
-        "lower": lower,
-        "upper": upper,
-        "cv": coefficient_of_variation(np.sqrt(mse), estimate),
-        "gamma": n * fit.ratio / (1 + n * fit.ratio),
-        "flag": flag_column({UNSAMPLED: n == 0}),
-    }
-    return pd.DataFrame(columns)

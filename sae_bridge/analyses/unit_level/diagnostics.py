@@ -9,8 +9,6 @@ from sae_bridge.analyses.unit_level.sample import Sample
 from sae_bridge.flags import doubt
 from sae_bridge.numeric.arrays import Floats
 
-#: No saved mean is of fewer records.
-FEWEST_RECORDS = 3
 _FEWEST_FOR_SPREAD = 5
 _MOST_GROUPS = 40
 _STRONG_EVIDENCE = 0.001
@@ -39,10 +37,10 @@ def normality(units: Floats, areas: Floats) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["residuals", "n", "skewness", "excess_kurtosis", "p"])
 
 
-def in_groups(fitted: Floats, residual: Floats) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Residuals in groups of five or more: by their fitted values, and by their own size."""
+def in_groups(fitted: Floats, residual: Floats, fewest: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Residuals in groups of five or `fewest`, or more: by their fitted values, and by their own size."""
     count = len(residual)
-    group = np.arange(count) * np.clip(count // 5, 1, _MOST_GROUPS) // count
+    group = np.arange(count) * np.clip(count // max(5, fewest), 1, _MOST_GROUPS) // count
     order = np.argsort(fitted, kind="stable")
     # Equal fitted values stay together, as the records' own order follows their outcomes.
     tied = group[np.searchsorted(fitted[order], fitted[order])]
@@ -50,7 +48,7 @@ def in_groups(fitted: Floats, residual: Floats) -> tuple[pd.DataFrame, pd.DataFr
     trend = by_fit.mean().assign(sd=by_fit["residual"].std(), n=by_fit.size())
     normal = ndtri((np.arange(count) + 0.5) / count)
     quantiles = pd.DataFrame({"normal": normal, "residual": np.sort(residual)}).groupby(group).mean()
-    return trend[trend["n"] >= FEWEST_RECORDS], quantiles
+    return trend[trend["n"] >= fewest], quantiles
 
 
 def assumptions(sample: Sample, model: Model, y: Floats, fit: Fits, needs_normality: bool) -> list[str]:

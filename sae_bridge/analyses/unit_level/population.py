@@ -25,7 +25,7 @@ from sae_bridge.files.tables import (
 )
 from sae_bridge.flags import doubt, reworded
 from sae_bridge.formula import Coding
-from sae_bridge.numeric.arrays import Floats
+from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.numeric.grouped import number_patterns
 
 _ROWS_AT_ONCE = 250_000
@@ -50,6 +50,13 @@ class Population:
     def of_areas(self, by_group: Floats) -> Floats:
         """Values for the sample's areas, on the last axis, as values for these. An unsampled area has 0."""
         return np.where(self.group < 0, 0, by_group[..., self.group])
+
+    def as_unsampled(self, areas: Bools) -> "Population":
+        """These areas alone, as if none of their units had been sampled."""
+        cells, place = areas[self.area], np.cumsum(areas) - 1
+        area, count = place[self.area[cells]], self.count[cells]
+        size = np.where(np.isinf(self.size[areas]), np.inf, np.bincount(area, count))
+        return Population(self.names[areas], size, np.full(len(size), -1), area, self.x[cells], count)
 
     def places(self, sample: Sample) -> np.ndarray:
         """Each record's area among these, or −1."""

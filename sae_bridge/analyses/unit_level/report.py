@@ -8,8 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from sae_bridge.analyses.unit_level.diagnostics import FEWEST_RECORDS, in_groups
-from sae_bridge.analyses.unit_level.results import UNSAMPLED, NestedErrorFit
+from sae_bridge.analyses.unit_level.diagnostics import in_groups
+from sae_bridge.analyses.unit_level.estimates import UNSAMPLED
+from sae_bridge.analyses.unit_level.results import NestedErrorFit
 from sae_bridge.errors import counted
 from sae_bridge.estimators.flags import LARGEST_CV
 from sae_bridge.report.figures import style
@@ -51,7 +52,7 @@ def plots(fit: NestedErrorFit) -> dict[str, Callable[..., Figure]]:
 def _residuals(fit: NestedErrorFit) -> Figure:
     work = fit._workings
     units, areas = work.standardised()
-    trend, quantiles = in_groups(work.sample.x @ work.fit.beta[0], units)
+    trend, quantiles = in_groups(work.sample.x @ work.fit.beta[0], units, work.fewest)
     figure, (left, middle, right) = style.grid(3, height=2.9)
     left.vlines(trend["fitted"], *(trend["residual"] + k * trend["sd"] for k in (-1, 1)), color=style.PALE)
     scatter(left, trend["fitted"], trend["residual"])
@@ -59,7 +60,7 @@ def _residuals(fit: NestedErrorFit) -> Figure:
     left.set(
         title="Groups of records", xlabel="Prediction from the covariates", ylabel="Standardised residual"
     )
-    areas = np.sort(areas[work.model.n >= FEWEST_RECORDS])
+    areas = np.sort(areas[(work.model.n >= work.fewest) & np.logical_not(work.hidden)])
     normal = ndtri((np.arange(len(areas)) + 0.5) / max(len(areas), 1))
     scatter(middle, quantiles["normal"], quantiles["residual"])
     scatter(right, pd.Series(normal), pd.Series(areas))

@@ -1,22 +1,22 @@
 """What `nested_error` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.unit_level import diagnostics
+from sae_bridge.analyses.unit_level.estimates import area_table
 from sae_bridge.analyses.unit_level.indicators import Scale
 from sae_bridge.analyses.unit_level.model import Fits, Model
 from sae_bridge.analyses.unit_level.population import Population
 from sae_bridge.analyses.unit_level.sample import Sample
 from sae_bridge.errors import counted
 from sae_bridge.families import UNIT
-from sae_bridge.flags import Flag
-from sae_bridge.numeric.arrays import Floats
+from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.result import Overview, Result
-
-UNSAMPLED = Flag("unsampled")
+from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, predicted
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,9 @@ class Workings:
     model: Model
     y: Floats
     fit: Fits
+    #: The sampled areas that no figure may show, and the fewest records of any other dot.
+    hidden: Bools | bool = False
+    fewest: int = 3
 
     def standardised(self) -> tuple[Floats, Floats]:
         return diagnostics.standardised(self.model, self.y, self.fit)
@@ -82,10 +85,11 @@ class NestedErrorFit(Result):
         """For each area of the table: its predicted effect, and its sample's standardised mean residual."""
         work = self._workings
         residual = work.population.of_areas(work.standardised()[1])
-        return self.table[["area", "n", "gamma"]].assign(
+        table = self.table[["area", "n", "gamma"]].assign(
             effect=work.population.of_areas(work.fit.effects[0]),
             residual=np.where(work.population.group < 0, np.nan, residual),
         )
+        return blanked(table, WITHHELD.on(self.table["flag"]))
 
     def normality(self) -> pd.DataFrame:
         """The skewness and excess kurtosis of the residuals of records and of areas, and a test of both."""
@@ -125,14 +129,26 @@ class NestedErrorFit(Result):
         tables = {"Coefficients": self.coefficients, "Residuals": self.normality(), "Estimates": shown}
         return Overview(f"Nested-error model, by {options['method'].upper()}", facts, tables)
 
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """A withheld area is predicted as unsampled. The effects add up to 0, so a lone one needs cover."""
+        work = self._workings
+        hidden = hidden_areas(work.model.n, fewest)[0]
+        if not hidden.any():
+            return {}
+        rows = work.population.of_areas(hidden) > 0
+        table = blanked(self.table, rows)
+        if rows.any():
+            alone = replace(work, population=work.population.as_unsampled(rows))
+            again = area_table(alone, self.call.options)
+            table = predicted(table, rows, again[["estimate", "mse", "se", "lower", "upper", "cv"]])
+        return {"table": table, "_workings": replace(work, hidden=hidden, fewest=fewest)}
+
     def tables(self) -> dict[str, pd.DataFrame]:
         components = self.components | ({} if self.power is None else {"power": self.power})
-        by_area = self.diagnostics()
-        by_area.loc[by_area["n"].between(1, diagnostics.FEWEST_RECORDS - 1), ["effect", "residual"]] = np.nan
         return {
             "estimates": self.table,
             "coefficients": self.coefficients,
             "components": pd.DataFrame(components.items(), columns=["component", "estimate"]),
-            "diagnostics": by_area,
+            "diagnostics": self.diagnostics(),
             "normality": self.normality(),
         }

@@ -207,5 +207,7 @@ def _verdict(check: CrossCheck | Exception | None) -> dict[str, Any] | None:
         "agrees": check.agrees,
         "verdict": check.verdict(),
         "notes": [*check.notes, *overview.facts[1:]],
-        "tables": [plain_sheet(Table(title, rows)) for title, rows in overview.tables.items()],
+        "tables": [
+            plain_sheet(Table(title, rows.replace("nan", ""))) for title, rows in overview.tables.items()
+        ],
     }

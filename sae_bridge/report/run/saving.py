@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from sae_bridge.errors import InputError, counted
 from sae_bridge.families import load
 from sae_bridge.files.writing import not_written
-from sae_bridge.options.shared import checked_title
+from sae_bridge.options.shared import REPORT, checked_title
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.rbridge import CrossCheck
+from sae_bridge.report.cross_check import without_withheld
 from sae_bridge.report.figures import style
 from sae_bridge.report.html.page import page
 from sae_bridge.report.layers import Layer, topics
@@ -54,7 +55,7 @@ def write(
     map_names: Any = None,
     title: str | None = None,
     check: CrossCheck | Exception | None = None,
-    suppress: int = 3,
+    suppress: int = REPORT["suppress"].default,
 ) -> Saved:
     """Every file is made in memory first. `check` is R's answer, or the error that kept R from giving one."""
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
@@ -62,6 +63,11 @@ def write(
     if not isinstance(check, CrossCheck | Exception | None):
         raise InputError("check= takes the result of cross_check(result).")
     folder, title = Path(folder).expanduser(), checked_title(title)
+    whole, result = result, result.withheld(suppress)
+    if isinstance(check, CrossCheck):
+        check = without_withheld(check, suppress, None if result is whole else result)
+    if isinstance(result, CrossCheck) and result.call.function == "cross_check":
+        result = without_withheld(result, suppress)
     family = load(result._family.report)
     layers, atlas, notes = family.layers(result), None, []
     if map is not None and layers and not layers[0].ordered:
@@ -91,7 +97,8 @@ def write(
             files |= figure_files(result)
         files["report.html"] = page(result, layers, atlas, check, notes, title).encode(errors="replace")
 
-    report = Call.of("report", {"map": map, "map_names": map_names}, {"map_key": map_key, "title": title})
+    settings = {"map_key": map_key, "title": title, "suppress": suppress}
+    report = Call.of("report", {"map": map, "map_names": map_names}, settings)
     corrections = report.inputs.get("map_names")
     if isinstance(corrections, InputFile) and corrections.path == (folder / _NAMES_TO_FIX).resolve():
         files.pop(_NAMES_TO_FIX, None)  # half filled in, and now the user's own

@@ -97,7 +97,7 @@ def _change_layer(result: MortalityTrend, rows: pd.DataFrame, indicator: Indicat
     extras = {"region": "Region", "fell": "Chance of a fall"}
     if len(result.projection) and len(met := _projected(result, indicator, "areas").dropna(subset="target")):
         shown["met"], extras["met"] = (
-            met["probability_met"].map(chance).to_numpy(),
+            met["probability_met"].map(chance, na_action="ignore").fillna("").to_numpy(),
             "Chance of meeting the SDG target",
         )
     return Layer(

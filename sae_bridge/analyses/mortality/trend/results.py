@@ -1,7 +1,8 @@
 """The result of `mortality_trend`."""
 
 from dataclasses import dataclass
-from typing import get_args
+from itertools import compress
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -19,6 +20,7 @@ from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.options.hazard import YEAR, Scope
 from sae_bridge.options.option import plain
 from sae_bridge.result import Overview, Result
+from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, too_small
 
 _MOST_COLUMNS = 7
 
@@ -79,7 +81,8 @@ class MortalityTrend(Result):
             rows = earlier.filter(["area", "region", "indicator"])
             rows["first_year"], rows["last_year"] = periods[0, 0], periods[1, 1]
             rows = rows.assign(earlier=earlier["estimate"], later=later["estimate"], **columns)
-            parts.append(rows.assign(flag=list(map(_both_flags, earlier["flag"], later["flag"]))))
+            rows["flag"] = list(map(_both_flags, earlier["flag"], later["flag"]))
+            parts.append(blanked(rows, WITHHELD.on(rows["flag"]), ["earlier", "later"]))
         return pd.concat(parts, ignore_index=True)
 
     def _two_periods(self, first: int | None, last: int | None) -> np.ndarray:
@@ -116,6 +119,26 @@ class MortalityTrend(Result):
         tables |= {"change": self._changes().reset_index(drop=True), "projection": self.projection}
         tables |= {"by_survey": self.by_survey, "agreement": self.agreement, "model": self.model}
         return {name: table for name, table in tables.items() if len(table)}
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """A direct rate rests on the children exposed in its step, and a smoothed one on all the births."""
+        table, regions, region = self.table, self.regions, self._inputs.geography.region
+        hidden = {"by_survey": too_small(self.by_survey["n"], fewest)}
+        if self._smoothing is None:
+            # [indicator, area, step]
+            n = table["n"].to_numpy().reshape(len(self._indicators), len(region), -1)
+            found = [[hidden_areas(step, fewest, region) for step in own.T] for own in n]
+            for place, name in enumerate(("table", "regions")[: 1 + bool(len(regions))]):
+                hidden[name] = np.ravel([np.transpose([step[place] for step in own]) for own in found])
+            hidden["overall"] = too_small(self.overall["n"], fewest)
+        else:
+            births, projection = self._inputs.births.sum(axis=0), self.projection
+            areas = self._inputs.areas["area"][too_small(births, fewest)]
+            small = list(compress(self._inputs.regions, too_small(np.bincount(region, births), fewest)))
+            hidden |= {"table": table["area"].isin(areas), "regions": regions["area"].isin(small)}
+            hidden["projection"] = (projection["scope"] == "areas") & projection["area"].isin(areas)
+            hidden["projection"] |= (projection["scope"] == "regions") & projection["area"].isin(small)
+        return {name: blanked(getattr(self, name), rows) for name, rows in hidden.items() if rows.any()}
 
     def overview(self) -> Overview:
         tables, changes = {}, self._changes()

@@ -1,6 +1,7 @@
 """The result of `cross_validate`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.families import VALIDATION
 from sae_bridge.result import Overview, Result
 from sae_bridge.survey.records import Survey
+from sae_bridge.withholding import blanked, hidden_areas, too_small
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,6 +71,15 @@ class CrossValidation(Result):
             "by_area": self.table,
             "held_out": self.held_out,
         }
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """An area's squared gap is a mean over its folds, and a method's MSE a mean over the areas."""
+        n = self.held_out["n"].to_numpy().reshape(self.folds, -1)
+        if not too_small(n, fewest).any():
+            return {}
+        folds, areas = hidden_areas(n.ravel(), fewest, np.resize(np.arange(n.shape[1]), n.size))
+        table = blanked(self.table, np.resize(areas, len(self.table)))
+        return {"held_out": blanked(self.held_out, folds), "table": table}
 
     def overview(self) -> Overview:
         measure, ranked = self.options.measures[0], self._ranked().reset_index(drop=True)

@@ -187,14 +187,23 @@ def test_fay_herriot_is_saved_without_the_direct_estimate():
         pd.testing.assert_frame_equal(table, other.tables()[name])
 
 
-def test_nested_error_predicts_from_the_covariates_alone():
-    fit = unit_model(people())
+def test_nested_error_is_saved_without_a_lone_record():
+    one, other = (unit_model(people(value)) for value in (PLANTED, 100.0))
+    assert one.table["direct"].iloc[-1] == PLANTED
+    assert withheld(one.withheld().table) == ["Tiny"]
+    for name, table in one.withheld().tables().items():
+        pd.testing.assert_frame_equal(table, other.withheld().tables()[name])
+
+
+def test_nested_error_keeps_its_fit_where_small_areas_cover_each_other():
+    frame = people()
+    fit = unit_model(frame.drop(frame.index[frame["area"] == "B"][2:]))
     saved = fit.withheld()
-    rows = saved.table.set_index("area").loc[["B", "Tiny"]]
-    assert rows["estimate"].tolist() == pytest.approx([fit.coefficients["estimate"][0]] * 2)
-    assert rows[["direct", "gamma"]].isna().all(axis=None)
-    assert saved.diagnostics()["effect"].isna().sum() == 2
-    assert fit.table["direct"].iloc[-1] == PLANTED
+    small = saved.table["n"] < 3
+    assert saved.table["estimate"][small].tolist() == pytest.approx([fit.coefficients["estimate"][0]] * 2)
+    assert saved.table[small][["direct", "gamma"]].isna().all(axis=None)
+    assert saved.diagnostics()["effect"].isna().equals(small)
+    assert saved.table["estimate"][~small].equals(fit.table["estimate"][~small])
 
 
 def test_survival_withholds_a_category_of_one():

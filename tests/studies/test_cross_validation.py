@@ -65,15 +65,10 @@ def test_a_copy_ties_with_its_method_and_a_failure_is_not_ranked(country):
         copy,
         {"wild": lambda _: dict.fromkeys(country.areas["area"], 0.9), "bad": lambda _: 1 / 0},
     ]
-    with pytest.warns(sb.AnalysisWarning, match="Not ranked: bad failed in 3 folds.*ZeroDivisionError"):
-        result = sb.cross_validate(
-            country.births,
-            "imr",
-            methods=methods,
-            folds=3,
-            alpha=0.6,
-            auxiliary_means=country.auxiliary_means,
-        )
+    result = sb.cross_validate(
+        country.births, "imr", methods=methods, folds=3, alpha=0.6, auxiliary_means=country.auxiliary_means
+    )
+    assert "Not ranked: bad failed in 3 folds. In fold 1: ZeroDivisionError" in " ".join(result.notes)
     assert result.summary["rank"].tolist() == [1, 1, 3, pd.NA]
     assert result.summary["distinct"].tolist() == [False, False, True, False]
     assert "can't tell it from copy. It is clearly better than the others." in repr(result)

@@ -145,16 +145,20 @@ def test_strata_of_several_columns_are_crossed(small):
 @pytest.mark.parametrize(
     ("early", "cause"),
     [
-        ([(1, 1)], "only 1 at risk at time 1, so it falls to 0"),
-        ([(1, 1), (50, 0)], "only 2 at risk at time 1, so it falls by 50%"),
-        ([(1, 0)], "nobody at risk from 1 to 2"),
+        ([(1, 1)], "only 1 at risk near time 1, so it falls to 0"),
+        ([(1, 1), (50, 0)], "only 2 at risk near time 1, so it falls by 50%"),
+        ([(1, 0)], "nobody at risk from about 1 to 2"),
     ],
 )
 def test_late_entry_that_empties_the_risk_set(small, early, cause):
     rest = small.assign(e=2, t=small["t"] + 2)
     data = pd.concat([pd.DataFrame(early, columns=["t", "d"]).assign(e=0, x=0), rest])
-    with pytest.warns(sb.AnalysisWarning, match=f"late entry leaves {cause}"):
-        sb.describe_survival("1", data, entry="e", **EXACT)
+    if "falls by" in cause:
+        assert cause in " ".join(sb.describe_survival("1", data, entry="e", **EXACT).notes)
+    else:
+        with pytest.raises(sb.InputError, match=f"late entry leaves {cause}"):
+            sb.describe_survival("1", data, entry="e", **EXACT)
+        assert sb.describe_survival("1", data[data["t"] > 2], entry="e", **EXACT).table["n"][0] == len(rest)
     assert cause in " ".join(sb.survival_model("x", data, entry="e", **EXACT).notes)
     assert "late entry" not in " ".join(sb.describe_survival("g", small, entry="e", **EXACT).notes)
 

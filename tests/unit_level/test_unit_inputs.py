@@ -36,9 +36,23 @@ def test_an_area_with_too_few_people_is_named(sample, means, size, fault):
 
 
 def test_a_sampled_area_that_the_population_lacks_is_named(people, sample):
-    with pytest.warns(sb.AnalysisWarning, match=r"no population in the census.*'Birch' \(perhaps 'Burch'\)"):
-        table = fit(sample, census=people.replace({"Birch": "Burch", "Ash": "ASH"})).table
-    assert table.set_index("area")["n"][["ASH", "Burch"]].tolist() == [30, 0]
+    with pytest.raises(sb.InputError, match=r"no population in the census.*'Birch' \(perhaps 'Burch'\)"):
+        fit(sample, census=people.replace({"Birch": "Burch"}))
+    found = fit(sample, census=people[people["town"].isin(["Ash", "Yew"])].replace({"Ash": "ASH"}))
+    assert found.table.set_index("area")["n"].to_dict() == {"ASH": 30, "Yew": 0}
+    assert "no population in the census for 6 sampled areas" in " ".join(found.notes)
+
+
+def test_yes_and_no_are_one_and_zero(sample, means):
+    rich = sample["income"] > 1000
+    answers = pd.Categorical(np.where(rich, "yes", "no"), ["yes", "no"])
+    one, other = (fit(sample.assign(income=y), means=means).table for y in (answers, rich * 1))
+    pd.testing.assert_frame_equal(one, other)
+
+
+def test_a_line_in_another_unit_is_refused(people, sample):
+    with pytest.raises(sb.InputError, match=r"No sampled income is below the line of 2\.15.*another unit"):
+        fit(sample, census=people, transform="log", indicator="poverty-rate", line=2.15)
 
 
 def test_the_mean_of_a_function_is_not_the_function_of_the_mean(people, sample, means):
@@ -72,8 +86,8 @@ def test_options_that_do_not_fit_are_refused(people, sample, options, message):
         fit(sample, **{"census": people, **options})
 
 
-def test_doubtful_inputs_warn(people, sample, means):
-    with pytest.warns(sb.AnalysisWarning, match="mean of age in means lies outside"):
+def test_another_unit_is_refused_and_a_poor_model_warns(people, sample, means):
+    with pytest.raises(sb.InputError, match="mean of age in means lies outside"):
         fit(sample, means=means.assign(age=means["age"] * 12))
     with pytest.warns(sb.AnalysisWarning, match="far from normal"):
         fit(sample, census=people, indicator="poverty-rate", line=800)

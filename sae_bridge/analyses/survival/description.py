@@ -217,7 +217,7 @@ def describe(cohort: Cohort, level: float, horizon: float | None, call: Call) ->
     lower, upper = np.clip(normal_limits(found["mean"].to_numpy(), found["se"].to_numpy(), level), 0, horizon)
     means = found.assign(horizon=horizon, lower=lower, upper=upper)
     medians = found.assign(lower=found["from"], upper=found["to"])
-    notes += late_entry_notes(estimates, "The Kaplan–Meier curve")
+    notes += late_entry_notes(estimates, "The Kaplan–Meier curve", refuse=True)
     notes += small_sample_notes(tested.dropna(subset="chisq"), "the log-rank test of")
     if len(bare := table[table["lower"].isna()]):
         notes.append(

@@ -11,8 +11,7 @@ from sae_bridge.analyses.survival.cohort.spells import Spells
 from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihood
 from sae_bridge.analyses.survival.cox.risk_sets import RiskSets
 from sae_bridge.analyses.survival.inference.wald import Support, Test, Wald
-from sae_bridge.errors import listing
-from sae_bridge.flags import Note
+from sae_bridge.errors import InputError, listing
 from sae_bridge.numeric.arrays import divide
 from sae_bridge.numeric.intervals import normal_quantile
 from sae_bridge.survey.variance import Sandwich
@@ -84,24 +83,28 @@ class KaplanMeier:
         se = np.sqrt(self._variance(remaining[1:, None], design)[0])
         return remaining[0], se if se > 1e-12 * horizon else np.nan
 
-    def first_thin_stretch(self) -> tuple[str, int] | None:
-        """Where late entry leaves nobody or almost nobody at risk, in words; and how many enter after it."""
+    def first_thin_stretch(self) -> tuple[str, bool] | None:
+        """Where late entry leaves nobody or almost nobody at risk, in words; and if that ruins the curve.
+
+        It does if the risk set dies out or lies empty before many enter.
+        """
         order = np.argsort(self.spells.entry)
         entry, seen = self.spells.entry[order], np.maximum.accumulate(self.spells.time[order])
         yet_to_enter = np.r_[np.cumsum(self.spells.count[order][::-1])[::-1], 0]
         later = yet_to_enter[np.searchsorted(entry, np.maximum(self.sets.time, 1e-300))]
         emptied = (self.surviving == 0) & (later > 0)
         thin = (self.people <= _FEW_AT_RISK) & (later >= np.maximum(_MANY_LATER, 10 * self.people))
-        for k in [*np.flatnonzero(emptied), *np.flatnonzero(thin)][:1]:
-            fall = "to 0 and stays there" if emptied[k] else f"by {self.dying[k] / self.at_risk[k]:.0%}"
-            return (
-                f"only {self.people[k]:.0f} at risk at time {self.sets.time[k]:g}, so it falls {fall}",
-                later[k],
-            )
+
+        def few(k: int) -> str:
+            return f"only {self.people[k]:.0f} at risk near time {_roughly(self.sets.time[k])}, so it falls"
+
+        for k in np.flatnonzero(emptied)[:1]:
+            return f"{few(k)} to 0 and stays there", bool(later[k] >= _MANY_LATER)
         for k in np.flatnonzero(entry[1:] > seen[:-1])[:1]:
-            return f"nobody at risk from {seen[k]:g} to {entry[k + 1]:g}, where it is flat", yet_to_enter[
-                k + 1
-            ]
+            gap = f"from about {_roughly(seen[k])} to {_roughly(entry[k + 1])}"
+            return f"nobody at risk {gap}, where it is flat", bool(yet_to_enter[k + 1] >= _MANY_LATER)
+        for k in np.flatnonzero(thin)[:1]:
+            return f"{few(k)} by {self.dying[k] / self.at_risk[k]:.0%}", False
         return None
 
     def table(self, slots: np.ndarray, design: Sandwich | None, level: float) -> pd.DataFrame:
@@ -126,19 +129,26 @@ class KaplanMeier:
         )
 
 
-def late_entry_notes(curves: Mapping[str, KaplanMeier], what: str) -> list[str]:
-    """`curves` are by the name of their group, which is empty for everyone."""
+def _roughly(time: float) -> str:
+    """Two digits, as a saved note may not quote one person's time."""
+    return f"{float(f'{time:.2g}'):g}"
+
+
+def late_entry_notes(curves: Mapping[str, KaplanMeier], what: str, *, refuse: bool = False) -> list[str]:
+    """`curves` are by the name of their group, which is empty for everyone. `refuse` a ruined one."""
     late = {name: curve.first_thin_stretch() for name, curve in curves.items() if curve.spells.entry.any()}
     if not (thin := {name: stretch for name, stretch in late.items() if stretch}):
         return []
-    (first, (cause, _)), *others = thin.items()
+    (first, (cause, ruined)), *others = sorted(thin.items(), key=lambda item: not item[1][1])
+    also = f"The same kind of thing affects {listing(name for name, _ in others)}. " if others else ""
     text = (
-        f"{what}{f' of {first}' * bool(first)} is unreliable: late entry leaves {cause}. "
-        + f"The same kind of thing affects {listing(name for name, _ in others)}. " * bool(others)
-        + "Start the follow-up where enough are at risk, by raising the earlier values of `entry` to that "
+        f"{what}{f' of {first}' if first else ''} is unreliable: late entry leaves {cause}. {also}"
+        "Start the follow-up where enough are at risk, by raising the earlier values of `entry` past that "
         "time and leaving out those who are gone by then."
     )
-    return [Note(text, doubtful=any(later >= _MANY_LATER for _, later in thin.values()))]
+    if ruined and refuse:
+        raise InputError(f"{text} The ratios of survival_model need no such change.")
+    return [text]
 
 
 def log_rank(cohort: Cohort, spells: Spells, into: np.ndarray) -> Test:

@@ -194,7 +194,7 @@ def _cautions(fit: Estimate) -> list[str]:
         notes.append("The frailty variance is estimated as 0, so the fit is that of the plain Cox model.")
     if fit.model.name == "cox" and spells.entry.any() and not spells.baseline.any():
         # No warning, as the ratios are sound.
-        notes += map(str, late_entry_notes({"": KaplanMeier(spells)}, "Predicted survival"))
+        notes += late_entry_notes({"": KaplanMeier(spells)}, "Predicted survival")
     if spells.entry.all():
         notes.append(
             f"Nobody is followed before time {spells.entry.min():g}, so predicted survival "

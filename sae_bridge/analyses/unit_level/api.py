@@ -3,12 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from sae_bridge.analyses.unit_level.diagnostics import assumptions
-from sae_bridge.analyses.unit_level.estimates import area_table
 from sae_bridge.analyses.unit_level.indicators import POWERS, Scale, best_power
 from sae_bridge.analyses.unit_level.model import LARGEST_RATIO, Model
 from sae_bridge.analyses.unit_level.population import from_census, from_means
@@ -16,16 +13,16 @@ from sae_bridge.analyses.unit_level.results import NestedErrorFit, Workings
 from sae_bridge.analyses.unit_level.sample import Sample, read_sample
 from sae_bridge.errors import ConvergenceError, InputError, counted
 from sae_bridge.files.tables import Source
-from sae_bridge.flags import doubt
 from sae_bridge.formula import parse_formula
 from sae_bridge.numeric.arrays import Floats
-from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.options import public
 from sae_bridge.options.unit import Indicator, Method, Transform
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey
 
 _FEW_DRAWS = 50
+# A line that lies this many times beyond every outcome is taken to be in another unit.
+_OTHER_UNIT = 3
 
 
 @public
@@ -77,26 +74,8 @@ def nested_error(
     notes += assumptions(sample, model, y, fit, indicator != "mean" or transform is not None)
     # The call never saves records, and a copy of a census would double the memory.
     given |= {name: given[name][:0] for name in ("data", "census") if isinstance(given[name], pd.DataFrame)}
-    beta, se = fit.beta[0], np.sqrt(fit.sigma2_e[0] * np.diag(fit.unscaled[0]))
-    lower, upper = normal_limits(beta, se, level)
-    coefficients = {
-        "estimate": beta,
-        "se": se,
-        "lower": lower,
-        "upper": upper,
-        "p": 2 * ndtr(-abs(beta / se)),
-    }
-    return NestedErrorFit(
-        table=area_table(work, given),
-        coefficients=pd.DataFrame({"term": sample.coding.names, **coefficients}),
-        sigma2=float(fit.sigma2[0]),
-        sigma2_e=float(fit.sigma2_e[0]),
-        power=scale.power,
-        loglik=float(-fit.deviance[0] / 2),
-        notes=tuple(dict.fromkeys(notes)),
-        call=Call.of("nested_error", given),
-        _workings=work,
-    )
+    call = Call.of("nested_error", given)
+    return NestedErrorFit(**work.fields(call.options), notes=tuple(dict.fromkeys(notes)), call=call)
 
 
 def _settle(given: dict[str, Any]) -> list[str]:
@@ -154,7 +133,13 @@ def _scale(sample: Sample, model: Model, given: dict[str, Any], notes: list[str]
     shift, line, power = given["shift"], given["line"], given["power"]
     if line is not None and not sample.y.min() < line <= sample.y.max():
         side = "No" if line <= sample.y.min() else "Every"
-        notes.append(doubt(f"{side} sampled {sample.outcome} is below the line of {line:g}. Check its unit."))
+        said = f"{side} sampled {sample.outcome} is below the line of {line:g}."
+        if not sample.y.min() / _OTHER_UNIT < line < sample.y.max() * _OTHER_UNIT:
+            raise InputError(
+                f"{said} They run from {sample.y.min():g} to {sample.y.max():g}. Either the line is in "
+                "another unit, or the sample says nothing of it. Give line= in the outcome's own unit."
+            )
+        notes.append(said)
     if given["transform"] is None:
         return Scale()
     if low := int((sample.y + shift <= 0).sum()):

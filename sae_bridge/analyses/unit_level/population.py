@@ -51,12 +51,15 @@ class Population:
         """Values for the sample's areas, on the last axis, as values for these. An unsampled area has 0."""
         return np.where(self.group < 0, 0, by_group[..., self.group])
 
-    def as_unsampled(self, areas: Bools) -> "Population":
-        """These areas alone, as if none of their units had been sampled."""
-        cells, place = areas[self.area], np.cumsum(areas) - 1
-        area, count = place[self.area[cells]], self.count[cells]
-        size = np.where(np.isinf(self.size[areas]), np.inf, np.bincount(area, count))
-        return Population(self.names[areas], size, np.full(len(size), -1), area, self.x[cells], count)
+    def without_sample(self, gone: Bools, n: np.ndarray) -> "Population":
+        """As if these of the sample's areas, of `n` records, had no sample. The rest are renumbered."""
+        group = np.append(np.where(gone, -1, np.cumsum(~gone) - 1), -1)[self.group]
+        return replace(self, group=group, size=self.size - self.of_areas(n * gone) * self.excludes_sample)
+
+    def only(self, areas: Bools) -> "Population":
+        cells = areas[self.area]
+        by_cell = (np.cumsum(areas) - 1)[self.area[cells]], self.x[cells], self.count[cells]
+        return Population(self.names[areas], self.size[areas], self.group[areas], *by_cell)
 
     def places(self, sample: Sample) -> np.ndarray:
         """Each record's area among these, or −1."""
@@ -225,11 +228,15 @@ def _matched(areas: np.ndarray, sample: Sample, name: str, notes: list[str]) -> 
         raise InputError(f"No area of the sample is in {name}. {match.leftovers()} Name them alike in both.")
     notes += match.notes
     if match.left_only:
-        notes.append(
-            doubt(
-                f"There is no population in {name} for {counted(len(match.left_only), 'sampled area')}. "
-                f"Those records inform the fit, but their areas get no estimate. {match.leftovers()}"
+        lacking = f"There is no population in {name} for {counted(len(match.left_only), 'sampled area')}."
+        # Each of them could be one of the unsampled areas, which would then be predicted without its records.
+        if len(match.right_only) >= len(match.left_only):
+            raise InputError(
+                f"{lacking} {match.leftovers()} If these are the same areas, name them alike in both. If "
+                f"not, add the sampled ones to {name}, or leave their records out."
             )
+        notes.append(
+            f"{lacking} Those records inform the fit, but their areas get no estimate. {match.leftovers()}"
         )
     if match.right_only:
         notes.append(f"The covariates alone predict {_named(np.array(match.right_only))}, with no sample.")
@@ -250,12 +257,22 @@ def _checked(population: Population, sample: Sample, name: str, notes: list[str]
     middle, half = (low + high) / 2, (high - low) / 2 + 1e-9 * np.abs(high)
     # One area may well lie a little beyond the sample, but not the whole population.
     far = np.abs(means - middle) > np.where(np.abs(overall - middle) > half, half, 2 * half)
-    if far.any():
-        notes.append(
-            doubt(
-                f"The mean of {listing(np.array(sample.coding.names)[far.any(axis=0)])} in {name} lies "
-                f"outside the sample's whole range for {_named(population.names[far.any(axis=1)])}. Check "
-                "that both use the same unit and codes, and that shares are not percentages."
-            )
+    # The sample's own areas cannot lie there, though an unsampled one may be unlike them all.
+    wrong = far & (population.group >= 0)[:, None]
+    binary = ((sample.x == 0) | (sample.x == 1)).all(axis=0)
+    wrong |= binary & ((means < -1e-9) | (means > 1 + 1e-9))
+
+    def outside(cells: Bools) -> str:
+        return (
+            f"The mean of {listing(np.array(sample.coding.names)[cells.any(axis=0)])} in {name} lies outside "
+            f"the sample's whole range for {_named(population.names[cells.any(axis=1)])}."
         )
+
+    if wrong.any():
+        raise InputError(
+            f"{outside(wrong)} Either the two differ in their unit or codes, or the sample does not cover "
+            "this population. Convert one to the other, with shares from 0 to 1, or leave out that term."
+        )
+    if far.any():
+        notes.append(doubt(f"{outside(far)} With no sample there, the model extrapolates. Check the unit."))
     return population

@@ -18,6 +18,7 @@ from sae_bridge.report.figures.areas import scatter
 from sae_bridge.report.findings import findings
 from sae_bridge.report.layers import Layer, by_area
 from sae_bridge.report.story import Picture, Story, Table
+from sae_bridge.withholding import WITHHELD
 
 _UNITS = {"poverty-rate": "%", "poverty-gap": "%"}
 
@@ -60,7 +61,8 @@ def _residuals(fit: NestedErrorFit) -> Figure:
     left.set(
         title="Groups of records", xlabel="Prediction from the covariates", ylabel="Standardised residual"
     )
-    areas = np.sort(areas[(work.model.n >= work.fewest) & np.logical_not(work.hidden)])
+    hidden = work.population.group[WITHHELD.on(fit.table["flag"])]
+    areas = np.sort(areas[np.setdiff1d(np.flatnonzero(work.model.n >= work.fewest), hidden)])
     normal = ndtri((np.arange(len(areas)) + 0.5) / max(len(areas), 1))
     scatter(middle, quantiles["normal"], quantiles["residual"])
     scatter(right, pd.Series(normal), pd.Series(areas))

@@ -1,10 +1,12 @@
 """What `nested_error` returns."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from sae_bridge.analyses.unit_level import diagnostics
 from sae_bridge.analyses.unit_level.estimates import area_table
@@ -15,8 +17,12 @@ from sae_bridge.analyses.unit_level.sample import Sample
 from sae_bridge.errors import counted
 from sae_bridge.families import UNIT
 from sae_bridge.numeric.arrays import Bools, Floats
+from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.result import Overview, Result
-from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, predicted
+from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, predicted, too_small
+
+_PREDICTED = ["estimate", "mse", "se", "lower", "upper", "cv"]
+_REFITTED = "The saved model was fitted without the withheld records."
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +35,44 @@ class Workings:
     model: Model
     y: Floats
     fit: Fits
-    #: The sampled areas that no figure may show, and the fewest records of any other dot.
-    hidden: Bools | bool = False
+    #: The fewest records behind a dot of a figure.
     fewest: int = 3
 
     def standardised(self) -> tuple[Floats, Floats]:
         return diagnostics.standardised(self.model, self.y, self.fit)
+
+    def fields(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the result, but for its notes and its call."""
+        fit = self.fit
+        beta, se = fit.beta[0], np.sqrt(fit.sigma2_e[0] * np.diag(fit.unscaled[0]))
+        lower, upper = normal_limits(beta, se, options["level"])
+        columns = {
+            "term": self.sample.coding.names,
+            "estimate": beta,
+            "se": se,
+            "lower": lower,
+            "upper": upper,
+        }
+        return {
+            "table": area_table(self, options),
+            "coefficients": pd.DataFrame(columns | {"p": 2 * ndtr(-abs(beta / se))}),
+            "sigma2": float(fit.sigma2[0]),
+            "sigma2_e": float(fit.sigma2_e[0]),
+            "power": self.scale.power,
+            "loglik": float(-fit.deviance[0] / 2),
+            "_workings": self,
+        }
+
+    def without(self, areas: Bools) -> "Workings | None":
+        """The fit to the other sampled areas, if they can bear one."""
+        sample, kept = self.sample.without(areas), ~areas[self.sample.group]
+        if np.linalg.matrix_rank(sample.x) < sample.x.shape[1]:
+            return None
+        model, y = Model(sample.x, sample.group, self.model.method), self.y[kept]
+        if min(model.degrees()) < 1:
+            return None
+        population = self.population.without_sample(areas, self.model.n)
+        return replace(self, sample=sample, population=population, model=model, y=y, fit=model.fit(y[None]))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -130,18 +168,30 @@ class NestedErrorFit(Result):
         return Overview(f"Nested-error model, by {options['method'].upper()}", facts, tables)
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        """A withheld area is predicted as unsampled. The effects add up to 0, so a lone one needs cover."""
-        work = self._workings
-        hidden = hidden_areas(work.model.n, fewest)[0]
-        if not hidden.any():
+        """A withheld area is predicted as unsampled.
+
+        The areas' effects add up to 0, so the others give the sum of the withheld ones. Where that sum has
+        too few records, the model is fitted again without them, or failing that, a further area is withheld.
+        """
+        work, options = replace(self._workings, fewest=max(fewest, 3)), self.call.options
+        small, hidden = too_small(work.model.n, fewest), hidden_areas(work.model.n, fewest)[0]
+        if not small.any():
             return {}
+        rest = work.without(small) if (hidden != small).any() else None
+        hidden = small if rest else hidden
         rows = work.population.of_areas(hidden) > 0
-        table = blanked(self.table, rows)
-        if rows.any():
-            alone = replace(work, population=work.population.as_unsampled(rows))
-            again = area_table(alone, self.call.options)
-            table = predicted(table, rows, again[["estimate", "mse", "se", "lower", "upper", "cv"]])
-        return {"table": table, "_workings": replace(work, hidden=hidden, fewest=fewest)}
+        fields: dict[str, Any] = {"table": self.table, "_workings": work}
+        if rest:
+            fields = rest.fields(options) | {"notes": (*self.notes, _REFITTED)}
+        if not rows.any():
+            return fields
+        if rest:
+            again = fields["table"][rows]
+        else:
+            alone = work.population.without_sample(hidden, work.model.n).only(rows)
+            again = area_table(replace(work, population=alone), options)
+        table = blanked(fields["table"].assign(**self.table[["n", "population"]]), rows)
+        return fields | {"table": predicted(table, rows, again[_PREDICTED])}
 
     def tables(self) -> dict[str, pd.DataFrame]:
         components = self.components | ({} if self.power is None else {"power": self.power})

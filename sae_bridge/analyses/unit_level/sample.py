@@ -1,16 +1,16 @@
 """The survey's records as arrays: the outcome, the model matrix and each record's area."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.limits import check_limit
-from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, covariates, numbers
-from sae_bridge.flags import doubt
+from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, covariates
 from sae_bridge.formula import Coding, Formula
-from sae_bridge.numeric.arrays import Floats
+from sae_bridge.numeric.arrays import Bools, Floats
+from sae_bridge.survey.answers import as_numbers
 from sae_bridge.survey.records import Survey, records_of
 from sae_bridge.survey.variables import with_variables
 
@@ -34,6 +34,18 @@ class Sample:
     index: pd.Index
     weight: Floats | None
     clustered: bool
+
+    def without(self, areas: Bools) -> "Sample":
+        kept = ~areas[self.group]
+        return replace(
+            self,
+            y=self.y[kept],
+            x=self.x[kept],
+            group=(np.cumsum(~areas) - 1)[self.group[kept]],
+            areas=self.areas[~areas],
+            rows=self.rows[kept],
+            weight=None if self.weight is None else self.weight[kept],
+        )
 
 
 def read_sample(formula: Formula, data: Source | Survey, area: str | None, notes: list[str]) -> Sample:
@@ -62,8 +74,7 @@ def read_sample(formula: Formula, data: Source | Survey, area: str | None, notes
         causes = "; ".join(f"{gap.sum():,} without {name}" for name, gap in gaps.items() if gap.any())
         if lost.all():
             raise InputError(f"No row of {table.name} is complete: {causes}.")
-        note = f"{counted(int(lost.sum()), 'row')} of {len(lost):,} left out: {causes}."
-        notes.append(doubt(note) if lost.mean() > 0.2 else note)
+        notes.append(f"{counted(int(lost.sum()), 'row')} of {len(lost):,} left out: {causes}.")
     rows = np.flatnonzero(~lost)
     x, coding = formula.design(frame.iloc[rows])
     areas = areas[rows].remove_unused_categories()
@@ -116,10 +127,7 @@ def _outcome(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[st
     name, tree = formula.response.label, formula.response.expression
     if tree.op == "column":
         values = column(table, tree.value)
-        frame[tree.value] = y = numbers(table, tree.value, notes=notes)
-        if values.dtype == "category" and (known := codes(table, values)):
-            shown = listing((f"{code} for {text}" for text, code in known.items()), 3)
-            notes.append(doubt(f"The outcome {name} has categories, and their codes were used: {shown}."))
+        frame[tree.value] = y = as_numbers(table, tree.value, notes, "outcome")
         return table.variable_labels.get(str(values.name), tree.value), y
     own, more = covariates(table, [c for c in tree.columns() if c not in frame], list(tree.text_columns()))
     frame[list(own)] = own

@@ -20,7 +20,6 @@ from sae_bridge.estimators.inputs.prepare import prepare
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.flags import doubt
 from sae_bridge.numeric.arrays import Bools
 from sae_bridge.options import public
 from sae_bridge.options.rates import Risk, Slope, VarianceMethod, Weight
@@ -159,7 +158,7 @@ def _judged(outcome: Outcome, names: list[str], notes: list[str]) -> Bools:
         )
     if judged.sum() < 2:
         raise InputError(f"Fewer than two methods gave estimates in every fold. {' '.join(problems)}")
-    notes += [doubt(f"Not ranked: {problem}") for problem in problems]
+    notes += [f"Not ranked: {problem}" for problem in problems]
     return judged
 
 

@@ -96,10 +96,7 @@ def calls_of(result: Result) -> Calls:
     if result._family.r_calls:
         return load(result._family.r_calls).calls(result)
     return Calls(
-        [
-            "No R package that sae-bridge is checked against compares estimators in this way, so there is no "
-            "call to show. To see one estimator in R, export a result of mortality() or estimate()."
-        ]
+        ["No R package has this, so there is no call to show. Export the result of one estimator instead."]
     )
 
 
@@ -111,7 +108,7 @@ def _write_export(plan: Sequence[Check], title: str, folder: Path) -> None:
         write_check(check, folder / part)
         scripts.append((part / check.script).as_posix())
     for name in ("check.R", "verdict.R"):
-        shutil.copyfile(SCRIPTS / name, folder / name)
+        shutil.copyfile(SCRIPTS[name], folder / name)
     (folder / "scripts.txt").write_text("\n".join(scripts) + "\n", encoding="utf-8")
     (folder / "README.txt").write_text(
         f"{title}\nExported by sae-bridge {__version__}.\n\n"

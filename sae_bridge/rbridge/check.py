@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from sae_bridge.rbridge.tolerances import Tolerance
 
+NO_PACKAGE = "No R package has this."
+
 
 @dataclass(frozen=True, eq=False)
 class Claim:
@@ -54,16 +56,17 @@ class Headline:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Check:
-    """`script` in r/ starts from `tables` and `options`, and must reproduce the `claims`.
+    """`script` starts from `tables` and `options`, and must reproduce the `claims`.
 
+    It is named without its folder, so no two R files of the package may share a name.
     An option is a number, truth value or text, or a sequence of one of those; None is R's NULL.
     `unchecked` says what the result holds that no claim covers, and why.
     `name` tells apart the checks of a result that has several.
     """
 
-    script: str
-    tables: Mapping[str, pd.DataFrame]
-    claims: Sequence[Claim]
+    script: str = "unchecked.R"
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    claims: Sequence[Claim] = ()
     options: Mapping[str, Any] = field(default_factory=dict)
     unchecked: Sequence[str] = ()
     headlines: Sequence[Headline] = ()
@@ -82,6 +85,18 @@ def estimates_by_area(table: pd.DataFrame, method: str = "", quantity: str = "es
     """The headline of a table by area, or of its rows by one method."""
     rows = table[table["method"] == method] if method else table
     return Headline(f"{method} estimates by area".lstrip(), rows["estimate"].count(), quantity)
+
+
+def area_tables(
+    areas: pd.DataFrame, covariates: pd.DataFrame | None, neighbours: Any
+) -> dict[str, pd.DataFrame]:
+    """What is known of the areas apart from the sample. Links are pairs of row numbers."""
+    found = {"areas": areas.astype({"area": object})}
+    if covariates is not None:
+        found["covariates"] = covariates
+    if neighbours is not None:
+        found["links"] = pd.DataFrame(np.transpose(neighbours.nonzero()) + 1, columns=["from", "to"])
+    return found
 
 
 def row_labels(table: pd.DataFrame, by: Sequence[str]) -> list[str]:

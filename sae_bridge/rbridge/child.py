@@ -1,6 +1,6 @@
 """The program that holds R. It is run by path, in a process of its own, and imports nothing of ours.
 
-Arguments: r/embedded.R, the scratch folder, then a folder and a script for each check.
+Arguments: embedded.R, the scratch folder, then a folder and a script for each check.
 """
 
 import os

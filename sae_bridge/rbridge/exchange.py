@@ -1,4 +1,4 @@
-"""The folder of plain files through which Python and R talk. r/bridge.R is the other end.
+"""The folder of plain files through which Python and R talk. bridge.R is the other end.
 
 Every file is UTF-8 CSV without quoting. In text, some characters are percent-encoded instead, so that
 neither R nor a spreadsheet can take a label for a separator, a missing value or a formula.
@@ -20,7 +20,7 @@ from pandas.api.types import infer_dtype
 from sae_bridge.rbridge.check import Check
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-SCRIPTS = _PACKAGE / "r" if (_PACKAGE / "r").is_dir() else _PACKAGE.parent / "r"
+SCRIPTS = {path.name: path for path in (*_PACKAGE.rglob("*.R"), *_PACKAGE.parent.glob("r/*.R"))}
 
 # Separators, quotes, and the signs with which a formula can start.
 _ESCAPED = re.compile(r'^\s*[=+\-@]|[%,;"\t\n\r]')
@@ -32,7 +32,7 @@ def write_check(check: Check, folder: Path) -> None:
     """Everything that `Rscript <script>` needs in order to run in `folder`."""
     (folder / "data").mkdir(parents=True)
     for script in _scripts_behind(check.script) | _scripts_behind("bridge.R"):
-        shutil.copyfile(SCRIPTS / script, folder / script)
+        shutil.copyfile(SCRIPTS[script], folder / script)
     tables = {
         **check.tables,
         "python": pd.concat([claim.rows() for claim in check.claims] or [pd.DataFrame({"quantity": []})]),
@@ -73,7 +73,7 @@ def representable(text: object) -> str:
 
 
 def _scripts_behind(script: str) -> set[str]:
-    used = re.findall(r'\binclude\("([\w.]+)"\)', (SCRIPTS / script).read_text(encoding="utf-8"))
+    used = re.findall(r'\binclude\("([\w.]+)"\)', SCRIPTS[script].read_text(encoding="utf-8"))
     return {script}.union(*map(_scripts_behind, used))
 
 

@@ -96,7 +96,7 @@ def _run_child(
     with ExitStack() as cleanup:
         with log.open("wb") as output, uninterrupted():
             child = subprocess.Popen(
-                [sys.executable, "-P", program, SCRIPTS / "embedded.R", scratch, *jobs],
+                [sys.executable, "-P", program, SCRIPTS["embedded.R"], scratch, *jobs],
                 stdin=subprocess.PIPE,
                 stdout=output,
                 stderr=output,

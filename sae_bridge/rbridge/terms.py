@@ -1,4 +1,4 @@
-"""A formula as tables, from which r/terms.R builds R's own model matrix without reading any code."""
+"""A formula as tables, from which terms.R builds R's own model matrix without reading any code."""
 
 from collections.abc import Iterable
 from dataclasses import asdict

@@ -36,8 +36,8 @@ class Validation(CrossCheck):
 
     def overview(self) -> Overview:
         cases = self.cases
-        cases["tolerance_used"] = cases["tolerance_used"].map("{:.1e}".format)
-        cases["agrees"] = cases["agrees"].map({True: "yes", False: "NO"})
+        cases["tolerance_used"] = cases["tolerance_used"].map("{:.1e}".format, na_action="ignore")
+        cases["agrees"] = cases["agrees"].map({True: "yes", False: "NO"}).fillna("not checked")
         tables = {
             "Cases, on simulated data": cases.rename(columns={"tolerance_used": "share of tolerance used"})
         }
@@ -79,7 +79,9 @@ def validate(*, timeout: float | None = 1800) -> Validation:
         return tuple(f"{text} ({'; '.join(names)})" for text, names in by_text.items())
 
     failures = gathered("failures") + tuple(
-        f"Nothing was compared in {name}." for name, check in checks.items() if check.table.empty
+        f"Nothing was compared in {name}."
+        for name, check in checks.items()
+        if check.table.empty and not check.skipped
     )
     said = f"A control, whose estimates were raised by {_NUDGE - 1:.1%}, was"
     partial = sum(bool(check.skipped) for check in checks.values())
@@ -116,7 +118,7 @@ def _case(name: str, check: CrossCheck) -> dict[str, Any]:
         "independent": int(table["independent"].sum()),
         "tolerance_used": used.max(),
         "worst": table["quantity"][used.idxmax()] if len(table) else "",
-        "agrees": check.agrees,
+        "agrees": check.agrees if len(table) or check.failures else None,
         "packages": packages_behind(table),
         "skipped": "; ".join(check.skipped),
     }

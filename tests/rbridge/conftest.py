@@ -1,5 +1,3 @@
-import shutil
-
 import pytest
 
 from sae_bridge.rbridge import exchange
@@ -12,13 +10,12 @@ HEADER = (
 
 @pytest.fixture
 def script(live_r, tmp_path, monkeypatch):
-    """Writes an R script beside a copy of the shipped ones, and returns its name."""
-    folder = shutil.copytree(exchange.SCRIPTS, tmp_path / "scripts")
-    monkeypatch.setattr(exchange, "SCRIPTS", folder)
+    """Writes an R script that the bridge will find, and returns its name."""
 
     def write(body):
-        path = folder / f"trial{len(list(folder.iterdir()))}.R"
+        path = tmp_path / f"trial{len(exchange.SCRIPTS)}.R"
         path.write_text(f"{HEADER}{body}\nfinish()\n", encoding="utf-8")
+        monkeypatch.setitem(exchange.SCRIPTS, path.name, path)
         return path.name
 
     return write

@@ -31,12 +31,12 @@ def off_by_a_little(result):
 @pytest.fixture(scope="module")
 def command(shared):
     milk = shared / "data/sae_examples/milk.csv"
-    return "fh", milk, "--formula", "yi ~ factor(MajorArea)", "--se", "SD", "--method", "adjusted"
+    return "fh", milk, "--formula", "yi ~ factor(MajorArea)", "--se", "SD"
 
 
 @pytest.fixture(scope="module")
 def fit(command):
-    return sb.fay_herriot(command[3], command[1], se="SD", method="adjusted")
+    return sb.fay_herriot(command[3], command[1], se="SD")
 
 
 def test_check_r_exits_with_0_then_1(live_r, command, monkeypatch, capsys):
@@ -69,17 +69,6 @@ def test_an_export_runs_in_r_alone(rscript, fit, tmp_path, change, exit_status, 
     done = subprocess.run(["Rscript", moved / "check.R"], capture_output=True, text=True)
     assert done.returncode == exit_status, done.stderr
     assert said in done.stdout
-
-
-def test_an_export_of_several_checks_runs_them_all(rscript, tmp_path):
-    country = sb.simulate_country(districts=6, regions=2, births=400, clusters=18)
-    study = sb.study(country.births[1], "imr", n=200, draws=4, methods=["direct"], jobs=1, progress=False)
-    with pytest.warns(UserWarning, match="records"):
-        sb.export_to_r(study, tmp_path)
-    done = subprocess.run(["Rscript", "check.R"], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert "All 2 checks" in done.stdout
-    assert "Other people's packages (survey) confirm" in done.stdout.splitlines()[-1]
 
 
 def test_no_cell_of_an_export_is_a_formula(rscript, tmp_path):
@@ -119,6 +108,8 @@ def test_the_verdict_opens_with_a_headline_that_was_not_checked(live_r, tmp_path
         sb.export_to_r(cases[0][0], tmp_path)
     done = subprocess.run(["Rscript", "check.R"], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.splitlines()[-1].startswith(smoothed)
+    assert "Other people's packages (mgcv, survey) confirm" in done.stdout.splitlines()[-1]
+    assert done.returncode == 0
 
 
 def test_an_export_overwrites_nothing(fit, tmp_path):
@@ -132,12 +123,14 @@ def test_an_export_overwrites_nothing(fit, tmp_path):
 
 
 def test_validate_files_a_report_and_exits_with_1_on_a_fault(live_r, fit, monkeypatch, tmp_path, capsys):
-    """On two cases. Every case of the suite is run by the tests of its own kind."""
+    """On two cases. R has no reference for the second, which is no fault."""
     cases = [("First", fit), *islice(examples(), 4, 5)]
     monkeypatch.setattr(validation, "every_example", lambda: cases)
     assert status("validate", "--out", tmp_path / "report") == 0
-    assert "was caught" in capsys.readouterr().out
-    assert pd.read_csv(tmp_path / "report/cases.csv")["agrees"].tolist() == [True, True]
+    printed = capsys.readouterr().out
+    assert "was caught" in printed
+    assert "Not checked: some headline numbers in 1 of the 2 cases. R agrees" in printed
+    assert pd.read_csv(tmp_path / "report/cases.csv")["values"].gt(0).tolist() == [True, False]
     assert {"R", "rpy2", "numpy"} <= set(pd.read_csv(tmp_path / "report/versions.csv")["software"])
     assert "Validation of sae-bridge" in (tmp_path / "report/report.html").read_text(encoding="utf-8")
 

@@ -2,14 +2,16 @@
 
 import os
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
+import sae_bridge
 from sae_bridge.rbridge.agreement import assemble
 from sae_bridge.rbridge.check import Check, Claim, Headline
-from sae_bridge.rbridge.exchange import write_check
+from sae_bridge.rbridge.exchange import SCRIPTS, write_check
 from sae_bridge.rbridge.session import run_in_r
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, Tolerance
 
@@ -94,6 +96,10 @@ def test_odd_text_missing_values_and_factor_order_cross_intact(script, locale, m
     done = subprocess.run(["Rscript", folder / check.script], capture_output=True, text=True, env=os.environ)
     assert done.returncode == 0, done.stdout + done.stderr
     assert f"R agrees on all {len(found.table)} values" in done.stdout
+
+
+def test_no_two_scripts_share_a_name():
+    assert set(Path(sae_bridge.__file__).parent.rglob("*.R")) <= set(SCRIPTS.values())
 
 
 def test_the_verdict_names_the_packages_and_counts_no_echo(script, tmp_path):

@@ -80,7 +80,7 @@ def test_r_ends_with_a_script_that_has_no_main_guard(script, tmp_path, how):
         from sae_bridge.rbridge import check, exchange, session
         signal.signal(signal.SIGINT, signal.default_int_handler)
         print("started", flush=True)
-        exchange.SCRIPTS = pathlib.Path({str(exchange.SCRIPTS)!r})
+        exchange.SCRIPTS[{name!r}] = pathlib.Path({str(exchange.SCRIPTS[name])!r})
         options = {{"file": {str(file)!r}}}
         session.run_in_r([check.Check(script={name!r}, tables={{}}, claims=[], options=options)])
         """)

@@ -33,7 +33,8 @@ def calls(result: FayHerriotFit | AreaTable | FayHerriotComparison) -> Calls:
     if result.areas is None:
         tables = {"d": rows[sampled]}
         lines = [f'fit <- sae::mseFH(y ~ {right}, psi, method = "{method}", {_PRECISELY})']
-        remarks += ["sae predicts no unsampled area, so those are left out."] * (not sampled.all())
+        if not sampled.all():
+            remarks.append("sae predicts no unsampled area, so those are left out.")
     else:
         place, step = inputs["rows"]["area"].cat.codes, inputs["rows"].get("step")
         areas, occasions = len(result.areas), 1 if step is None else int(np.ptp(step)) + 1

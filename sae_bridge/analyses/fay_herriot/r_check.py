@@ -1,183 +1,169 @@
 """The checks of `fay_herriot`, of what is made from its fit, and of `compare_fay_herriot`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sae_bridge.analyses.fay_herriot.flags import MSE_GUARDED
 from sae_bridge.analyses.fay_herriot.options import MEASUREMENT_ERROR
 from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotComparison, FayHerriotFit
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.files import tables
 from sae_bridge.formula import Formula, parse_formula
-from sae_bridge.rbridge.check import Check, Claim, column_claims, estimates_by_area, row_labels
+from sae_bridge.rbridge.check import (
+    NO_PACKAGE,
+    Check,
+    Claim,
+    Headline,
+    column_claims,
+    estimates_by_area,
+    row_labels,
+)
 from sae_bridge.rbridge.terms import formula_tables
-from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, MONTE_CARLO, OPTIMUM, Tolerance
+from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, OPTIMUM, Tolerance
 
-# Refits of correlated models are dense in R: 200 samples of 270 rows take a few minutes.
-_MOST_BOOTSTRAP_WORK = 200 * 280**3
-_MOST_FOR_METAFOR = 1500
-_ON_THE_MSE = ("mse", "se", "lower", "upper", "cv", "count_lower", "count_upper", "brown_w")
+# sae and metafor hold a full matrix of rows by rows.
+_MOST_ROWS = 1500
+_BY_HAND = {
+    "bayes": "hbsae::fSAE.Area",
+    "robust": "emdi::fh with method = 'reblup'",
+    MEASUREMENT_ERROR: "emdi::fh with method = 'me'",
+}
 
 
 def checks(result: FayHerriotFit | AreaTable | FayHerriotComparison) -> list[Check]:
     """One run refits the model, or all the models."""
     if isinstance(result, FayHerriotComparison):
         return [_comparison(result)]
-    fit = result if isinstance(result, FayHerriotFit) else result.fit
-    if fit.options.method in ("robust", MEASUREMENT_ERROR):
-        return [replace(_without_a_package(fit), headlines=[estimates_by_area(result.table)])]
-    check = _fit(result) if isinstance(result, FayHerriotFit) else _derived(result)
-    return [check if fit.options.mse == "analytic" else _with_bootstrap(check, fit)]
-
-
-def _without_a_package(fit: FayHerriotFit) -> Check:
-    """The robust coefficients at our σ², and the transformed inputs."""
-    labels, robust = fit.table[["area"]], fit.options.method == "robust"
-    claims = _numbers(fit.table[["area", "direct", "direct_se"]], OPTIMUM)
-    claims += _numbers(labels.join(fit.model_scale[["direct", "variance"]]), OPTIMUM, "model-scale ")
-    if robust:
-        claims += _numbers(fit.coefficients[["term", "estimate", "se"]], OPTIMUM, "coefficient ")
-    return Check(
-        script="fay_herriot_inputs.R",
-        tables=row_tables(fit) | _formula(fit, "formula"),
-        options=_options(fit) | {"sigma2": fit.sigma2, "tuning": fit.options.tuning},
-        claims=claims,
-        unchecked=[
-            f"sigma2, {'' if robust else 'the coefficients, '}the estimates, their errors, and all that is "
-            "made from them, as sae and metafor have no such model. To compare by hand, use emdi::fh with "
-            f"method = '{'reblup' if robust else 'me'}'."
-        ],
-    )
-
-
-def _tolerance(fit: FayHerriotFit) -> Tolerance:
-    if fit.options.models_variances:
-        return MONTE_CARLO
-    return OPTIMUM if fit.areas is None else FLAT_OPTIMUM
-
-
-def _numbers(table: pd.DataFrame, tolerance: Tolerance, prefix: str = "") -> list[Claim]:
-    """Every column of numbers, labelled by area and occasion, or by term."""
-    by = [name for name in ("area", "occasion", "term") if name in table]
-    names = table.drop(columns=[*by, "flag", "group"], errors="ignore")
-    return column_claims(table, by, dict.fromkeys(names, tolerance), prefix)
+    if isinstance(result, FayHerriotFit):
+        return [_fit(result)]
+    check = _fit(result.fit)
+    what = "counts by area" if result.kind == "counts" else "benchmarked estimates"
+    return [
+        replace(
+            check,
+            unchecked=[f"the {what}. {NO_PACKAGE} R is given only the fit behind them.", *check.unchecked],
+            headlines=[Headline(what, len(result.table)), *check.headlines],
+        )
+    ]
 
 
 def _fit(fit: FayHerriotFit) -> Check:
-    tolerance, table, components = _tolerance(fit), fit.table, fit.components
-    labels = table.filter(["area", "occasion"])
+    options, table, components, tolerance = fit.options, fit.table, fit.components, _tolerance(fit)
+    headlines = [estimates_by_area(table), Headline("variance parameters", len(components), "components")]
+    coefficients = column_claims(
+        fit.coefficients, "term", dict.fromkeys(("estimate", "se"), tolerance), "coefficient "
+    )
+    if options.method == "robust":
+        return Check(
+            script="fay_herriot_robust.R",
+            tables=_inputs(fit),
+            options=_options(fit),
+            claims=coefficients,
+            unchecked=[f"all but the coefficients, which R finds at Python's sigma2. {_why_not(fit)}"],
+            headlines=headlines,
+        )
+    if why := _why_not(fit):
+        return Check(unchecked=[f"the whole fit. {why}"], headlines=headlines)
+
+    by = list(table.filter(["area", "occasion"]))
+    on_model_scale = table[by].join(fit.model_scale)
+    published, modelled = ["estimate"], ["estimate"]
+    unchecked = [f"cv, gamma, the coefficients' limits, and most diagnostics. {NO_PACKAGE}"]
+    if options.mse == "analytic" and options.method != "adjusted" and fit.steps is None:
+        published += ["lower", "upper"] if options.transform else ["mse", "se", "lower", "upper"]
+        modelled.append("mse")
+    else:
+        unchecked.append(f"the MSE, and the errors and limits made from it. {NO_PACKAGE}")
     claims = [
-        *_numbers(table, tolerance),
-        *_numbers(fit.coefficients, tolerance, "coefficient "),
+        *column_claims(table, by, dict.fromkeys(published, tolerance)),
+        *coefficients,
         Claim("components", list(components.values()), tolerance, list(components)),
-        *(
-            Claim(name, getattr(fit, name), tolerance)
-            for name in ("sigma2", "rho", "loglik", "aic", "bic")
-            if name != "rho" or fit.neighbours is not None
-        ),
-        *_numbers(labels.join(fit.model_scale), tolerance, "model-scale "),
-        *_numbers(labels.join(fit.diagnostics()["residual"]), tolerance),
+        *(Claim(name, getattr(fit, name), tolerance) for name in ("loglik", "aic", "bic")),
     ]
-    if fit.neighbours is not None:
-        moran = fit.moran()
-        by = list(moran.filter(["variable", "occasion"]))
-        claims += column_claims(moran, by, {"moran": tolerance})
-        claims += column_claims(moran, by, {"p": tolerance}, "moran ")
-    options, unchecked = _options(fit), ["the measures of goodness() that are not in the table."]
-    if options["by_metafor"]:
+    if options.transform:
+        claims += column_claims(on_model_scale, by, dict.fromkeys(modelled, tolerance), "model-scale ")
+        unchecked.append(f"mse and se on the original scale. {NO_PACKAGE}")
+    if _smooths_variances(fit):
+        unchecked.append(f"the smoothed sampling variances, which R takes as given. {NO_PACKAGE}")
+    by_metafor = fit.areas is None and options.method in ("reml", "ml") and len(table) <= _MOST_ROWS
+    if by_metafor:
         claims.append(Claim("component se", fit.component_se["sigma2"], tolerance))
         claims.append(Claim("covariance", fit.covariance.to_numpy(), tolerance))
     else:
         unchecked.append("component_se and the coefficients' covariances, which metafor lacks for this fit.")
-    if options["goodness"]:
-        measures = fit.goodness()[["adjusted_r2", "brown_w", "residual_shapiro_w"]]
-        claims += [Claim(f"goodness {name}", value, tolerance) for name, value in measures.items()]
-    inputs = row_tables(fit) | _formula(fit, "formula")
-    return Check(script="fay_herriot.R", tables=inputs, options=options, claims=claims, unchecked=unchecked)
-
-
-def _derived(result: AreaTable) -> Check:
-    fit, asked = result.fit, result.call.options
-    data, table = _data(fit), fit.table
-    by = asked.get("by")
-    group = np.full(len(table), "") if by is None else np.asarray(tables.labels(data, by))
-
-    def by_row(given: Any, keys: Any) -> Any:
-        if isinstance(given, Mapping):
-            return [given.get(tables.label(key)) for key in keys]
-        return tables.numbers(data, given) if isinstance(given, str) else given
-
-    totals = pd.DataFrame({"population": by_row(asked["population"], table["area"]), "group": group})
-    for target in ("mean", "total"):
-        if asked.get(target) is not None:
-            totals[target] = by_row(asked[target], table.get("occasion", group))
-    check = _fit(fit)
-    return replace(
-        check,
-        tables={**check.tables, "totals": totals},
-        options=dict(check.options) | {"derived": result.kind, "benchmark": asked.get("method")},
-        claims=[*_numbers(result.table, _tolerance(fit), f"{result.kind} "), *check.claims],
+    shapiro = fit.goodness()["residual_shapiro_w"]
+    if tested := pd.notna(shapiro):
+        claims.append(Claim("residual_shapiro_w", shapiro, tolerance))
+    errors = {
+        "se": table["se"].to_numpy(),
+        "model_se": np.sqrt(fit.model_scale["mse"].to_numpy()),
+        "guarded": table["flag"].str.contains(MSE_GUARDED).to_numpy(),
+    }
+    return Check(
+        script="fay_herriot.R",
+        tables=_inputs(fit) | {"errors": pd.DataFrame(errors)},
+        options=_options(fit) | {"by_metafor": by_metafor, "shapiro": tested},
+        claims=claims,
+        unchecked=unchecked,
+        headlines=headlines,
     )
 
 
 def _comparison(result: FayHerriotComparison) -> Check:
     fits, table = result.fits, result.table
-    inputs = row_tables(fits[-1])  # the spatial fits come last
-    for number, fit in enumerate(fits, start=1):
-        inputs |= _formula(fit, f"formula{number}")
-    spatial = [fit.neighbours is not None for fit in fits]
-    options = _options(fits[-1]) | {"spatial_models": spatial, "models": table["model"]}
-    options["criterion"] = result.criterion
-    figures = dict.fromkeys(
-        ("loglik", "aic", "bic", "kic", "delta_aic", "sigma2", "rho"), _tolerance(fits[-1])
-    )
+    last = fits[-1]  # the spatial fits come last
+    headlines = [Headline("models' criteria", len(table), result.criterion)]
+    if why := _why_not(last):
+        return Check(unchecked=[f"the whole comparison. {why}"], headlines=headlines)
+    figures = dict.fromkeys(("loglik", "aic", "bic", "kic", "sigma2", "rho"), _tolerance(last))
+    unchecked = ["each model's estimates by area. To check those of the best: cross_check(result.best)."]
+    if "step" in table:
+        unchecked.append("the models that the stepwise search passed over.")
+    options = {
+        "spatial_models": [fit.neighbours is not None for fit in fits],
+        "models": table["model"],
+        "criterion": result.criterion,
+    }
     return Check(
         script="fay_herriot_compare.R",
-        tables=inputs,
-        options=options,
-        claims=column_claims(table, "model", figures | {"df": COUNT, "rank": COUNT}),
-        unchecked=["each model's estimates by area. To check those of the best: cross_check(result.best)."]
-        + ["the models that the stepwise search passed over."] * ("step" in table),
+        tables=_inputs(*fits),
+        options=_options(last) | options,
+        claims=column_claims(table, "model", figures | {"rank": COUNT}),
+        unchecked=unchecked,
+        headlines=[*headlines, Headline("models' variance parameters", len(table), "sigma2")],
     )
 
 
-def _with_bootstrap(check: Check, fit: FayHerriotFit) -> Check:
-    """R gets the standard normals of the seed, and makes the same samples from them."""
-    options, rows = fit.options, check.tables["rows"]
-    draws = options.draws or 0
-    why = None
-    if options.mse != "bootstrap":
-        why = "sae's version draws other random numbers, so it can agree only on average."
-    elif fit.areas is not None and draws * len(rows) ** 3 > _MOST_BOOTSTRAP_WORK:
-        why = (
-            f"{draws:,} dense refits of {len(rows):,} rows would take R too long. A fit with fewer draws can "
-            "be checked in full."
-        )
-    if why:
-        by_mse = check.options.get("benchmark") == "mse"
-        claims = [c for c in check.claims if not (by_mse and c.quantity.startswith("benchmark"))]
-        return replace(
-            check,
-            claims=[claim for claim in claims if not _rests_on_the_mse(claim.quantity)],
-            unchecked=[f"the bootstrap MSE, and the errors and limits made from it. {why}", *check.unchecked],
-        )
-    areas = list(rows["area"].cat.categories)
-    cells = len(areas) * len(fit.steps or [None])
-    each = len(areas) + cells * (1 if fit.steps is None else 2)
-    normals = np.random.default_rng(options.seed).standard_normal(draws * each)
-    ranks = np.argsort(np.argsort(areas) if options.area else np.arange(len(areas))) + 1
-    return replace(
-        check,
-        tables={**check.tables, "normals": pd.DataFrame({"z": normals})},
-        options={**check.options, "area_ranks": ranks},
-    )
+def _why_not(fit: FayHerriotFit) -> str:
+    """Why R cannot refit the model. Empty if it can."""
+    if by_hand := _BY_HAND.get(fit.options.method):
+        return f"No R package has this, of those that the check calls. The nearest is {by_hand}."
+    if fit.areas is not None and len(fit.table) > _MOST_ROWS:
+        return f"With over {_MOST_ROWS:,} rows, R's packages would take too long over this model."
+    return ""
 
 
-def _rests_on_the_mse(quantity: str) -> bool:
-    return not quantity.startswith(("coefficient", "component")) and quantity.split()[-1] in _ON_THE_MSE
+def _tolerance(fit: FayHerriotFit) -> Tolerance:
+    return OPTIMUM if fit.areas is None else FLAT_OPTIMUM
+
+
+def _smooths_variances(fit: FayHerriotFit) -> bool:
+    return bool(fit.options.smooth_variance and (fit.options.se or fit.options.variance))
+
+
+def _inputs(*fits: FayHerriotFit) -> dict[str, pd.DataFrame]:
+    """The rows that the fits share, and the formula and variance parameters of each."""
+    inputs = row_tables(fits[-1])
+    if _smooths_variances(fits[-1]):
+        inputs["rows"]["smoothed"] = fits[-1].model_scale["variance"].to_numpy()
+    for number, fit in enumerate(fits, start=1):
+        formula, frame = formula_frame(fit)
+        inputs |= formula_tables(formula.design(frame)[1], frame, f"formula{number}")
+        inputs[f"components{number}"] = pd.DataFrame([dict(fit.components)])
+    return inputs
 
 
 def _data(fit: FayHerriotFit) -> tables.Table:
@@ -190,11 +176,6 @@ def formula_frame(fit: FayHerriotFit) -> tuple[Formula, pd.DataFrame]:
     frame, _ = tables.covariates(data, formula.covariates, formula.categories)
     response = formula.columns[0]
     return formula, frame.reindex(data.frame.index).assign(**{response: tables.numbers(data, response)})
-
-
-def _formula(fit: FayHerriotFit, name: str) -> dict[str, pd.DataFrame]:
-    formula, frame = formula_frame(fit)
-    return formula_tables(formula.design(frame)[1], frame, name)
 
 
 def row_tables(fit: FayHerriotFit) -> dict[str, pd.DataFrame]:
@@ -219,23 +200,5 @@ def row_tables(fit: FayHerriotFit) -> dict[str, pd.DataFrame]:
 
 
 def _options(fit: FayHerriotFit) -> dict[str, Any]:
-    options = fit.options
-    passed = (
-        "method",
-        "bias_correction",
-        "smooth_variance",
-        "time_effect",
-        "mse",
-        "draws",
-        "level",
-        "models_variances",
-    )
-    return {name: getattr(options, name) for name in passed} | {
-        "transform": options.transform or "none",
-        "spatial": fit.neighbours is not None,
-        "by_metafor": fit.areas is None
-        and options.method in ("reml", "ml")
-        and len(fit.table) <= _MOST_FOR_METAFOR,
-        "goodness": not options.models_variances
-        and not fit.goodness()[["adjusted_r2", "residual_shapiro_w"]].hasnans,
-    }
+    passed = {name: getattr(fit.options, name) for name in ("method", "bias_correction", "level", "tuning")}
+    return passed | {"transform": fit.options.transform or "none"}

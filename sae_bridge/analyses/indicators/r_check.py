@@ -8,12 +8,19 @@ import pandas as pd
 from sae_bridge.analyses.fay_herriot import r_check as area
 from sae_bridge.analyses.indicators.measure import parsed, values_of, with_codes
 from sae_bridge.analyses.indicators.results import EstimateResult
-from sae_bridge.analyses.mortality.rates.r_check import area_tables
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.files.tables import Table
 from sae_bridge.rbridge import smoothed
-from sae_bridge.rbridge.check import Check, Claim, Headline, column_claims, estimates_by_area, row_labels
+from sae_bridge.rbridge.check import (
+    Check,
+    Claim,
+    Headline,
+    area_tables,
+    column_claims,
+    estimates_by_area,
+    row_labels,
+)
 from sae_bridge.rbridge.terms import expression_tables
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, VARIANCE
 

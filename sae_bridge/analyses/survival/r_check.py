@@ -136,17 +136,18 @@ def _models(
         if log_time is not None:
             own += _estimate_claims(log_time, "log time ", SURVIVAL_ERROR)
         groups = 0 if cox.frailties is None else len(cox.frailties)
+        if alone:
+            unchecked.append("the Cox–Snell distances, which rest on random draws.")
+        if groups:
+            unchecked.append(
+                "the frailty's limits, test, residuals and predictions, and the plain fits beside it."
+            )
         plan.append(
             Check(
                 name="frailty" if groups else "cox",
                 script="survival_cox.R",
                 claims=own,
-                unchecked=[
-                    *unchecked,
-                    *["the Cox–Snell distances, which rest on random draws."] * alone,
-                    *["the frailty's limits, test, residuals and predictions, and the plain fits beside it."]
-                    * bool(groups),
-                ],
+                unchecked=unchecked,
                 **_inputs(
                     cohort,
                     level,

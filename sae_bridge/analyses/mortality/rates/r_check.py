@@ -2,17 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.mortality.births.records import Births
-from sae_bridge.analyses.mortality.rates.options import MortalityOptions
 from sae_bridge.analyses.mortality.rates.results import MortalityResult
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.rbridge import smoothed as smoothed_model
-from sae_bridge.rbridge.check import Check, column_claims, estimates_by_area, row_labels
+from sae_bridge.rbridge.check import Check, area_tables, column_claims, estimates_by_area, row_labels
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, VARIANCE
 
 _RECORDS = ("area", "time", "event", "weight", "birth", "interview", "stratum", "cluster", "id", "auxiliary")
@@ -62,7 +60,10 @@ def _check(result: MortalityResult, group: str, inputs: dict[str, pd.DataFrame])
         claims += column_claims(rows, by, {name: _COLUMNS[name]})
     in_overall = {name: tolerance for name, tolerance in _COLUMNS.items() if name in overall}
     claims += column_claims(overall, ["indicator", "occasion"], in_overall, "overall ")
-    options = plain_options(result.options) | {"columns": columns}
+    options = {
+        name: value for name, value in vars(result.options).items() if name not in ("indicators", "measures")
+    }
+    options["columns"] = columns
     unchecked = [_NO_PACKAGE, *smoothed_model.unchecked(result._fits)]
     if "auto" in (options["alpha"], options["psi"]):
         weights = table.reindex(columns=["alpha", "psi"]).assign(label=row_labels(table, by))
@@ -114,20 +115,3 @@ def children_table(surveys: Sequence[Births]) -> pd.DataFrame:
         designed = any(name in survey.columns for name in ("weight", "cluster", "stratum"))
         frames.append(records.astype(labels).assign(survey=number, designed=designed))
     return pd.concat(frames, ignore_index=True)
-
-
-def area_tables(
-    areas: pd.DataFrame, covariates: pd.DataFrame | None, neighbours: Any
-) -> dict[str, pd.DataFrame]:
-    """What is known of the areas apart from the sample. Links are pairs of row numbers."""
-    found = {"areas": areas.astype({"area": object})}
-    if covariates is not None:
-        found["covariates"] = covariates
-    if neighbours is not None:
-        found["links"] = pd.DataFrame(np.transpose(neighbours.nonzero()) + 1, columns=["from", "to"])
-    return found
-
-
-def plain_options(options: MortalityOptions) -> dict[str, Any]:
-    """The options as r/mortality_tables.R reads them."""
-    return {name: value for name, value in vars(options).items() if name not in ("indicators", "measures")}

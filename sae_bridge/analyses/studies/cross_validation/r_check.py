@@ -1,4 +1,4 @@
-"""The checks of `cross_validate`: the scores, the held-out estimates, and one fold's fit from its rows."""
+"""The checks of `cross_validate`: the held-out estimates, and one fold's fit from its rows."""
 
 from dataclasses import replace
 
@@ -6,35 +6,18 @@ import pandas as pd
 
 from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
 from sae_bridge.analyses.studies.r_check import replayed, with_replay
-from sae_bridge.rbridge.check import Check, column_claims
-from sae_bridge.rbridge.tolerances import COUNT, VARIANCE
-
-_LIMITS = dict.fromkeys(("se", "lower", "upper"), VARIANCE)
+from sae_bridge.rbridge.check import NO_PACKAGE, Check, Headline
 
 
 def checks(result: CrossValidation) -> list[Check]:
-    """R scores Python's estimates, so the user's own methods take part too."""
-    estimates, held_out = result.estimates, result.held_out
-    claims = column_claims(result.summary, "method", {"excess_mse": VARIANCE, "rank": COUNT} | _LIMITS)
-    claims += column_claims(
-        result.differences, ["method", "other"], {"difference": VARIANCE} | _LIMITS, "pair "
-    )
-    claims += column_claims(result.table, ["area", "method"], {"squared_gap": VARIANCE})
-    scores = Check(
-        name="scores",
-        script="cross_validation.R",
-        tables={
-            "estimates": estimates[["fold", "method", "area", "estimate"]],
-            "held_out": held_out[["fold", "area", "direct"]],
-        },
-        options={"level": result.options.level},
-        claims=claims,
-        unchecked=[
-            "the estimates after the first fold, and those of your own methods. R scores Python's.",
-        ],
-    )
     return with_replay(
-        [scores, _held_out(result)], "fold 1", result._plan, (), estimates[estimates["fold"] == 1]
+        [_held_out(result)],
+        "fold 1",
+        result._plan,
+        (),
+        result.estimates[result.estimates["fold"] == 1],
+        [f"the scores, and their differences. {NO_PACKAGE}", "the estimates after the first fold."],
+        Headline("methods' scores and ranks", len(result.summary)),
     )
 
 

@@ -66,8 +66,8 @@ quietly <- function(call) {
 }
 
 check_mean <- function(Z) {
-  mean_at <- function(y, beta, effect) combined(y, Z %*% beta + effect[cells$area], X %*% beta + effect[place])
-  estimate <- mean_at(y, fixef(fit), effects_of(fit))
+  effect <- effects_of(fit)
+  estimate <- combined(y, Z %*% fixef(fit) + effect[cells$area], X %*% fixef(fit) + effect[place])
   source <- from_script("lme4")
   by_sae <- has_sae && all(size[chosen] > n[chosen])
   if (by_sae) {
@@ -86,22 +86,14 @@ check_mean <- function(Z) {
   report("estimate", estimate, source, labels, sqrt(within + between))
   if (is.null(option$draws)) return()
   draws <- min(option$draws, 200)
-  if (by_sae && all(n[chosen] > 0)) {
-    mse <- quietly(do.call(sae::pbmseBHF, c(given, B = draws)))$mse$mse
-    source <- from_package("sae", "pbmseBHF")
-  } else {
-    source <- from_script("lme4")
-    mse <- rowMeans(matrix(nrow = length(chosen), replicate(draws, {
-      sampled <- rnorm(max(group), 0, sqrt(between))
-      effect <- ifelse(n > 0, by_area(sampled), rnorm(nrow(areas), 0, sqrt(between)))
-      drawn <- as.vector(X %*% fixef(fit)) + sampled[group] + rnorm(length(y), 0, sqrt(within))
-      again <- suppressWarnings(suppressMessages(refit(fit, drawn)))
-      others <- rnorm(nrow(areas), 0, sqrt(within * (1 - n / size) / size))[chosen]
-      (mean_at(drawn, fixef(again), effects_of(again)) - mean_at(drawn, fixef(fit), effect) - others)^2
-    })))
+  if (!installed("sae")) return(not_checked("log mse", "R's sae is not installed. To install it: install.packages('sae')."))
+  if (!by_sae || any(n[chosen] == 0)) {
+    return(not_checked("log mse", paste("No R package has this. sae's pbmseBHF needs an intercept, a covariate, the areas'",
+                                        "sizes, and a sample in every area.")))
   }
+  mse <- quietly(do.call(sae::pbmseBHF, c(given, B = draws)))$mse$mse
   # The mean of B squared normal errors has a relative variance of 2/B, and is nearer normal in logarithms.
-  report("log mse", log(mse), source, labels, sqrt(2 / draws + 2 / option$draws))
+  report("log mse", log(mse), from_package("sae", "pbmseBHF"), labels, sqrt(2 / draws + 2 / option$draws))
 }
 
 check_best_predictor <- function(Z) {

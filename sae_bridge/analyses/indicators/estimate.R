@@ -3,7 +3,7 @@ here <- dirname(sub("^--file=", "", c(grep("^--file=", commandArgs(), value = TR
 source(file.path(gsub("~+~", " ", here, fixed = TRUE), "bridge.R"))
 need("survey")
 include("terms.R")
-include("mortality_methods.R")
+include("two_occasion.R")
 options(survey.lonely.psu = "adjust")
 
 areas <- input$areas

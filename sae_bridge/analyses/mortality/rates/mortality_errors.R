@@ -1,6 +1,6 @@
 # Every design-based method's estimate and textbook error, on survey's covariances of the direct quantities.
 include("mortality_direct.R")
-include("mortality_methods.R")
+include("two_occasion.R")
 
 quadratic_form <- function(g, covariance) {
   total <- 0

@@ -21,7 +21,7 @@ need <- function(...) {
     remedy <- sprintf("Install what is missing with install.packages(%s)", deparse(absent))
     stop(errorCondition(remedy, packages = absent, class = "missing_package"))
   }
-  for (package in c(...)) suppressPackageStartupMessages(library(package, character.only = TRUE))
+  for (package in c(...)) suppressPackageStartupMessages(library(package, character.only = TRUE, warn.conflicts = FALSE))
 }
 
 # ---- Reading: CSV without quotes, in which some characters of text are percent-encoded
@@ -74,7 +74,7 @@ bridge$read <- function() {
 # ---- Where a value comes from
 
 bridge$versions <- function(packages) {
-  paste(packages, vapply(packages, function(p) packageDescription(p)$Version, ""), collapse = ", ")
+  paste(packages, vapply(packages, function(p) packageDescription(p, fields = "Version"), ""), collapse = ", ")
 }
 
 # An independent package did the work: from_package("survey", "svyby").
@@ -96,8 +96,8 @@ either <- function(condition, a, b) Map(function(x, y) ifelse(condition, x, y), 
 
 # ---- Answering
 
-bridge$values <- data.frame(quantity = character(), where = character(), named = logical(), r = numeric(),
-                            scale = numeric(), reference = character(), own = logical())
+# For each quantity, its columns. They are plain lists, as rbind() of data frames would take most of the time.
+bridge$values <- list()
 bridge$remarks <- data.frame(kind = character(), quantity = character(), where = character(),
                              whole = logical(), text = character())
 
@@ -105,10 +105,11 @@ bridge$remarks <- data.frame(kind = character(), quantity = character(), where =
 # The tolerance is relative to `scale`.
 report <- function(quantity, values, reference, labels = names(values), scale = abs(values)) {
   if (!length(values)) return(invisible())
-  bridge$values <- rbind(bridge$values, data.frame(
-    quantity, where = if (is.null(labels)) "" else as.character(labels), named = !is.null(labels),
-    r = as.numeric(values), scale = as.numeric(scale), reference = reference$text, own = reference$own
-  ))
+  new <- list(where = if (is.null(labels)) "" else as.character(labels), named = !is.null(labels),
+              r = as.numeric(values), scale = as.numeric(scale), reference = reference$text, own = reference$own)
+  new <- lapply(new, rep_len, max(lengths(new)))
+  earlier <- bridge$values[[quantity]]
+  bridge$values[[quantity]] <- if (is.null(earlier)) new else Map(c, earlier, new)
 }
 
 bridge$remark <- function(kind, quantity, text, labels) {
@@ -128,21 +129,27 @@ known_departure <- function(quantity, why, labels = NULL) {
   bridge$remark("Known departure", quantity, why, labels)
 }
 
-note <- function(text) bridge$remark("Note", "", text, NULL)
+note <- function(text) {
+  bridge$remark("Note", "", text, NULL)
+  invisible()
+}
 
 # ---- Comparing
 
-bridge$compare_one <- function(quantity) {
-  python <- bridge$python[bridge$python$quantity == quantity, ]
-  r <- bridge$values[bridge$values$quantity == quantity, ]
-  if (!all(r$named)) r$where <- c(python$where, paste("extra", seq_len(nrow(r))))[seq_len(nrow(r))]
+bridge$compare_one <- function(python) {
+  quantity <- python$quantity[1]
+  r <- bridge$values[[quantity]]
+  if (is.null(r)) r <- list(where = character(), r = numeric(), scale = numeric(), reference = character(), own = logical())
+  if (!all(r$named)) r$where <- c(python$where, paste("extra", seq_along(r$r)))[seq_along(r$r)]
   # A label that recurs is matched in order.
-  key <- function(where) paste(where, ave(seq_along(where), match(where, where), FUN = seq_along))
+  key <- function(where) {
+    sprintf("%s %d", where, if (anyDuplicated(where)) ave(seq_along(where), match(where, where), FUN = seq_along) else 1L)
+  }
   keys <- union(key(python$where), key(r$where))
   i <- match(keys, key(python$where))
   j <- match(keys, key(r$where))
-  both <- data.frame(quantity, where = ifelse(is.na(i), r$where[j], python$where[i]),
-                     python = python$python[i], r = r$r[j])
+  both <- list(quantity = rep(quantity, length(keys)), where = ifelse(is.na(i), r$where[j], python$where[i]),
+               python = python$python[i], r = r$r[j])
   both$difference <- ifelse(both$python == both$r, 0, both$python - both$r)
   both$difference[is.na(both$difference)] <- Inf
   scale <- ifelse(is.finite(r$scale[j]), r$scale[j], 0)
@@ -153,10 +160,14 @@ bridge$compare_one <- function(quantity) {
   excused <- bridge$remarks[bridge$remarks$quantity == quantity, ]
   missing_on_both_sides <- !is.na(i) & !is.na(j) & is.na(both$python) & is.na(both$r)
   echo <- both$agrees & both$reference == echoed$text
-  both[!any(excused$whole) & !both$where %in% excused$where & !missing_on_both_sides & !echo, ]
+  lapply(both, `[`, !any(excused$whole) & !both$where %in% excused$where & !missing_on_both_sides & !echo)
 }
 
-bridge$comparison <- function() do.call(rbind, lapply(unique(bridge$python$quantity), bridge$compare_one))
+bridge$comparison <- function() {
+  quantity <- bridge$python$quantity
+  parts <- lapply(split(bridge$python, factor(quantity, unique(quantity))), bridge$compare_one)
+  if (length(parts)) list2DF(do.call(Map, c(c, unname(parts))))
+}
 
 # The headline numbers that have no row in the comparison: "2 of the 36 estimates by area".
 bridge$skipped <- function(comparison) {

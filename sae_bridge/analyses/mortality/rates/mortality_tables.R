@@ -1,4 +1,4 @@
-# From the input rows to every method's results for one indicator. A study replays its draws through this too.
+# From the input rows to every method's results for one indicator.
 include("mortality_errors.R")
 
 read_settings <- function() {

@@ -40,11 +40,14 @@ _HINTS = (
 _SURE = re.compile(f"{MARKS}|{plain_letters(_WORDS)}")
 _HINT = re.compile(_HINTS)
 _RESERVED = re.compile(r"9+\d|8{2,}|7{2,}|6{3,}")
+# What questionnaires reserve: 7 to 9, the last numbers of each width, and repeated digits.
 _BARE_CODES = np.array(
-    [7, 8, 9, 77, 88, 97, 98, 99, 777, 888, 7777, 8888, 99.9, 99.99, 999.9, 999.99, 9999.9, 9999.99]
-    + [10**digits - less for digits in range(3, 10) for less in (1, 2, 3, 4)]
+    [7, 8, 9, 9.98, 9.99, 99.8, 99.9, 99.97, 99.98, 99.99, 999.8, 999.9, 999.99, 9999.9, 9999.99]
+    + [10**width - less for width in range(2, 11) for less in range(1, 7)]
+    + [int(digit * width) for width in range(2, 10) for digit in "678"]
 )
-_BARE_CODES = np.concatenate([_BARE_CODES, -_BARE_CODES, [-1]])
+# The US Census Bureau's annotations, such as -666666666.
+_ANNOTATIONS = -111_111_111 * np.arange(2, 10)
 
 
 def _words(text: object) -> str:
@@ -101,18 +104,62 @@ def is_no_answer(text: str, code: Any) -> bool:
     return bool(reserved and _HINT.fullmatch(_words(text)))
 
 
-def likely_codes(values: np.ndarray) -> np.ndarray:
-    """Which values look like an unlabelled code for no answer: 999 or its kin, far from all the others."""
-    ends = {np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)}
-    if ends.isdisjoint(_BARE_CODES):
-        return np.zeros(len(values), bool)
-    suspect = np.isin(values, _BARE_CODES)
-    rest = values[~suspect & np.isfinite(values)]
-    if len(rest) < 4 or (low := rest.min()) == (high := rest.max()):
-        return np.zeros(len(values), bool)
-    # 7 to 9 and -1 are often true values, so they must lie farther out, unless the others are many codes.
-    reach = np.where(np.abs(values) < 10, 3, 1) * (high - low)
-    far = (values > max(high, 0) * 1.5) & (values > high + reach) | (values < 0) & (values < low - reach)
-    if len(rest) >= 50 and low >= 0 and high <= 3 and not (rest % 1).any():
-        far |= values >= 8
-    return suspect & (far | ((values < -1) & (low >= 0)))
+def likely_codes(values: np.ndarray) -> list[float]:
+    """The values that look like unlabelled codes for no answer: 99 or its kin, set apart from the others."""
+    ends = np.array([np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)])
+    if not (_is_reserved(ends).any() or ends[0] == -1 or ends[0] in _ANNOTATIONS or ends[1] > 99_999):
+        return []
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    reserved = _is_reserved(distinct)
+    found = np.isin(distinct, _ANNOTATIONS)
+    # People round to 100,000, so a larger heap just below it is a code, even among real values.
+    for place in np.flatnonzero(reserved & (distinct >= 99_999) & (distinct % 10 == 9) & (counts >= 5)):
+        found[place] = counts[place] > counts[distinct == distinct[place] + 1].sum()
+    found |= _negative_codes(distinct, counts, reserved | found)
+    if len(real := np.flatnonzero(~reserved & ~found)):
+        for place in range(real[-1] + 1, len(distinct)):
+            below = np.flatnonzero(~found[:place])
+            if _set_apart(distinct[place], counts[place], distinct[below], counts[below], distinct[-1]):
+                found[place:] = True
+                break
+    return distinct[found].tolist()
+
+
+def _is_reserved(values: np.ndarray) -> np.ndarray:
+    # Single precision holds 9.99 only roughly.
+    size = np.abs(values)
+    return np.isin(np.where(size < 10_000, np.minimum(size, 10_000).round(4), size), _BARE_CODES)
+
+
+def _negative_codes(distinct: np.ndarray, counts: np.ndarray, reserved: np.ndarray) -> np.ndarray:
+    negative = distinct < 0
+    rest = distinct[~reserved & ~np.isin(distinct, np.arange(-6, 0))]
+    if not negative.any() or not len(rest):
+        return np.zeros(len(distinct), bool)
+    # Panel studies count down from -1 to -9, and leave some out. A real scale has no hole.
+    holed = -distinct[0] > negative.sum() and distinct[0] <= -7
+    heaped = distinct[0] == -1 and counts[0] >= 5 and rest[-1] >= 10
+    if rest[0] >= 0 and (heaped or (holed and (reserved[negative].all() or counts[negative].min() >= 3))):
+        return negative
+    rest = distinct[~reserved]
+    reach = np.where(distinct > -10, 3, 1) * np.ptp(rest)
+    return negative & reserved & (distinct < rest[0] - reach) & (len(rest) > 1)
+
+
+def _set_apart(code: float, count: int, below: np.ndarray, counts: np.ndarray, largest: float) -> bool:
+    """Whether a reserved number lies far above the rest, beyond their abrupt end, or in a heap of its own."""
+    top, span, rows = below[-1], np.ptp(below), counts.sum()
+    gap = code - top
+    if rows < 4 or code < 0 or (gap <= 1 and not code % 1):
+        return False
+    at_the_end = counts[below > top - gap / 4].sum()
+    # A heap at 95 is more often those of 95 and over.
+    heaped = count >= 5 and count > 3 * counts[-5:].max() and code not in (94, 95, 96)
+    if code <= 9:
+        # A count thins out towards its largest values. A scale of answers stops short.
+        far = gap > 3 * span and (rows >= 20 or span <= 1) and (span > 0 or code == 9)
+        abrupt = counts[-1] >= (10 if gap > 2 else 20) and (gap > 2 or largest == 9)
+        abrupt |= rows >= 50 and top <= 3 and code >= 8
+        return bool(far or ((abrupt or heaped) and span > 0 and not (below % 1).any()))
+    far = code > 1.5 * top and gap > span
+    return bool(far or heaped or (code > 1.25 * top and at_the_end >= 10) or (code > 9990 and gap > 100))

@@ -12,7 +12,6 @@ from sae_bridge.files import cells
 from sae_bridge.files.answers import likely_codes, means_missing, unanswered_codes
 from sae_bridge.files.labelled import label
 from sae_bridge.files.spellings import one_spelling
-from sae_bridge.flags import doubt
 
 
 class Table(NamedTuple):
@@ -70,6 +69,45 @@ def codes(table: Table, values: pd.Series) -> dict[str, Any]:
     return table.frame.attrs.get("codes" if values.dtype == "category" else "labels", {}).get(values.name, {})
 
 
+def declared(table: Table, title: object) -> list[Any] | None:
+    """The codes that `missing=` gave a column, or None where it was silent."""
+    return table.frame.attrs.get("missing", {}).get(title)
+
+
+def is_declared(table: Table, values: pd.Series) -> np.ndarray:
+    """Which cells hold a code that `missing=` gave, as its number or as its label."""
+    if not (given := {label(code) for code in declared(table, values.name) or ()}):
+        return np.zeros(len(values), bool)
+    known = codes(table, values)
+    given |= {label(part) for pair in known.items() if given & set(map(label, pair)) for part in pair}
+    position, distinct = _factorized(values)
+    # Single precision holds 9.99 as 9.98999977.
+    texts = [f"{v:.6g}" if isinstance(v, float | np.floating) and v % 1 else label(v) for v in distinct]
+    return np.array([*(text in given for text in texts), False])[position]
+
+
+def refuse_codes(table: Table, title: str, found: np.ndarray, suspects: Sequence[float]) -> None:
+    """Refuse numbers that may be codes for no answer."""
+    if suspects:
+        rows, shown = np.isin(found, suspects), ", ".join(f"{code:.10g}" for code in suspects)
+        rest = found[~rows & ~np.isnan(found)]
+        others = f", while its other values run from {rest.min():g} to {rest.max():g}" if len(rest) else ""
+        raise InputError(
+            f"Column {title!r} of {table.name} holds {shown} in {counted(int(rows.sum()), 'row')}{others}. "
+            f"If that stands for no answer, give missing={{{title!r}: [{shown}]}}. If it is a real value, "
+            f"give missing={{{title!r}: []}}. The function that reads the table takes missing=, and so does "
+            "read_table."
+        )
+
+
+def bare_codes(table: Table, title: str, found: np.ndarray) -> list[float]:
+    """The numbers of a column that look like codes, and that neither a label nor `missing=` explains."""
+    if declared(table, title) is not None:
+        return []
+    known = table.frame.attrs.get("meanings", {}).get(title) or codes(table, table.frame[title])
+    return [code for code in likely_codes(found) if code not in known.values()]
+
+
 def first_rows(values: pd.Series, bad: Any) -> str:
     """'2 rows: row 3 (-1), row 7 (blank)', for a column of a Table. The first row of data is 1."""
     faulty = values[np.asarray(bad)]
@@ -89,7 +127,7 @@ def numbers(
 ) -> np.ndarray:
     """A column as floats, with NaN for gaps and for no answer. Words and infinities are refused.
 
-    `notes` gains what was taken as missing, and a doubt on values such as 999, unless the table has them.
+    With `notes`, which gains what was taken as missing, so are unlabelled codes such as 999.
     """
     values = column(table, wanted, keyword)
     where = f"Column {values.name!r} of {table.name}"
@@ -98,38 +136,40 @@ def numbers(
     if values.dtype.kind in "biuf":
         found = values.to_numpy(float, na_value=np.nan, copy=True)
     else:
-        found = _from_text(values, codes(table, values), where, notes)
+        found = _from_text(values.mask(is_declared(table, values)), codes(table, values), where, notes)
     if np.isinf(found).any():
         raise InputError(
             f"{where} is infinite in {first_rows(values, np.isinf(found))}. Correct those cells."
         )
     found[no_answers(table, values, found, notes)] = np.nan
+    if notes is not None:
+        refuse_codes(table, str(values.name), found, bare_codes(table, str(values.name), found))
     return found
 
 
 def no_answers(table: Table, values: pd.Series, found: np.ndarray, notes: list[str] | None) -> np.ndarray:
-    """Which numbers `found` in a column are labelled codes for no answer. Bare codes are only doubted."""
-    lost = unanswered_codes(found, codes(table, values) if values.dtype.kind in "iuf" else {})
+    """Which numbers `found` in a column are no answer, by their label or by `missing=`."""
+    given = is_declared(table, values)
+    known = codes(table, values) if values.dtype.kind in "iuf" else {}
+    lost = unanswered_codes(np.where(given, np.nan, found) if given.any() else found, known)
     absent = np.isin(found, list(lost.values())) if lost else np.zeros(len(found), bool)
-    if notes is None:
-        return absent
-    new = [missing_note(values.name, absent, lost)] if lost else []
-    if (suspect := likely_codes(np.where(absent, np.nan, found) if lost else found)).any():
-        rest = found[~suspect & ~absent]
-        new.append(
-            doubt(
-                f"{values.name} may hold a code for no answer in {first_rows(values, suspect)}, as its other "
-                f"values run from {np.nanmin(rest):g} to {np.nanmax(rest):g}. It was used as a number: if it "
-                "is a code, empty those cells."
-            )
-        )
-    notes += [note for note in new if note not in table.notes]
-    return absent
+    if notes is not None:
+        new = [missing_note(values.name, absent, lost)] if lost else []
+        new += declared_notes(values, given)
+        notes += [note for note in new if note not in table.notes]
+    return absent | given
 
 
 def missing_note(title: object, absent: Any, texts: Iterable[object]) -> str:
     shown = listing(repr(str(text)) for text in texts)
     return f"{title} is taken as missing in {counted(int(absent.sum()), 'row')} labelled {shown}."
+
+
+def declared_notes(values: pd.Series, given: np.ndarray) -> list[str]:
+    if not given.any():
+        return []
+    rows, shown = counted(int(given.sum()), "row"), listing(sorted(map(label, values[given].unique())))
+    return [f"{values.name} is taken as missing in {rows} with {shown}, as missing= says."]
 
 
 def _from_text(
@@ -146,7 +186,7 @@ def _from_text(
         texts = bare
     elif unit and notes is not None:
         texts = bare
-        notes.append(doubt(f"{where} was read as numbers, without its unit ({unit})."))
+        notes.append(f"{where} was read as numbers, without its unit ({unit}).")
     parsed = cells.parse_numbers(texts, where, None if texts.str.contains(",").any() else ".")
     if parsed is None:
         words = ~(cells.gaps(texts) | cells.is_number(texts, ".") | cells.is_number(texts, ","))

@@ -6,19 +6,43 @@ from collections.abc import Collection, Iterable
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import listing
+from sae_bridge.errors import InputError, listing
 from sae_bridge.files import cells
 from sae_bridge.files.answers import is_no_answer, means_missing
-from sae_bridge.files.columns import Table, codes, column, missing_note, no_answers, numbers
+from sae_bridge.files.columns import (
+    Table,
+    bare_codes,
+    codes,
+    column,
+    declared_notes,
+    is_declared,
+    missing_note,
+    no_answers,
+    numbers,
+    refuse_codes,
+)
 from sae_bridge.files.labelled import label
 from sae_bridge.files.spellings import one_spelling
-from sae_bridge.flags import doubt
 
 
 def covariates(
     table: Table, wanted: Iterable[str], categories: Collection[str] = ()
 ) -> tuple[pd.DataFrame, list[str]]:
-    """Columns for a formula, under the names asked for, and notes.
+    """As `tidied`, for columns that enter a model as they stand. What could be read two ways is refused."""
+    frame, notes = tidied(table, wanted, categories)
+    for name, values in frame.items():
+        if name not in categories:
+            refuse_numbers_as_text(values)
+            if values.dtype.kind in "iuf":
+                title, found = str(column(table, str(name)).name), values.to_numpy(float, na_value=np.nan)
+                refuse_codes(table, title, found, bare_codes(table, title, found))
+    return frame, notes
+
+
+def tidied(
+    table: Table, wanted: Iterable[str], categories: Collection[str] = ()
+) -> tuple[pd.DataFrame, list[str]]:
+    """Columns under the names asked for, and notes.
 
     No answer becomes missing, spellings of one category become one, and unused levels go. Text such as 06, $6
     or 6 km becomes numbers, except in the columns that are known to be `categories`.
@@ -56,6 +80,9 @@ def _measure(table: Table, values: pd.Series, notes: list[str]) -> pd.Series:
 
 def _answers(table: Table, values: pd.Series, notes: list[str]) -> pd.Series:
     known = codes(table, values)
+    if (given := is_declared(table, values)).any():
+        notes += declared_notes(values, given)
+        values = values.mask(given)
     lost = [
         value
         for value in pd.factorize(values)[1]
@@ -77,52 +104,58 @@ def _answers(table: Table, values: pd.Series, notes: list[str]) -> pd.Series:
 
 
 def _amounts(table: Table, values: pd.Series, had_words: bool, notes: list[str]) -> pd.Series:
-    """Text that holds amounts, as numbers. Where categories may be meant, they stay, with a doubt."""
-    if values.dtype.kind != "O":
+    """Text that holds amounts, as numbers. Where categories may be meant, they stay."""
+    if values.dtype.kind != "O" or values.dtype == "category":
         return values
-    given = pd.factorize(values)[1]
-    texts = pd.Series(list(dict.fromkeys(map(label, given))), dtype=cells.TEXT)
+    given, texts, numeric = _texts(values)
     # Two categories give the same fit as a slope.
-    if len(texts) < 3 or not any(isinstance(value, str) for value in given):
+    if len(texts) < 3 or not numeric.all():
         return values
-    bare = cells.without_unit(texts)[0]
-    numeric = cells.is_number(bare, ".") | cells.is_number(bare, ",")
     name, shown = values.name, listing(map(repr, texts), 3)
-    if not numeric.all():
-        # Bands such as 15-19 and 5+ are categories. A stray word, or a second unit, is more likely a slip.
-        amounts = np.array([re.fullmatch(r"[$€£]?-?[\d.,]+( ?[a-z]{1,2})?", t) is not None for t in texts])
-        if amounts.sum() >= 5 and amounts.mean() > 0.7:
-            odd = listing(map(repr, texts[~amounts] if not amounts.all() else texts[~numeric]), 3)
-            notes.append(
-                doubt(
-                    f"{name} looks like numbers, but is taken as {len(texts):,} categories because of {odd}. "
-                    "For a slope, correct or empty those cells."
-                )
-            )
-        return values
-    if values.dtype == "category":
-        return values
     padded = texts.str.fullmatch(r"0\d+").any()
-    spaced = any(str(value) != str(value).strip() for value in given)
+    spaced = any(value != value.strip() for value in given)
     # Whole numbers that nothing forced to be text were made so by the user, for categories.
     if texts.str.fullmatch(r"-?\d+").all() and not (padded or spaced or had_words):
-        if len(texts) > 10:
-            notes.append(
-                doubt(f"{name} holds numbers as text ({shown}), taken as {len(texts):,} categories.")
-            )
         return values
     if padded and texts.str.fullmatch(r"\d+").all():
         whole = sorted(map(float, texts))
         if (whole[0] <= 1 and whole[-1] - whole[0] < len(whole)) or texts.str.len().min() > 4:
             notes.append(
-                doubt(
-                    f"{name} holds codes ({shown}), taken as categories. For a slope, drop the leading zeros."
-                )
+                f"{name} holds codes ({shown}), taken as categories. For a slope, drop the leading zeros."
             )
             return values
-    found = numbers(Table(values.to_frame(), table.name), str(name), notes=[])
-    no_answers(table, values, found, notes)
-    notes.append(
-        doubt(f"{name} holds text ({shown}), read as numbers. For categories, write factor({name}).")
-    )
-    return pd.Series(found, index=values.index, name=name)
+    notes.append(f"{name} holds text ({shown}), read as numbers. For categories, write factor({name}).")
+    bare = cells.without_unit(texts)[0]
+    plain = values.map(label, na_action="ignore").map(dict(zip(texts, bare, strict=True)))
+    return pd.Series(numbers(Table(plain.to_frame(), table.name), str(name)), values.index, name=name)
+
+
+def _texts(values: pd.Series) -> tuple[list[str], pd.Series, np.ndarray]:
+    """The distinct cells that are text; if there are any, all the labels; and which of those are numbers."""
+    distinct = pd.factorize(values)[1]
+    given = [value for value in distinct if isinstance(value, str)]
+    texts = pd.Series(list(dict.fromkeys(map(label, distinct))) if given else [], dtype=cells.TEXT)
+    bare = cells.without_unit(texts)[0] if given else texts
+    return given, texts, np.asarray(cells.is_number(bare, ".") | cells.is_number(bare, ","))
+
+
+def refuse_numbers_as_text(values: pd.Series) -> None:
+    """Refuse what would be fitted as many categories, though it looks like a measure."""
+    if values.dtype.kind != "O":
+        return
+    (_, texts, numeric), name = _texts(values), values.name
+    if numeric.all():
+        if len(texts) > 10 and values.dtype != "category" and not texts.str.fullmatch(r"0\d+").any():
+            raise InputError(
+                f"{name} holds numbers as text ({listing(map(repr, texts), 3)}). For a slope, turn the "
+                f"column into numbers. For {len(texts):,} categories, write factor({name})."
+            )
+        return
+    # Bands such as 15-19 and 5+ are categories. A stray word, or a second unit, is more likely a slip.
+    amounts = np.array([re.fullmatch(r"[$€£]?-?[\d.,]+( ?[a-z]{1,2})?", t) is not None for t in texts])
+    if amounts.sum() >= 5 and amounts.mean() > 0.7 and (values.dtype != "category" or len(texts) > 10):
+        odd = listing(map(repr, texts[~amounts] if not amounts.all() else texts[~numeric]), 3)
+        raise InputError(
+            f"{name} looks like numbers, but holds {odd}. For a slope, correct or empty those cells. For "
+            f"{len(texts):,} categories, write factor({name})."
+        )

@@ -2,8 +2,8 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Literal, TypeAlias
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from sae_bridge.files.columns import (
     find_column,
     first_rows,
     folded_title,
+    is_declared,
     labels,
     match_column,
     no_answers,
@@ -28,9 +29,10 @@ from sae_bridge.files.columns import (
     refuse_rows,
 )
 from sae_bridge.files.covariates import covariates
-from sae_bridge.files.labelled import label
+from sae_bridge.files.labelled import Codes, label
 from sae_bridge.files.limits import check_limit
 from sae_bridge.flags import is_doubtful
+from sae_bridge.options.surveys import MISSING
 from sae_bridge.provenance import SheetPath
 
 __all__ = [
@@ -49,18 +51,26 @@ __all__ = [
     "numbers",
     "read_table",
     "refuse_rows",
+    "with_missing",
 ]
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+# pandas.read_sas reads the zero of a SAS transport file as the least number of IBM's format.
+_SAS_ZERO = 16.0**-65
 
 
-def read_table(path: str | os.PathLike[str], *, sheet: str | None = None) -> pd.DataFrame:
+def read_table(
+    path: str | os.PathLike[str], *, sheet: str | None = None, missing: Mapping[str, Any] | None = None
+) -> pd.DataFrame:
     """A Stata, SPSS, SAS, R, Excel, Parquet or CSV file, or a zip that holds one, as a DataFrame.
 
     Fully labelled columns are categoricals in the order of their codes. `sheet` names a sheet, an R object or
-    a file in a zip, where there are several. What was assumed is in `.attrs["notes"]`.
+    a file in a zip, where there are several. `missing` gives columns' codes for no answer, which become
+    gaps. What was assumed is in `.attrs["notes"]`.
     """
-    frame, _, notes = as_table(path, sheet=sheet)
+    frame, _, notes = table = as_table(path, sheet=sheet, missing=MISSING.check("missing", missing))
+    for title in frame.attrs.get("missing", ()):
+        frame[title] = frame[title].mask(is_declared(table, frame[title]))
     if notes:
         frame.attrs["notes"] = notes
     warn_of_doubts(notes)
@@ -83,6 +93,7 @@ def as_table(
     sheet: str | None = None,
     header_only: bool = False,
     headless: bool = False,
+    missing: Mapping[str, list[Any]] | None = None,
 ) -> Table:
     """A path or a DataFrame as a Table with a default index. The caller's frame is never changed.
 
@@ -91,6 +102,7 @@ def as_table(
     `text` are columns of names, which a CSV file must not turn into numbers (True for all).
     `pick(columns, name)` gives the only columns to load. `header_only` allows a table with no rows.
     `headless` takes the header of a CSV file or a sheet as its first row of data.
+    `missing` gives columns' codes for no answer. They ride in `attrs`, for whatever reads those columns.
     """
     is_frame = isinstance(source, pd.DataFrame)
     if not is_frame and not isinstance(source, str | os.PathLike):
@@ -104,6 +116,8 @@ def as_table(
     def choose(columns: list[str]) -> list[str]:
         for wanted in needed:
             find_column(columns, wanted, name)
+        for wanted in missing or ():
+            find_column(columns, wanted, name, "missing")
         return columns if pick is None else pick(columns, name)
 
     if isinstance(source, pd.DataFrame):
@@ -117,7 +131,7 @@ def as_table(
     if not len(frame) and not header_only:
         raise InputError(f"There are no rows in {name}. Check that it was saved or filtered as you meant.")
     check_limit(name, len(frame), "rows")
-    table = Table(_without_r_gaps(frame, notes), name, tuple(notes))
+    table = with_missing(Table(_mended(frame, notes), name, tuple(notes)), missing)
     for wanted in dict.fromkeys(needed):
         title = match_column(list(frame.columns), wanted, name)
         if title and folded_title(title) not in names and (values := table.frame[title]).dtype.kind in "iuf":
@@ -125,8 +139,27 @@ def as_table(
     return table._replace(notes=tuple(notes))
 
 
-def _without_r_gaps(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def with_missing(table: Table, missing: Mapping[str, list[Any]] | None) -> Table:
+    """The table with the codes for no answer of those columns that it has."""
+    if not missing:
+        return table
+    frame, titles = table.frame.copy(deep=False), list(table.frame.columns)
+    own = {
+        title: given for name, given in missing.items() if (title := match_column(titles, name, table.name))
+    }
+    frame.attrs = frame.attrs | {"missing": Codes(frame.attrs.get("missing", {}) | own)}
+    return table._replace(frame=frame)
+
+
+def _mended(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Without the numbers that other programs leave for a zero or a gap."""
     for place, (title, values) in enumerate(frame.items()):
+        if values.dtype.kind == "f" and values.dtype.itemsize == 8:
+            # A range, as a CSV file may have rounded it.
+            zero = (values.values > 0.99 * _SAS_ZERO) & (values.values < 1.01 * _SAS_ZERO)
+            if zero.any():
+                values = values.mask(pd.array(zero).to_numpy(bool, na_value=False), 0.0)
+                frame.isetitem(place, values)
         if (
             values.dtype.kind in "if"
             and values.dtype.itemsize >= 4

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.flags import doubt
 from sae_bridge.formula import expression
 from sae_bridge.formula.collinearity import INTERCEPT, refuse_collinear
 from sae_bridge.formula.expression.columns import named_rows, refuse_undefined, require_columns
@@ -98,6 +97,13 @@ class Formula:
         R fixes them before it drops incomplete rows, so a caller that drops rows calls this first.
         """
         require_columns(data, self.covariates)
+        if self.fitted_rows is None and "meanings" in data.attrs:
+            left, *own = (
+                v and replace(v, expression=v.expression.resolved(data))
+                for v in (self.response, *self.variables)
+            )
+            if (resolved := replace(self, response=left, variables=tuple(filter(None, own)))) != self:
+                return resolved.fitted(data)
         nodes = (node for variable in self.variables for node in variable.expression.nodes())
         if self.fitted_rows is not None or not any(isinstance(node.value, Transform) for node in nodes):
             return self
@@ -105,9 +111,10 @@ class Formula:
         return replace(self, variables=variables, fitted_rows=data.index)
 
     def doubts(self, data: pd.DataFrame) -> list[str]:
-        """On a text that these rows never hold, as after a slip of the pen, or a test that is never false."""
-        found = (text for variable in self.variables for text in variable.expression.unmatched(data))
-        return list(map(doubt, dict.fromkeys(found)))
+        """Refuse a text that these rows never hold, and a test that is never false."""
+        for variable in self.variables:
+            variable.expression.resolved(data).refuse_slips(data)
+        return []
 
     def missing(self, data: pd.DataFrame) -> np.ndarray:
         """Which rows lack the value of a term. A term such as is.na(x) has one where x has none."""

@@ -8,6 +8,7 @@ from sae_bridge.options.rates import MORTALITY
 from sae_bridge.options.shared import COVARIATES
 
 Statistic = Literal["mean", "proportion", "ratio", "total"]
+Unknown = Literal["no", "drop"]
 Transform = Literal["logit", "log", "arcsine", "none"]
 
 _EXPRESSION = Text("the name of a column, or an expression")
@@ -19,6 +20,9 @@ ESTIMATE = {
     "statistic": Option(Choice(get_args(Statistic)), "mean", "The mean of a 0/1 outcome is a proportion."),
     "per": Option(_EXPRESSION, None, "The denominator of a ratio."),
     "where": Option(_EXPRESSION, None, "A condition that marks the subpopulation."),
+    "unknown": Option(
+        Choice(get_args(Unknown)), None, "Whether a missing answer counts as no (or 0), or is left out."
+    ),
     **{name: row for name, row in MORTALITY.items() if name not in _OF_BIRTHS},
     "method": MORTALITY["method"].but(
         help="direct (the default for one file), synthetic, composite, smoothed, fay-herriot, "

@@ -9,9 +9,9 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.answers import means_missing
+from sae_bridge.files.columns import declared
 from sae_bridge.files.spellings import fold
 from sae_bridge.files.tables import Table, codes, column, label, numbers
-from sae_bridge.flags import doubt
 
 _YES = {"yes", "y", "true", "t", "oui", "si", "sim", "да", "نعم"}
 _NO = {"no", "n", "false", "f", "non", "nao", "нет", "لا"}
@@ -20,7 +20,7 @@ _NO = {"no", "n", "false", "f", "non", "nao", "нет", "لا"}
 class Range(NamedTuple):
     """The values that standard variables can take. Without a programme, the names alone are telling.
 
-    Every label of a `measure` stands for no measurement.
+    Every label of a `measure` stands for no measurement. `codes` are those within the range.
     """
 
     programme: str
@@ -28,6 +28,7 @@ class Range(NamedTuple):
     least: float
     most: float
     measure: bool = True
+    codes: tuple[int, ...] = ()
 
 
 # DHS's minutes to the source of water have a code for a source on the premises, which takes no time.
@@ -51,12 +52,18 @@ _RANGES = (
     Range("DHS", r"hv105", 0, 97, measure=False),
     Range("DHS", r"[mh]?v106", 0, 7, measure=False),
     Range("MICS", r"zbmi", -5, 5),
-    # These follow the NCHS reference, to which the WHO's limits do not apply.
-    Range("MICS", r"haz|waz|whz", -99, 99),
+    # These follow the NCHS reference, to which the WHO's limits do not apply. 9.99 is no measurement.
+    Range("MICS", r"haz|waz|whz", -9.985, 9.985),
+    Range("MICS", r"hap|wap|whp", 0, 99.85),
+    Range("MICS", r"ham|wam|whm", 0, 999.85),
+    Range("MICS", r"bmi", 0, 99),
+    Range("MICS", r"caged", 0, 9989),
     Range("MICS", r"an[38]", 0, 90, measure=False),
     Range("MICS", r"an4|an11", 0, 900, measure=False),
     Range("IPUMS-DHS", r"hw[cfm]?[wh]eight|(hw[fm]|biof)bmi|birthwt", 0, 9989),
     Range("IPUMS-DHS", r"(hw[fm]|biof)?hemolevel(alt)?(hhlt5)?", 0, 989),
+    Range("IPUMS", r"incwage", 0, 99_999_997, False, (999_998, 999_999)),
+    Range("IPUMS", r"inctot|ftotinc|hhincome|valueh", -np.inf, 99_999_997, False, (9_999_998, 9_999_999)),
 )
 # Guide to DHS Statistics, "HIV prevalence": an inconclusive test is in the denominator, and 8 is no test.
 _HIV_RESULT, _HIV_POSITIVE, _HIV_UNTESTED = "hiv03", (1, 2, 3), 8
@@ -75,16 +82,23 @@ def is_yes_or_no(values: pd.Series) -> bool:
     return bool(answers) and not np.isnan(answers).any()
 
 
+def _stem(title: object) -> str:
+    """A file of women numbers each child's column: hw70_1, or hw70$1 in SPSS."""
+    return re.sub(r"[_$.]\d+$", "", str(title).casefold())
+
+
+def standard_range(title: object, programme: str) -> Range | None:
+    stem = _stem(title)
+    return next((r for r in _RANGES if r.programme in ("", programme) and re.fullmatch(r.names, stem)), None)
+
+
 def without_special_codes(table: Table, wanted: Iterable[str], programme: str, notes: list[str]) -> Table:
     """The table with the special codes of standard variables as gaps, whether the file labels them or not."""
     frame = table.frame.copy(deep=False)
     for values in (column(table, name) for name in wanted):
-        # A file of women numbers each child's column: hw70_1, or hw70$1 in SPSS.
-        stem = re.sub(r"[_$.]\d+$", "", str(values.name).casefold())
-        known = next(
-            (r for r in _RANGES if r.programme in ("", programme) and re.fullmatch(r.names, stem)), None
-        )
-        found = values
+        stem, known, found = _stem(values.name), standard_range(values.name, programme), values
+        if declared(table, values.name) == []:
+            continue
         if stem == _HIV_RESULT and values.dtype.kind in "iuf":
             special = values == _HIV_UNTESTED
         elif known and (values.dtype.kind in "iuf" or known.measure):
@@ -94,6 +108,7 @@ def without_special_codes(table: Table, wanted: Iterable[str], programme: str, n
             if re.fullmatch(_TO_WATER, stem):
                 found = _minutes_to_water(values, found, notes)
             special = values.notna() & ~found.between(known.least, known.most).fillna(False)
+            special |= found.isin(known.codes)
             if not known.programme and (found % 1 > 0).any():  # z-scores that were divided by 100
                 special |= (found > 99.9).fillna(False)
         else:
@@ -106,7 +121,11 @@ def without_special_codes(table: Table, wanted: Iterable[str], programme: str, n
             )
             # Codes are few, and impossible values rare.
             if len(distinct) > 10 and special.sum() > 0.2 * values.count():
-                text = doubt(f"{text} If it is not the standard variable in its usual unit, rename it.")
+                raise InputError(
+                    f"{values.name} of {table.name} has {listing(distinct)}, which the standard variable of "
+                    "that name cannot take. If it is that variable, restore its usual unit. If it is "
+                    f"another, give missing={{{values.name!r}: []}}."
+                )
             notes.append(text)
             frame[values.name] = found.mask(special.to_numpy(bool))
         elif found is not values:
@@ -148,24 +167,33 @@ def in_hundredths(values: pd.Series) -> bool:
 
 
 def as_numbers(table: Table, title: str, notes: list[str], role: str = "") -> np.ndarray:
-    """A variable to be averaged, as floats. Yes is 1 and no is 0, whatever their codes."""
+    """A variable to be averaged, as floats. Yes is 1 and no is 0, whatever their codes.
+
+    One with a `role` comes straight from the file, so its codes for no answer are noted or refused here.
+    """
     values, subject = column(table, title), f"The {role} {title}" if role else title
     if is_yes_or_no(values):
         position, distinct = pd.factorize(values)
         notes.append(f"{subject} is 1 for yes and 0 for no.")
         return np.array([*(yes_or_no(label(value)) for value in distinct), np.nan])[position]
-    found = numbers(table, title, None, notes)
+    found = numbers(table, title, None, notes if role else None)
     if title.casefold() == _HIV_RESULT:
         notes.append(f"{subject} is 1 for a positive test of either type, and 0 for any other result.")
         return np.where(np.isnan(found) | (found == _HIV_UNTESTED), np.nan, np.isin(found, _HIV_POSITIVE))
-    if values.dtype == "category" and (known := codes(table, values)):
-        used = {
-            text: known.get(text) for text in map(label, values.dropna().unique()) if not means_missing(text)
-        }
-        if not all(re.fullmatch(r"[-+.\d]+", text) for text in used):
-            text = f"{subject} is labelled, and its codes were used as numbers."
-            notes.append(text if role or set(used.values()) <= {0, 1} else doubt(text))
+    if names_of_codes(table, values):
+        notes.append(f"{subject} is labelled, and its codes were used as numbers.")
     return found
+
+
+def names_of_codes(table: Table, values: pd.Series) -> dict[str, float]:
+    """The labels in use and their codes, if they name categories. "2" and "3 or more" name amounts."""
+    if values.dtype != "category" or not (known := codes(table, values)):
+        return {}
+    used = {t: known[t] for t in map(label, values.dropna().unique()) if t in known and not means_missing(t)}
+    amounts = [
+        re.fullmatch(r"[-+.\d]+", t) or label(code) in re.findall(r"\d+", t) for t, code in used.items()
+    ]
+    return {} if all(found or not code for found, code in zip(amounts, used.values(), strict=True)) else used
 
 
 def auxiliary(table: Table, title: str, below: float | None, unit: str, notes: list[str]) -> np.ndarray:

@@ -32,7 +32,7 @@ from sae_bridge.survey.columns import (
     weight_notes,
 )
 from sae_bridge.survey.layouts import DESIGN, Layout, Roles, advised_strata, present
-from sae_bridge.survey.records import Origin
+from sae_bridge.survey.records import BLANKED, Origin
 from sae_bridge.survey.unusable import Unusable
 from sae_bridge.survey.variables import carried
 
@@ -55,7 +55,14 @@ class Reader:
         names = [self.given["area"], self.given["region"], *(self.given["id"] or ())]
         what, sheet = f"the {'births' if unit == 'birth' else 'survey'} table", self.given["sheet"]
         self._titles: dict[frozenset[str], list[str]] = {}
-        self.loaded = as_table(self.given["source"], what, pick=self._pick, text=names, sheet=sheet)
+        self.loaded = as_table(
+            self.given["source"],
+            what,
+            pick=self._pick,
+            text=names,
+            sheet=sheet,
+            missing=self.given["missing"],
+        )
         self.table, self.rows = self.loaded, np.arange(len(self.loaded.frame))
         self.titles = self._titles.get(frozenset(self.loaded.frame), list(self.loaded.frame))
         self.layout, self.roles = self._roles(self.titles, self.loaded.name)
@@ -206,14 +213,16 @@ class Reader:
             notes += restarted(records, columns["cluster"])
         if given["coordinates"] is not None:
             columns["area"] = given["area"]
+        kept = carried(self.table, given["keep"] or [], self.programme, notes)
+        blanked = kept[[name for name in kept if name.endswith(BLANKED)]]
         return {
             "records": pd.DataFrame(records, copy=False),
-            "covariates": carried(self.table, given["keep"] or [], self.programme, notes),
+            "covariates": kept.drop(columns=list(blanked)),
             "columns": {role: title for role, title in columns.items() if role in given and role != "keep"},
             "name": self.table.name,
             "notes": tuple(notes),
             "area_regions": regions,
-            **self._provenance(),
+            **self._provenance(blanked),
         }
 
     def _without_area(self, records: dict[str, Any], needs_area: bool) -> None:
@@ -226,9 +235,9 @@ class Reader:
             refuse_rows(self.table, self.columns["area"], blank, "is blank", "Name another column.")
         else:
             text = f"Records with no {self.columns['area']} count in the whole sample but in no area:"
-            self.note_rows(text, self.columns["area"], blank, doubtful=bool(blank.mean() > 0.05))
+            self.note_rows(text, self.columns["area"], blank)
 
-    def _provenance(self) -> dict[str, Any]:
+    def _provenance(self, blanked: pd.DataFrame) -> dict[str, Any]:
         loaded, titles = self.loaded, self.titles
         arguments = {name: value for name, value in self.given.items() if value is not None}
         if in_memory := isinstance(arguments["source"], pd.DataFrame):
@@ -243,7 +252,7 @@ class Reader:
         rows = slice(None) if len(self.rows) == size else self.rows
         return {
             "call": call,
-            "_origin": Origin(call, tuple(titles), loaded, size, rows, self.programme, first),
+            "_origin": Origin(call, tuple(titles), loaded, size, rows, self.programme, first, blanked),
         }
 
 

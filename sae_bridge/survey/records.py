@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted
-from sae_bridge.files.tables import Table, as_table
-from sae_bridge.flags import doubt
+from sae_bridge.files.tables import Table, as_table, find_column, with_missing
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.result import Immutable
+
+# Ends the name of a column that holds the codes which were taken out of another.
+BLANKED = " (blanked codes)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,8 @@ class Origin:
     programme: str
     # The columns that were read first. They choose the same sheet and the same rows again.
     first: tuple[str, ...]
+    # The codes that were taken out of the columns of `keep`.
+    blanked: pd.DataFrame
 
     def table(self, titles: Sequence[str]) -> Table:
         table = self.loaded
@@ -42,10 +46,12 @@ class Origin:
             raise InputError(f"{name} has changed since it was read. {remedy}")
         wanted = list(dict.fromkeys([*self.first, *lacking]))
         sheet = file.sheet or self.call.options.get("sheet")
-        table = as_table(file.path, needs=wanted, pick=lambda *_: wanted, sheet=sheet)
+        table = as_table(
+            file.path, pick=lambda titles, _: [find_column(titles, t, name) for t in wanted], sheet=sheet
+        )
         if len(table.frame) != self.size:
             raise InputError(f"{name} has other rows when it is read with {lacking[0]}. {remedy}")
-        return table
+        return with_missing(table, self.call.options.get("missing"))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -92,7 +98,9 @@ class Survey(Immutable):
     def variables(self) -> tuple[str, ...]:
         """The names of the columns that an analysis can use."""
         origin = origin_of(self)
-        return origin.titles if origin else tuple(vars(self)["covariates"].columns)
+        return (
+            origin.titles if origin else tuple(n for n in vars(self)["covariates"] if not n.endswith(BLANKED))
+        )
 
     def __len__(self) -> int:
         return len(records_of(self))
@@ -126,8 +134,7 @@ def origin_of(survey: Survey) -> Origin | None:
 
 
 def check_distinct(surveys: Sequence[Survey]) -> list[str]:
-    """Refuse a survey that is given twice, and doubt two that share most records. It would count double."""
-    notes: list[str] = []
+    """Refuse a survey that is given twice, and two that share most records. Those would count double."""
     for place, newer in enumerate(surveys):
         for older in surveys[:place]:
             if "id" in records_of(older) and "id" in records_of(newer):
@@ -140,13 +147,12 @@ def check_distinct(surveys: Sequence[Survey]) -> list[str]:
                     "too small. Give it once, or give the other round."
                 )
             if shared > 0.9:
-                notes.append(
-                    doubt(
-                        f"{both} share {shared:.0%} of the smaller one's records, so they may be one survey. "
-                        "Those records count twice, unless id matches them."
-                    )
+                raise InputError(
+                    f"{both} share {shared:.0%} of the smaller one's records, which would count twice. "
+                    "If they are one survey, give it once. If the same people were seen again, match them "
+                    "with id=."
                 )
-    return notes
+    return []
 
 
 def _shared(older: Survey, newer: Survey) -> float:

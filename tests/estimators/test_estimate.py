@@ -17,7 +17,7 @@ SIZED = ["horvitz-thompson", "post-stratified-synthetic", "sample-size-dependent
 NUMBERS = ["estimate", "se", "lower", "upper", "se_design"]
 FULL = {"weight": "weight", "stratum": "stratum", "cluster": "cluster"}
 DESIGNS = {
-    "svydesign(~1, weights = ~one, data = d)": {},
+    "svydesign(~1, weights = ~one, data = d)": {"weight": False},
     "svydesign(~1, strata = ~stratum, weights = ~weight, data = d)": {
         "weight": "weight",
         "stratum": "stratum",
@@ -38,7 +38,11 @@ STATISTICS = {
         "per": "members",
     },
     "svyby(~income, ~area + owner, s, svymean, na.rm = TRUE)": {"outcome": "income", "by": "owner"},
-    "svyby(~income, ~area, s, svytotal, na.rm = TRUE)": {"outcome": "income", "statistic": "total"},
+    "svyby(~income, ~area, s, svytotal, na.rm = TRUE)": {
+        "outcome": "income",
+        "statistic": "total",
+        "unknown": "no",
+    },
 }
 pytestmark = pytest.mark.filterwarnings("ignore::sae_bridge.AnalysisWarning")
 
@@ -166,55 +170,31 @@ def test_the_whole_samples_total_is_on_the_scale_of_the_sizes(live_r):
     assert sb.cross_check(total).agrees
 
 
-@pytest.mark.parametrize(("outcome", "older"), [("owner", "2 - owner"), ("income", "100 * income")])
-def test_two_surveys_in_other_codes_or_units_are_doubted(outcome, older):
+@pytest.mark.parametrize(("outcome", "older"), [("owner", "5 * owner"), ("income", "100 * income")])
+def test_two_surveys_in_other_codes_or_units_are_refused(outcome, older):
     surveys = [read(households(2).eval(f"{outcome} = {older}")), read()]
-    with pytest.warns(sb.AnalysisWarning, match="same codes and unit"):
+    with pytest.raises(sb.InputError, match="codes or units differ"):
         sb.estimate(surveys, outcome, method="s1-direct")
+    assert len(sb.estimate(surveys, f"I({outcome})", method="s1-direct").table) == 10
 
 
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"covariates": pd.DataFrame({"rank": range(9, -1, -1), "zila": range(10)})}, "equally well"),
-        (
-            {
-                "neighbours": pd.DataFrame(abs(np.subtract.outer(range(10), range(10))))
-                .rename(str)
-                .rename(columns=str)
-            },
-            "If they are distances",
-        ),
-    ],
-)
-def test_tables_by_area_that_may_be_meant_otherwise(options, message):
-    with pytest.warns(sb.AnalysisWarning, match=message):
-        sb.estimate(read(), "owner", method="smoothed", **options)
+def test_a_z_score_in_hundredths():
+    own, hundredths = (
+        sb.read_survey(pd.DataFrame({"hw70": np.array([-2.5, -1, 0.5, -3]) * u})) for u in (1, 100)
+    )
+    for survey, outcome in [(hundredths, "hw70 < -200"), (hundredths, "hw70 / 100 < -2"), (own, "hw70 < -2")]:
+        assert sb.estimate(survey, outcome).table["estimate"][0] == 0.5
+    with pytest.raises(sb.InputError, match="100 times the z-score"):
+        sb.estimate(hundredths, "hw70 < -2")
 
 
-@pytest.mark.parametrize(
-    ("unit", "outcome", "doubted"),
-    [(100, "hw70 < -2", 1), (100, "hw70 < -200", 0), (100, "hw70 / 100 < -2", 0), (1, "hw70 < -2", 0)],
-)
-def test_a_z_score_in_hundredths(unit, outcome, doubted):
-    survey = sb.read_survey(pd.DataFrame({"hw70": np.array([-2.5, -1, 0.5, -3]) * unit}))
-    assert sum("100 times the z-score" in note for note in sb.estimate(survey, outcome).notes) == doubted
-
-
-def test_a_benchmark_in_another_unit_is_doubted():
-    with pytest.warns(sb.AnalysisWarning, match="benchmark, 0.05, is far"):
-        sb.estimate(read(), "owner", method="smoothed", benchmark=0.05)
-
-
-def test_row_numbers_and_codes_are_no_covariates(tmp_path):
+def test_row_numbers_are_no_covariates(tmp_path):
     table = pd.DataFrame({"area": range(10), "x": np.sqrt([3, 1, 4, 1, 5, 9, 2, 6, 5, 3])})
     table.to_csv(tmp_path / "x.csv")
     found = [
         sb.estimate(read(), "owner", method="smoothed", covariates=x) for x in (table, tmp_path / "x.csv")
     ]
     np.testing.assert_allclose(*(result.table["estimate"] for result in found))
-    with pytest.warns(sb.AnalysisWarning, match="'dist_code' .* was used as a covariate"):
-        sb.estimate(read(), "owner", method="smoothed", covariates=table.assign(dist_code=range(101, 111)))
 
 
 def test_fay_herriot_stands_in_areas_of_one_cluster_or_no_case():
@@ -270,10 +250,10 @@ def test_fay_herriot_takes_covariates_neighbours_and_unsampled_areas():
         ({"outcome": "owner", "method": "smoothed", "threshold": 25}, "give 0.25"),
         ({"outcome": "income", "method": "fay-herriot", "transform": "logit"}, "0 and 1"),
         ({"outcome": "members < 0", "method": "fay-herriot"}, "same in every record"),
-        ({"outcome": "income", "method": SIZED[0]}, "sizes"),
-        ({"outcome": "income", "method": SIZED[0], "sizes": dict.fromkeys(range(9), 900)}, "no row.*9"),
+        ({"outcome": "owner", "method": SIZED[0]}, "sizes"),
+        ({"outcome": "owner", "method": SIZED[0], "sizes": dict.fromkeys(range(9), 900)}, "no row.*9"),
         (
-            {"outcome": "income", "method": SIZED[0], "sizes": dict(enumerate([0] + [900] * 9))},
+            {"outcome": "owner", "method": SIZED[0], "sizes": dict(enumerate([0] + [900] * 9))},
             "no population for 0",
         ),
         ({"outcome": "income", "method": SIZED[1], "sizes": {0: 1}}, "post_strata"),
@@ -286,23 +266,6 @@ def test_fay_herriot_takes_covariates_neighbours_and_unsampled_areas():
 def test_refusals(options, message):
     with pytest.raises(sb.InputError, match=message):
         sb.estimate(read(households(1).assign(name="Ada")), **options)
-
-
-@pytest.mark.parametrize(
-    ("design", "options", "message"),
-    [
-        ({}, {"outcome": "owner + 1"}, "always 1 or 2"),
-        ({"weight": False}, {"outcome": "income", "statistic": "total"}, "weights average 1"),
-        (
-            {},
-            {"outcome": "income", "method": SIZED[0], "sizes": dict.fromkeys(range(10), 1e6)},
-            "times the sizes",
-        ),
-    ],
-)
-def test_doubts(design, options, message):
-    with pytest.warns(sb.AnalysisWarning, match=message):
-        sb.estimate(read(**design), **options)
 
 
 def test_a_labelled_column_is_compared_by_its_codes_or_its_labels(shared):
@@ -332,10 +295,10 @@ def test_yes_and_no_are_true_and_false_whatever_their_codes(yes_and_no, outcome,
 
 @pytest.mark.parametrize(
     ("outcome", "message"),
-    [("100 * ill", "2 is No"), ("ill & bare", "bare .* always true"), ("ill %in% c(1, 8)", "'DK' is taken")],
+    [("100 * ill", "not 1 and 0"), ("ill & bare", "bare .* always true"), ("bare", "always 1 or 2")],
 )
-def test_codes_that_mislead_are_doubted(yes_and_no, outcome, message):
-    with pytest.warns(sb.AnalysisWarning, match=message):
+def test_codes_that_mislead_are_refused(yes_and_no, outcome, message):
+    with pytest.raises(sb.InputError, match=message):
         sb.estimate(yes_and_no, outcome)
 
 
@@ -354,6 +317,8 @@ def test_the_command_saves_no_record_and_repeats(tmp_path):
         "area",
         "--cluster",
         "cluster",
+        "--weight",
+        "weight",
         "--outcome",
         "income < 2",
     ]
@@ -366,11 +331,11 @@ def test_the_command_saves_no_record_and_repeats(tmp_path):
     assert "not_stored" in json.loads((out / "run.json").read_text())["inputs"]["survey"]["inputs"]["source"]
 
 
-def test_a_subpopulations_total_on_everyones_sizes_is_doubted():
+def test_a_subpopulations_total_on_everyones_sizes_is_refused():
     """Each area has 20 women and 20 men, and each woman has 1, so the women's total is 20."""
     frame = pd.DataFrame({"area": list("aaaabbbb"), "woman": [0, 1] * 4, "y": 1, "w": 10})
     survey = sb.read_survey(frame, area="area", weight="w")
-    with pytest.warns(sb.AnalysisWarning, match="The sizes add up to 2 times"):
+    with pytest.raises(sb.InputError, match="The sizes add up to 2 times"):
         sb.estimate(survey, "y", statistic="total", where="woman == 1", sizes={"a": 40, "b": 40})
     found = sb.estimate(survey, "y", statistic="total", where="woman == 1", sizes={"a": 20, "b": 20})
     assert list(found.table["estimate"]) == [20, 20]

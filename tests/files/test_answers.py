@@ -1,10 +1,13 @@
 """No answer, spellings, amounts written as text, and rows that are no area."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 
+import sae_bridge as sb
 from sae_bridge.files import tables
 from sae_bridge.files.answers import means_missing
 from sae_bridge.flags import is_doubtful
@@ -75,7 +78,7 @@ def test_labelled_codes_far_outside_a_measure_are_missing(tmp_path, values, labe
 
 
 @pytest.mark.parametrize(
-    ("values", "doubted"),
+    ("values", "refused"),
     [
         ([0.1, 0.2, 999, 0.3, 0.25], True),
         ([15, 49, 99, 30, 22], True),
@@ -90,13 +93,27 @@ def test_labelled_codes_far_outside_a_measure_are_missing(tmp_path, values, labe
         ([40, 85, 99, 12, 70], False),
         ([0, 1, -1, 1, 0], False),
         ([96, 97, 99, 96.5, 97], False),
+        ([0, 0, 9, *[1] * 400, *[2] * 90, *[3] * 20, 4, 4, 4, 5], False),
+        ([0, 0, 7, *range(6)] + [*range(6)] * 50, False),
+        ([1, 1, 7, 9, *range(1, 6)] + [*range(1, 6)] * 50, True),
+        ([0, 0, 99, *range(91)] + [*range(91)] * 12, False),
+        ([15, 15, 99, *range(15, 65)] + [*range(15, 65)] * 9, True),
+        ([20, 20, *[99] * 60, *range(18, 86)], True),
+        ([20, 20, *[95] * 17, *range(18, 92)], False),
+        ([0, 0, *[999_999] * 9, *range(0, 1_300_000, 70_000)], True),
+        ([3e4, 9e4, -666_666_666, 4e4], True),
+        ([0, 0, -9, -8, *range(40)], True),
+        ([0, 0, *range(-9, 10)], False),
     ],
 )
-def test_a_bare_code_is_kept_and_doubted_once(values, doubted):
-    table = tables.as_table(pd.DataFrame({"x": values}), needs=["x"])
-    found, more = tables.covariates(table, ["x"])
-    assert list(found["x"]) == values and not more
-    assert [is_doubtful(note) and "row 3" in note for note in table.notes] == [True] * doubted
+def test_a_bare_code_is_refused_until_it_is_settled(values, refused):
+    def read(missing):
+        return tables.covariates(tables.as_table(pd.DataFrame({"x": values}), missing=missing), ["x"])[0]["x"]
+
+    with pytest.raises(sb.InputError, match="missing=") if refused else nullcontext():
+        read(None)
+    assert list(read({"x": []})) == values
+    assert list(read({"X": [values[2]]}).dropna()) == [value for value in values if value != values[2]]
 
 
 def test_the_missing_integer_of_r():
@@ -141,19 +158,23 @@ def test_amounts_written_as_text_are_numbers(texts):
     assert list(covariate(texts, categories=["x"])[0]) == texts
 
 
+@pytest.mark.parametrize("texts", [["1", "2", "5"], ["15-19", "20-24", "25+"], ["01", "02", "03"]])
+def test_what_may_be_categories_stays(texts):
+    assert list(covariate(texts)[0]) == texts
+
+
 @pytest.mark.parametrize(
-    ("texts", "doubted"),
+    "texts",
     [
-        (["1", "2", "5"], False),
-        (["15-19", "20-24", "25+"], False),
-        (["01", "02", "03"], True),
-        (["1.5", "2.5", "3.1", "4", "7", "tbc"], True),
-        (["1 km", "2 km", "3 km", "500 m", "5 km"], True),
+        ["1.5", "2.5", "3.1", "4", "7", "tbc"],
+        ["1 km", "2 km", "3 km", "500 m", "5 km"],
+        [*map(str, range(12))],
     ],
 )
-def test_what_may_be_categories_stays(texts, doubted):
-    values, notes = covariate(texts)
-    assert list(values) == texts and list(map(is_doubtful, notes)) == [True] * doubted
+def test_a_measure_is_not_fitted_as_categories_unasked(texts):
+    with pytest.raises(sb.InputError, match=r"factor\(x\)"):
+        covariate(texts)
+    assert list(covariate(texts, categories=["x"])[0]) == texts
 
 
 def test_a_word_for_no_answer_does_not_turn_numbers_into_categories():

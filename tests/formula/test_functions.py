@@ -85,10 +85,8 @@ def test_an_expression_alone():
     assert stunted.is_condition
     np.testing.assert_array_equal(stunted.numbers(data), [1, 0, np.nan, np.nan])
     np.testing.assert_array_equal(parse_expression("hw70 < 0 & sex == 'f'").numbers(data), [0, 0, 0, np.nan])
-    assert stunted.unmatched(data) == []
-    assert (
-        "sex is never 'M'. Did you mean 'm'?" in parse_expression("sex %in% c('M', 'f')").unmatched(data)[0]
-    )
+    with pytest.raises(InputError, match="Did you mean 'm'"):
+        parse_expression("sex %in% c('M', 'f')").refuse_slips(data)
     for text, message in [("log(hw70)", "undefined in 1 row"), ("hw7 > 0", "'hw70'"), ("1 < 2", "no column")]:
         with pytest.raises(InputError, match=message):
             parse_expression(text).numbers(data)

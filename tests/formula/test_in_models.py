@@ -33,10 +33,10 @@ def test_knots_and_centres_are_fixed_before_rows_are_dropped(rscript, live_r, tm
     assert sb.cross_check(fit).agrees
 
 
-def test_a_slip_in_a_set_is_doubted():
+def test_a_slip_in_a_set_is_refused():
     data = pd.DataFrame({"t": range(1, 10), "e": 1, "g": list("abcbcacab")})
-    with pytest.warns(sb.AnalysisWarning, match="g is never 'B'"):
-        sb.survival_model('I(g %in% c("a", "B"))', data, time="t", event="e")
+    with pytest.raises(sb.InputError, match="g is never 'bb'"):
+        sb.survival_model('I(g %in% c("a", "bb"))', data, time="t", event="e")
 
 
 def test_births_from_a_file_need_not_keep_their_covariates(tmp_path):

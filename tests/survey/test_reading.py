@@ -83,40 +83,13 @@ def test_each_kind_of_file_brings_its_design(design, others):
     assert survey.records["weight"][0] == (1 if "05" in design else 1_000_000)
 
 
-def test_doubts_on_the_weight():
-    with pytest.warns(sb.AnalysisWarning, match="no chweight"):
-        sb.read_survey(pd.DataFrame({"HH1": [1, 2], "UF1": [1, 2]}))
-    with pytest.warns(sb.AnalysisWarning, match="a column 'sample_weight'"):
-        sb.read_survey(OWN.assign(sample_weight=1))
-    with pytest.warns(sb.AnalysisWarning, match="If this is no DHS file"):
-        sb.read_survey(DHS.assign(v005=[1, 2, 2, 4]))
-    assert noted(with_variables(sb.read_survey(DHS.assign(d005=1, d106=0)), ["d106"]), "DHS gives d005")
-    assert sb.read_survey(OWN.assign(sample_weight=1), weight=False).columns == {}
-
-
 def test_blank_areas_and_zero_weights_stay_in_the_design():
     frame = OWN.assign(w=[2, 2, NA, 3, 0, 0], county=["A", None, "B", "B", "C", "C"])
-    with pytest.warns(sb.AnalysisWarning, match="no weight|in no area"):
-        survey = sb.read_survey(frame, region="state", **DESIGN)
+    survey = sb.read_survey(frame, region="state", **DESIGN)
     assert survey.records["weight"].tolist() == [2, 2, 3, 0, 0]
     assert survey.records["area"].isna().tolist() == [False, True, False, False, False]
     assert survey.area_regions == {"A": "N", "B": "N", "C": "S"} and noted(survey, "not sampled: C")
     assert variable(survey, "y") == [10.5, 11, 13, 14, 15]
-
-
-def test_names_that_are_no_area_or_are_spelled_twice():
-    frame = OWN.assign(county=["A", "A", "B", "Missing", "C", "C"], state=["N", "N", "n", "N", "S", None])
-    with pytest.warns(sb.AnalysisWarning, match="in no area|taken as one"):
-        survey = sb.read_survey(frame, region="state", **DESIGN)
-    assert survey.area_regions == {"A": "N", "B": "N", "C": "S"}
-    assert survey.records["region"].cat.codes.tolist() == [0, 0, 0, -1, 1, 1]
-
-
-def test_letter_case_makes_no_second_area_but_an_accent_may():
-    names = ["Swat", "SWAT", "Swat", "swat.", "Son La", "Sơn Là"]
-    with pytest.warns(sb.AnalysisWarning, match="taken as one|separate areas") as caught:
-        areas = sb.read_survey(OWN.assign(county=names), **DESIGN).records["area"]
-    assert areas.tolist() == ["Swat"] * 4 + names[4:] and len(caught) == 2
 
 
 def test_fpc_as_counts_or_shares():
@@ -166,15 +139,9 @@ def test_strata_are_crossed_and_clusters_nested():
     ],
 )
 def test_special_codes_need_no_label(name, values):
-    survey = with_variables(sb.read_survey(DHS.assign(**{name: values})), [name])
+    survey = with_variables(sb.read_survey(DHS.assign(**{name: values}), weight="v005"), [name])
     np.testing.assert_array_equal(survey.covariates[name], [float(values[0]), NA, NA, NA])
     assert noted(survey, "missing in 3 rows")
-
-
-def test_a_households_number_is_no_cluster():
-    with pytest.warns(sb.AnalysisWarning, match="cluster"):
-        survey = sb.read_survey(pd.DataFrame({"hhweight": 1.5, "HH2": [1, 2, 1], "HL1": [1, 1, 2]}))
-    assert "cluster" not in survey.columns
 
 
 @pytest.mark.parametrize(
@@ -190,8 +157,8 @@ def test_labelled_water_on_the_premises(tmp_path):
     np.testing.assert_array_equal(variable(sb.read_survey(tmp_path / "a.dta"), "v115"), [30, 0, NA, 5])
 
 
-def test_a_standard_name_in_another_unit_is_doubted():
-    with pytest.warns(sb.AnalysisWarning, match="usual unit"):
+def test_a_standard_name_in_another_unit_is_refused():
+    with pytest.raises(sb.InputError, match="usual unit"):
         sb.read_survey(pd.DataFrame({"HAZ2": range(-300, 300, 10)}), keep=["HAZ2"])
 
 
@@ -202,7 +169,10 @@ def test_another_surveys_m19_is_left_alone():
 def test_answers_as_numbers(tmp_path):
     labels = {"IM3": {1: "Oui", 2: "Non", 9: "Manquant"}}
     DHS.assign(IM3=[1, 2, 9, 1], hiv03=[0, 2, 9, 8]).to_stata(tmp_path / "a.dta", value_labels=labels)
-    table = Table(with_variables(sb.read_survey(tmp_path / "a.dta"), ["IM3", "hiv03"]).covariates, "a.dta")
+    table = Table(
+        with_variables(sb.read_survey(tmp_path / "a.dta", weight="v005"), ["IM3", "hiv03"]).covariates,
+        "a.dta",
+    )
     np.testing.assert_array_equal(as_numbers(table, "IM3", []), [1, 0, NA, 1])
     np.testing.assert_array_equal(as_numbers(table, "hiv03", []), [0, 1, 0, NA])
 
@@ -240,17 +210,3 @@ def test_a_panel_is_not_one_survey_twice():
     assert check_distinct([first, second]) == []
     with pytest.raises(sb.InputError, match="the same records"):
         check_distinct([first, first])
-
-
-def test_clusters_that_are_numbered_within_areas_are_doubted():
-    frame = pd.DataFrame({"area": np.repeat(range(8), 3), "ea": [1, 2, 3] * 8})
-    for stratum in (None, "zone"):
-        with pytest.warns(sb.AnalysisWarning, match="numbered from 1 in each area"):
-            sb.read_survey(frame.assign(zone=frame["area"] // 4), area="area", cluster="ea", stratum=stratum)
-    assert "from 1" not in repr(sb.read_survey(frame, area="area", cluster="ea", stratum="area"))
-
-
-def test_a_curly_apostrophe_makes_no_second_area():
-    with pytest.warns(sb.AnalysisWarning, match="taken as one"):
-        survey = sb.read_survey(pd.DataFrame({"area": ["N'Djamena", "N’Djamena", "N'Djamena"]}), area="area")
-    assert set(survey.records["area"]) == {"N'Djamena"}

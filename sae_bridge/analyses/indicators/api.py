@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from sae_bridge.analyses.indicators.options import resolve_options
+from sae_bridge.analyses.indicators.options import refuse_relative_weights, resolve_options
 from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.estimators.analysis import analyse, recorded_call
 from sae_bridge.options import public
 from sae_bridge.options.area import Method
 from sae_bridge.options.rates import EstimateMethod, Slope, VarianceMethod, Weight
-from sae_bridge.options.variables import Statistic, Transform
+from sae_bridge.options.variables import Statistic, Transform, Unknown
 from sae_bridge.survey.records import Survey
 
 
@@ -21,6 +21,7 @@ def estimate(
     statistic: Statistic = "mean",
     per: str | None = None,
     where: str | None = None,
+    unknown: Unknown | None = None,
     by: str | None = None,
     method: EstimateMethod | Iterable[EstimateMethod] | None = None,
     variance_method: VarianceMethod = "taylor",
@@ -50,6 +51,7 @@ def estimate(
     outcome      a column, or an expression such as "hw70 < -200". A condition or 0/1 gives a proportion
     statistic    "total" for totals; `per`, a column or an expression, gives a ratio
     where        a condition that marks the subpopulation
+    unknown      "no" counts a missing answer as no, or 0; "drop" leaves it out, and scales a total up
     method       any of `mortality`'s; "fay-herriot"; or, with `sizes`, "horvitz-thompson",
                  "post-stratified-synthetic" and "sample-size-dependent"
     sizes        each area's population; for the last two, with a column for each of the `post_strata`
@@ -60,5 +62,7 @@ def estimate(
     """
     arguments = dict(locals())
     surveys, options, notes = resolve_options(survey, arguments)
+    if statistic == "total" and sizes is None and post_totals is None:
+        refuse_relative_weights(surveys[-1])
     found = analyse(surveys, options, arguments, notes)
     return EstimateResult(**found, call=recorded_call("estimate", arguments))

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sae_bridge.analyses.indicators.measure import Variable, with_outcome
+from sae_bridge.analyses.indicators.measure import Variable
+from sae_bridge.analyses.indicators.outcome import with_outcome
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.options import DomainOptions, one_or_two, shared_options, unused
-from sae_bridge.flags import doubt
 from sae_bridge.options.variables import ESTIMATE
-from sae_bridge.survey.records import Survey, records_of
+from sae_bridge.survey.records import Survey, origin_of, records_of
 
-_OWN = ("outcome", "per", "where", "fit_method", "delta")
+_OWN = ("outcome", "per", "where", "unknown", "fit_method", "delta")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +22,7 @@ class VariableOptions(DomainOptions):
     outcome: str
     per: str | None
     where: str | None
+    unknown: str | None
     transform: str | None
     fit_method: str | None
     delta: float
@@ -49,7 +50,8 @@ def resolve_options(
     used, shared = shared_options(surveys, given, EVERY_METHOD, notes)
     texts = {name: given[name] for name in ("outcome", "per", "where") if given[name] is not None}
     others = [given[name] for name in ("by", "post_strata") if given[name] is not None]
-    used = [with_outcome(each, texts, others) for each in used]
+    summed = (statistic == "total" and given["sizes"] is None) or "horvitz-thompson" in shared["methods"]
+    used = [with_outcome(each, texts, others, given["unknown"], summed=summed) for each in used]
     measure = Variable(used, given["outcome"], per, statistic)
     design, calibrated = used[-1].columns.keys(), given["post_totals"] is not None
     options = VariableOptions(
@@ -60,7 +62,7 @@ def resolve_options(
         **{name: given[name] for name in _OWN},
         **shared,
     )
-    notes += _checked(options, measure, used[-1], given)
+    notes += _checked(options, measure, given)
     return [*surveys[: -len(used)], *used], options, notes
 
 
@@ -74,9 +76,7 @@ def _transform(transform: str | None, measure: Variable, used: bool) -> str | No
     return None if transform == "none" else transform or ("logit" if bounded else None)
 
 
-def _checked(
-    options: VariableOptions, measure: Variable, survey: Survey, given: Mapping[str, Any]
-) -> list[str]:
+def _checked(options: VariableOptions, measure: Variable, given: Mapping[str, Any]) -> list[str]:
     if options.threshold is not None and measure.scale.bounded and not 0 < options.threshold < 1:
         raise InputError(f"threshold={options.threshold!r} must be a proportion. For 25%, give 0.25.")
     if measure.ratio and options.any_method("uses_sizes"):
@@ -95,15 +95,23 @@ def _checked(
     if options.variance_method == "jackknife":
         notes.append("A total is linear, so its se_design is by Taylor's formula, which is exact.")
     if given["sizes"] is not None:
-        notes.append(
-            "Each total, of an area or of the whole sample, is its size times its mean"
-            + f", so the sizes must count only those where {options.where}" * bool(options.where)
-            + "."
-        )
-    elif given["post_totals"] is None and 0.5 < (weight := records_of(survey)["weight"].mean()) < 2:
-        text = (
-            f"The weights average {weight:.2g}, so these totals are the sample's, and not the population's. "
-            "Give each area's population as sizes, or known totals as post_totals."
-        )
-        notes.append(doubt(text))
+        whom = f", so the sizes must count only those where {options.where}" if options.where else ""
+        notes.append(f"Each total, of an area or of the whole sample, is its size times its mean{whom}.")
+    elif not options.weighted:
+        notes.append("There are no weights, so these totals are sums over the records.")
     return notes
+
+
+def refuse_relative_weights(survey: Survey) -> None:
+    """For a total. A weight that counts people is an inverse probability, and so is at least 1."""
+    if "weight" not in survey.columns or not (origin := origin_of(survey)):
+        return
+    weights = records_of(survey)["weight"]
+    weights = weights[weights > 0]
+    normalised = origin.programme in ("DHS", "MICS", "IPUMS-DHS") and weights.mean() < 5
+    if normalised or (weights.mean() < 2 and weights.min() < 0.999):
+        raise InputError(
+            f"The weights of {survey.name} average {weights.mean():.2g}, so a total would be the sample's, "
+            "and not the population's. Give each area's population as sizes=, or known totals as "
+            "post_totals=. To count the records themselves, read the survey with weight=False."
+        )

@@ -1,6 +1,6 @@
 """A parsed expression, and its value in each row under R's logic of missing values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from sae_bridge.errors import InputError, listing, suggestion
 from sae_bridge.formula.expression.columns import (
     categories,
     is_missing,
+    label,
     numbers,
     refuse_undefined,
     require_columns,
@@ -70,6 +71,34 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+def _as_held(members: tuple[Any, ...], values: pd.Series, known: Mapping[str, Any]) -> tuple[Any, ...]:
+    """Codes for a column of numbers, and labels for one of categories. Letter case does not matter."""
+    numeric = values.dtype.kind in "iuf"
+    if values.dtype.kind == "b" or not (known or any(isinstance(member, str) for member in members)):
+        return members
+    levels = () if numeric else categories(values)[1]
+    # Labels that are themselves numbers are the values.
+    counts = bool(levels) and all(level.lstrip("-").replace(".", "").isdecimal() for level in levels)
+
+    def held(member: Any) -> Any:
+        if member is None or label(member) in levels or ((numeric or counts) and not isinstance(member, str)):
+            return member
+        text = label(member)
+        texts = [text] if text in known else [t for t, code in known.items() if label(code) == text]
+        texts = texts or [t for t in dict.fromkeys([*known, *levels]) if t.casefold() == text.casefold()]
+        if len(texts) != 1:
+            return member
+        code = known.get(texts[0], texts[0])
+        if numeric:
+            return member if isinstance(code, str) else float(code)
+        return code if code in levels and texts[0] not in levels else texts[0]
+
+    found = tuple(map(held, members))
+    if any(isinstance(member, str) for member in found):
+        return tuple(None if member is None else label(member) for member in found)
+    return found
+
+
 @dataclass(frozen=True)
 class Expression:
     """A column, a number, a text, or an operation on other expressions.
@@ -106,6 +135,58 @@ class Expression:
         tests = (arg for node in self.nodes() for arg in node.args[: _TESTS.get(node.op, 0)])
         return [arg.value for arg in tests if arg.op == "column"]
 
+    def named(self, name: str) -> list[Any]:
+        """The numbers and texts for which a column is searched, by ==, != or %in%."""
+        searches = (found for node in self.nodes() if (found := node._searched()))
+        return [member for column, members in searches if column == name for member in members]
+
+    def _searched(self) -> tuple[str, tuple[Any, ...]] | None:
+        if self.op == "%in%" and self.args[0].op == "column":
+            return self.args[0].value, self.value
+        for one, other in (self.args, self.args[::-1]) if self.op in ("==", "!=") else ():
+            if one.op == "column" and other.op in ("number", "text"):
+                return one.value, (other.value,)
+            if one.op == "column" and other.op == "negate" and other.args[0].op == "number":
+                return one.value, (-other.args[0].value,)
+        return None
+
+    def resolved(self, data: pd.DataFrame) -> "Expression":
+        """With each code or label that is searched for in the form in which these rows hold it."""
+        if not (found := self._searched()):
+            return replace(self, args=tuple([arg.resolved(data) for arg in self.args]))
+        (name, members), meanings = found, data.attrs.get("meanings", {})
+        if name not in meanings or (held := _as_held(members, data[name], meanings[name])) == members:
+            return self
+        column = Expression("column", name, (), name)
+        if self.op == "%in%":
+            return replace(self, value=held)
+        return replace(
+            self, args=(column, Expression("text" if isinstance(held[0], str) else "number", held[0]))
+        )
+
+    def unknown_as_no(self) -> "Expression":
+        """With each test false where it cannot be decided, so that !(a | b) stays the opposite of a | b."""
+        args = [arg.unknown_as_no() for arg in self.args]
+        for place, arg in enumerate(args[: _TESTS.get(self.op, 0)]):
+            if not arg.is_condition:
+                args[place] = Expression("!=", None, (arg, Expression("number", 0.0))).unknown_as_no()
+        node = replace(self, args=tuple(args))
+        compares = self.op in _CONDITIONS and self.op not in _TESTS
+        return Expression("%in%", (1.0,), (node,), self.written) if compares else node
+
+    def partly_answered(self, data: pd.DataFrame) -> np.ndarray:
+        """The rows in which one side of an & or | is known, and yet does not decide it."""
+        found = np.zeros(len(data), bool)
+        for node in self.fitted(data).nodes():
+            sides = node.args if node.op in ("&", "|") else ()
+            # ifelse(a, 1, b > 0) is a | b > 0.
+            if node.op == "ifelse" and any(arg.is_condition for arg in node.args[1:]):
+                fixed = any(arg.op == "number" and arg.value in (0, 1) for arg in node.args[1:])
+                sides = node.args[:1] if fixed else ()
+            for side in sides:
+                found |= node._evaluate(data)[1] & ~side._evaluate(data)[1]
+        return found
+
     @property
     def is_condition(self) -> bool:
         return self.args[0].is_condition if self.op == "I" else self.op in (*_CONDITIONS, "is.na", "%in%")
@@ -136,6 +217,10 @@ class Expression:
         refuse_undefined(self.written, data, ~np.isfinite(values) & ~missing)
         return values
 
+    def floats(self, data: pd.DataFrame) -> np.ndarray:
+        """As `numbers`, with nothing refused. A cut gives the number of its interval."""
+        return self.fitted(data)._evaluate(data)[0]
+
     def missing(self, data: pd.DataFrame) -> np.ndarray:
         """The rows that have no value for want of data. log(-1) is undefined, and is not among them."""
         require_columns(data, self.columns())
@@ -153,24 +238,25 @@ class Expression:
             return pd.Series(values).astype("boolean" if np.isnan(values).any() else bool)
         return pd.Series(values)
 
-    def unmatched(self, data: pd.DataFrame) -> list[str]:
-        """A sentence for each text that is sought in vain, and for each test that is never false."""
-        found = [
-            f"{name} stands for true or false, but is never 0, so it is always true. Give a condition, such "
-            f"as {name} == 1."
-            for name in dict.fromkeys(self.tested())
-            if data[name].dtype.kind in "iuf" and data[name].nunique() > 1 and not (data[name] == 0).any()
-        ]
+    def refuse_slips(self, data: pd.DataFrame) -> None:
+        """Refuse a test that is never false, and a text that is neither a value nor a label."""
+        for name in dict.fromkeys(self.tested()):
+            if data[name].dtype.kind in "iuf" and data[name].nunique() > 1 and not (data[name] == 0).any():
+                raise InputError(
+                    f"{name} stands for true or false, but is never 0, so it is always true. Give a "
+                    f"condition, such as {name} == 1."
+                )
         for node in self.nodes():
             if sought := node._sought():
-                levels = categories(sought[0].series(data))[1]
-                found += [
-                    f"{sought[0].written} is never {text!r}.{suggestion(text, levels)} "
-                    f"Its values are {listing(levels, 10)}."
-                    for text in sought[1]
-                    if text is not None and text not in levels
-                ]
-        return found
+                levels = categories(sought[0].series(data).dropna())[1]
+                known = data.attrs.get("meanings", {}).get(sought[0].value, ())
+                for text in sought[1]:
+                    if text is not None and text not in levels and text not in known:
+                        raise InputError(
+                            f"{sought[0].written} is never {text!r}.{suggestion(text, levels)} Its values "
+                            f"are {listing(levels, 10)}. Correct the text, or take it out. If the sample "
+                            "happens to lack it, make the column a categorical that lists it."
+                        )
 
     def _sought(self) -> tuple["Expression", tuple[str | None, ...]] | None:
         """In a comparison with text: what is searched, and for which texts."""

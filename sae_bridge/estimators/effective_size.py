@@ -1,13 +1,23 @@
-"""Honest sampling variances, from effective sizes and design effects pooled across areas."""
+"""Sampling variances for small areas, from design effects that are pooled across the areas.
+
+An estimate θ has the variance V(θ)·u, where u is its unit variance. For a proportion, V is θ(1 − θ) and
+u is 1/(effective size). For a mean V is 1, so u is the variance itself. docs/methods/mortality.md and
+docs/methods/estimate.md give the formulas.
+"""
 
 import numpy as np
 from scipy.special import erfcx
 
 from sae_bridge.estimators.direct import DirectEstimate
 from sae_bridge.numeric.arrays import Bools, Floats, divide
+from sae_bridge.numeric.intervals import t_limits, wilson_limits
 
-# With fewer degrees of freedom inside areas, the whole sample's clustering stands in.
+# With fewer degrees of freedom within areas than this, the whole sample is taken as one area.
 FEWEST_DEGREES = 10
+# An area's own design effect counts as much as the pooled one at this many degrees of freedom.
+POOLED_DEGREES = 20
+# Terms that cancel leave a proportion this far from 0, and its CV would be in the trillions.
+_ROUNDING = 1e-12
 
 
 def across_areas(values: Floats) -> Floats:
@@ -15,8 +25,8 @@ def across_areas(values: Floats) -> Floats:
 
 
 def clustering_effect(by_area: DirectEstimate, whole: DirectEstimate) -> Floats:
-    """How much clustering multiplies a variance inside an area; at least 1."""
-    if not by_area.cells.design.clustered:
+    """The design effect of clustering within areas, pooled over them; at least 1."""
+    if not by_area.design.clustered:
         return np.ones_like(whole.value)
 
     def pooled(direct: DirectEstimate) -> Floats:
@@ -45,7 +55,7 @@ def spread_within_clusters(direct: DirectEstimate) -> Floats:
 def spread_within_areas(by_area: DirectEstimate, whole: DirectEstimate) -> Floats:
     """The variance between an area's rows, pooled over the areas that give the clustering effect.
 
-    One cluster shows no spread in what belongs to clusters, such as being urban.
+    An area of one cluster is left out, as it shows none of the variance between clusters.
     """
 
     def pooled(direct: DirectEstimate, used: Bools) -> tuple[Floats, Floats]:
@@ -83,3 +93,96 @@ def mean_squared_bias(
 def away_from_zero(rate: Floats, unit: Floats) -> Floats:
     """The rate after half a case and half a non-case are added to the effective sample."""
     return (rate + unit / 2) / (1 + unit)
+
+
+class MeanScale:
+    """The variance and the limits of a mean or a ratio, which may take any value."""
+
+    bounded = False
+
+    def variance_function(self, value: Floats) -> Floats:
+        return np.ones_like(value)
+
+    def centre(self, whole: DirectEstimate) -> Floats:
+        """The value at which variances are pooled."""
+        return np.nan_to_num(whole.value)
+
+    def largest_variance(self, whole: DirectEstimate) -> Floats:
+        """An upper bound on the variance between areas."""
+        return whole.spread
+
+    def pooled_unit(self, direct: DirectEstimate, whole: DirectEstimate, without_cases: float) -> Floats:
+        """From the variances within clusters and between an area's clusters, each pooled over the areas."""
+        row = spread_within_areas(direct, whole) * clustering_effect(direct, whole)
+        if direct.design.clustered:
+            # The part from between clusters grows with their size, as in Kish's 1 + ρ(b* − 1).
+            between = np.maximum(row - spread_within_clusters(direct), 0)
+            row = row + between * np.nan_to_num(direct.cluster_size / mean_cluster_size(direct, whole) - 1)
+        return direct.weighting_variance * row
+
+    def unit_variance(self, direct: DirectEstimate, pooled: Floats) -> Floats:
+        """The mean of the pooled value and the area's own, weighted by their degrees of freedom."""
+        return self._blended(direct, pooled, direct.clusters - 1)
+
+    def own_spread(self, direct: DirectEstimate, whole: DirectEstimate) -> Floats:
+        """A factor on the pooled variance, for an area whose variance within clusters is unlike the others'.
+
+        That variance grows with the mean for an outcome like income, and even a few clusters have rows enough
+        to estimate it. It acts only on the `share` of the variance that lies within clusters.
+        """
+        (squares, degrees), pooled = direct.within_clusters, spread_within_clusters(direct)
+        share = np.minimum(divide(pooled, np.nan_to_num(spread_within_areas(direct, whole))), 1)
+        return 1 + share * (divide(squares, pooled) - degrees) / (POOLED_DEGREES + degrees)
+
+    def _blended(self, direct: DirectEstimate, pooled: Floats, degrees: Floats) -> Floats:
+        factor = np.nan_to_num(self.variance_function(direct.value)) * ~np.isnan(direct.value)
+        degrees = np.where(factor > 0, np.maximum(degrees, 0), 0)
+        own = divide(direct.unbiased_variance, factor)
+        return (POOLED_DEGREES * pooled + degrees * own) / (POOLED_DEGREES + degrees)
+
+    def clipped(self, value: Floats) -> tuple[Floats, Bools]:
+        """The value within its range, and where it lay outside."""
+        return value, np.zeros(value.shape, bool)
+
+    def errors(
+        self, value: Floats, unit: Floats, squared_bias: Floats | float, level: float, whole: DirectEstimate
+    ) -> tuple[Floats, Floats, Floats]:
+        """The root of the MSE, and the limits. The pooled variance rests on the whole sample's clusters."""
+        se = np.where(np.isnan(value), np.nan, np.sqrt(unit + squared_bias))
+        lower, upper = t_limits(value, se, np.maximum(whole.clusters - 1, 1), level)
+        return se, lower, upper
+
+
+class Proportion(MeanScale):
+    """Those of a proportion, with Wilson's limits."""
+
+    bounded = True
+
+    def variance_function(self, value: Floats) -> Floats:
+        return value * (1 - value)
+
+    def centre(self, whole: DirectEstimate) -> Floats:
+        return np.nan_to_num(away_from_zero(whole.value, divide(1.0, whole.kish)), nan=0.5)
+
+    def largest_variance(self, whole: DirectEstimate) -> Floats:
+        return self.variance_function(self.centre(whole))
+
+    def pooled_unit(self, direct: DirectEstimate, whole: DirectEstimate, without_cases: float) -> Floats:
+        # Censoring makes one person's variance larger than the binomial one.
+        binomial = self.variance_function(np.nan_to_num(whole.value))
+        censoring = np.maximum(divide(whole.spread, binomial, without_cases), 1.0)
+        return direct.weighting_variance * (censoring * clustering_effect(direct, whole))
+
+    def unit_variance(self, direct: DirectEstimate, pooled: Floats) -> Floats:
+        degrees = np.minimum(direct.clusters - 1, np.minimum(direct.cases, direct.n - direct.cases))
+        return np.maximum(self._blended(direct, pooled, degrees), direct.weighting_variance)
+
+    def clipped(self, value: Floats) -> tuple[Floats, Bools]:
+        outside = (value < -_ROUNDING) | (value > 1 + _ROUNDING)
+        return np.where(value < _ROUNDING, 0.0, np.minimum(value, 1)), outside
+
+    def errors(
+        self, value: Floats, unit: Floats, squared_bias: Floats | float, level: float, whole: DirectEstimate
+    ) -> tuple[Floats, Floats, Floats]:
+        se = np.sqrt(np.minimum(self.variance_function(away_from_zero(value, unit)) * unit + squared_bias, 1))
+        return se, *wilson_limits(value, unit, squared_bias, level)

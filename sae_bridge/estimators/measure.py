@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from sae_bridge.estimators.effective_size import MeanScale, Proportion
 from sae_bridge.estimators.sample import Sample
-from sae_bridge.estimators.scales import Proportion, Scale
 from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Bools, Rows
 from sae_bridge.survey.records import Survey
@@ -15,7 +15,7 @@ from sae_bridge.survey.statistics import Statistic
 
 
 def nouns(survey: Survey) -> tuple[str, str, str]:
-    """What one of its rows is called, several, and those that are counted."""
+    """The words for one of its rows, for several, and for those that `n` counts."""
     return survey._nouns
 
 
@@ -41,8 +41,8 @@ class Contributions:
     """Each row's part in a statistic.
 
     `reference` marks the rows that known totals count, such as the births of the period. `effect` is the
-    factor on a variance where the sample has no case to tell it from. An area has each flag of `needs` if
-    none of its rows is marked there, unless its proportion is already 1.
+    design effect of censoring that is assumed in a sample with no case. `needs` maps a flag to the rows of
+    which an area needs at least one. An area with none gets the flag, unless its proportion is 1.
     """
 
     statistic: Statistic
@@ -51,7 +51,7 @@ class Contributions:
     reference: Bools
     effect: float = 1.0
     needs: Mapping[Flag, Bools] = field(default_factory=dict)
-    scale: Scale = field(default_factory=Proportion)
+    scale: MeanScale = field(default_factory=Proportion)
 
     def take(self, rows: Rows) -> Self:
         return replace(
@@ -75,7 +75,7 @@ class Measure:
     name: str
     title: str
     wording: Wording
-    scale: Scale = Proportion()
+    scale: MeanScale = Proportion()
     threshold: float | None = None
     #: The SDG's target, where it has one.
     target: float | None = None

@@ -4,26 +4,30 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from types import SimpleNamespace  # old interface
+from typing import Any, Self
 
 import numpy as np
 
-from sae_bridge.estimators.direct import DirectEstimate, Subsample
+from sae_bridge.estimators.direct import DirectEstimate
 from sae_bridge.estimators.effective_size import clustering_effect, spread_within_areas
 from sae_bridge.estimators.measure import Contributions, Measure
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import Geography, Sample
 from sae_bridge.numeric.arrays import Bools, Floats, Ints, divide, pairs
-from sae_bridge.survey.design import Cells, PostStrata, SurveyDesign
+from sae_bridge.survey.design import Design, Domains, Jackknife, PostStrata, Subsample
 from sae_bridge.survey.statistics import Mean
+
+_DESIGNS = {"taylor": Design, "jackknife": Jackknife}
 
 
 @dataclass(frozen=True)
 class SizedEstimate:
-    """A direct estimate with its unit variance: from pooled design effects alone, and with its own.
+    """A direct estimate with its unit variance u, which for a proportion is 1/(effective size).
 
-    `model_unit` leaves out the area's own spread. That moves with a skewed outcome's mean, and a model that
-    weighed areas by it would be biased low.
+    `pooled_unit` is from the design effects of all areas, and `unit` also from the area's own. `model_unit`
+    leaves out the area's own variance between rows. That rises with a skewed outcome's mean, so a model
+    that weighed areas by it would be biased low.
     """
 
     direct: DirectEstimate
@@ -33,30 +37,39 @@ class SizedEstimate:
 
 
 class Groupings:
-    """The design's clusters by area, by region and by whole draw, which all occasions share."""
+    """The design's domains: by area, by region and by whole draw. All occasions share them."""
 
-    def __init__(self, sample: Sample, geography: Geography) -> None:
+    def __init__(
+        self,
+        sample: Sample,
+        geography: Geography,
+        variance_method: str = "taylor",
+        root_fpc: Floats | None = None,
+    ) -> None:
         self.sample, self._geography = sample, geography
-        self.design = SurveyDesign(sample.stratum, sample.cluster, draw=sample.draw, designed=sample.designed)
+        self.design = _DESIGNS[variance_method](
+            sample.stratum, sample.cluster, draw=sample.draw, designed=sample.designed, root_fpc=root_fpc
+        )
 
-    def _cells(self, group: Ints | int, groups: int) -> Cells:
-        return Cells(self.design, self.sample.draw * groups + group, self.sample.draws * groups)
-
-    @cached_property
-    def area(self) -> Cells:
-        return self._cells(self.sample.area, self._geography.areas)
-
-    @cached_property
-    def region(self) -> Cells:
-        return self._cells(self._geography.region[self.sample.area], self._geography.regions)
+    def _domains(self, group: Ints | int, groups: int) -> Domains:
+        draws = self.sample.draws
+        return Domains(self.design, self.sample.draw * groups + group, draws * groups, draws)
 
     @cached_property
-    def whole(self) -> Cells:
-        return self._cells(0, 1)
+    def area(self) -> Domains:
+        return self._domains(self.sample.area, self._geography.areas)
+
+    @cached_property
+    def region(self) -> Domains:
+        return self._domains(self._geography.region[self.sample.area], self._geography.regions)
+
+    @cached_property
+    def whole(self) -> Domains:
+        return self._domains(0, 1)
 
 
 class Occasions:
-    """Prepares the weights and the design once, for all methods."""
+    """The weights and the design of one measure, which all methods share."""
 
     # The records that each row stands for.
     count: Floats | int = 1
@@ -74,14 +87,15 @@ class Occasions:
         kept = _needed_rows(sample, parts.contributes | parts.reference)
         self.sample = sample = sample if isinstance(kept, slice) else sample.take(kept)
         self.parts = parts.take(kept)
-        self._groupings = Groupings(sample, geography)
-        self.design = self._groupings.design
         self.group: int | None = None
         self.two = sample.older > 0
-        # Each survey of each draw.
+        # A number for each survey of each draw.
         self.survey = 2 * sample.draw + (np.arange(len(sample.draw)) >= sample.older)
-        self.root_fpc = self._root_fpc()
-        self.weight, self.post = self._post_stratified()
+        self._groupings = Groupings(sample, geography, options.variance_method, self._root_fpc())
+        self.design, self.weight = self._groupings.design, sample.weight
+        if (label := sample.post_stratum) is not None and (totals := geography.post_totals) is not None:
+            post = PostStrata(self.design, self.weight, label, totals, self.parts.reference)
+            self.design.calibration, self.weight = post, post.weight
 
     def of_group(self, group: int, geography: Geography) -> Self:
         """A subpopulation, under the same design and weights."""
@@ -95,11 +109,11 @@ class Occasions:
         alone = Occasions(self._given.newer_alone(), self.geography, self.measure, self.options)
         return alone if self.group is None else alone.of_group(self.group, self.geography)
 
-    def _root_fpc(self) -> Floats:
+    def _root_fpc(self) -> Floats | None:
         """√((N − n)/(N − 1)) of each row's area and survey; N = N·nᵢ/n where only the total is known."""
         sample, areas = self.sample, self.geography.areas
         if self.geography.population is None:
-            return np.ones(len(sample.draw)) if sample.fpc is None else np.sqrt(sample.fpc)
+            return None if sample.fpc is None else np.sqrt(sample.fpc)
         placed = True if sample.placed is None else sample.placed
         cell = self.survey * areas + sample.area
         n = np.bincount(cell, (self.parts.contributes & placed) * self.count, 2 * self.draws * areas)
@@ -111,23 +125,18 @@ class Occasions:
             size[:, occasion] = np.nan_to_num(totals) * share
         return np.where(placed, np.sqrt(np.clip(divide(size - n, size - 1), 0, 1)).ravel()[cell], 1)
 
-    def _post_stratified(self) -> tuple[Floats, PostStrata | None]:
-        weight, label, totals = self.sample.weight, self.sample.post_stratum, self.geography.post_totals
-        if label is None or totals is None:
-            return weight, None
-        estimated = np.bincount(label, weight * self.parts.reference, len(totals))
-        share = weight * divide(1.0, estimated)[label]
-        return share * totals[label], PostStrata(
-            self.design, label, share * self.parts.reference, self.root_fpc, len(totals)
-        )
-
     def _occasion(self, rows: slice, weight: Floats, counted: Bools) -> "Occasion":
-        jackknife = self.options.variance_method == "jackknife"
-        weight, case = (weight * counted)[rows], (self.parts.case & counted)[rows]
-        subsample = Subsample(rows, weight, case, self.root_fpc[rows], self.post, jackknife)
+        subsample = Subsample(rows, (weight * counted)[rows], (self.parts.case & counted)[rows])
+        subsample = replace(subsample, root_fpc=self.design.root_fpc[rows], post=self._post)  # old interface
         if self.group is not None and self.sample.group is not None:
             subsample = subsample.within(self.sample.group[rows] == self.group)
         return Occasion(subsample, self.parts.take(rows), self._groupings, self._estimator())
+
+    @property  # old interface
+    def _post(self) -> Any:  # old interface
+        post = self.design.calibration if "class" in self.sample.variables else None  # old interface
+        sizes = post and self.design.centred(post.by_cluster.toarray())  # old interface
+        return post and SimpleNamespace(by=post.by, size_deviations=sizes)  # old interface
 
     def _estimator(self) -> Callable[..., DirectEstimate]:
         return DirectEstimate
@@ -164,7 +173,7 @@ class Occasions:
 
 
 def _needed_rows(sample: Sample, used: Bools) -> Ints | slice:
-    """Of the rows that play no part, keep one in each cluster, area and group: the design counts clusters."""
+    """The used rows, and one more in each cluster, area and group, so that every cluster still counts."""
     if sample.cluster is None or used.mean() > 0.9:
         return slice(None)
     survey = 2 * sample.draw + (np.arange(len(used)) >= sample.older)
@@ -190,24 +199,24 @@ class Occasion:
         estimator: Callable[..., DirectEstimate] = DirectEstimate,
     ) -> None:
         self._estimator = estimator
-        self.subsample, self.parts, self._by, self._draws = subsample, parts, by, by.sample.draws
+        self.subsample, self.parts, self._by = subsample, parts, by
 
     def _sized(self, direct: DirectEstimate) -> SizedEstimate:
         scale, whole = self.parts.scale, self._whole
         pooled = scale.pooled_unit(direct, whole, self.parts.effect)
         unit = model_unit = scale.unit_variance(direct, pooled)
-        if direct.cells.design.clustered and not scale.bounded:
+        if direct.design.clustered and not scale.bounded:
             unit = scale.unit_variance(direct, pooled * scale.own_spread(direct, whole))
         return SizedEstimate(direct, pooled, unit, model_unit)
 
-    def _rows_of(self, cells: Cells) -> Subsample:
+    def _rows_of(self, domains: Domains) -> Subsample:
         placed = self._by.sample.placed
-        if placed is None or cells is self._by.whole:
+        if placed is None or domains is self._by.whole:
             return self.subsample
         return self.subsample.within(placed[self.subsample.rows])
 
-    def _direct(self, cells: Cells) -> DirectEstimate:
-        return self._estimator(self.parts.statistic, self._rows_of(cells), cells, self._draws)
+    def _direct(self, domains: Domains) -> DirectEstimate:
+        return self._estimator(self.parts.statistic, self._rows_of(domains), domains)
 
     @cached_property
     def _whole(self) -> DirectEstimate:
@@ -225,15 +234,13 @@ class Occasion:
     def region(self) -> SizedEstimate:
         return self._sized(self._direct(self._by.region))
 
-    def _auxiliary(self, cells: Cells) -> DirectEstimate:
+    def _auxiliary(self, domains: Domains) -> DirectEstimate:
         assert self._by.sample.auxiliary is not None
         x = self._by.sample.auxiliary[self.subsample.rows]
         given = np.isfinite(x)
         mean = Mean(np.where(given, x, 0.0), np.ones(len(x)))
-        rows = self._rows_of(cells)
-        return self._estimator(
-            mean, replace(rows, weight=rows.weight * given), cells, self._draws, auxiliary=True
-        )
+        rows = self._rows_of(domains)
+        return self._estimator(mean, replace(rows, weight=rows.weight * given), domains, auxiliary=True)
 
     @cached_property
     def auxiliary(self) -> DirectEstimate:
@@ -260,7 +267,7 @@ class Occasion:
 
     @cached_property
     def completed(self) -> Floats:
-        """The direct rate; where a band has no exposure, the mean of the rows' outcomes."""
+        """The direct rate; where a band has no exposure, the mean of the rows' pseudo-values."""
         direct, whole = self.area.direct, self._whole
         if isinstance(self.parts.statistic, Mean):
             return direct.value
@@ -269,6 +276,6 @@ class Occasion:
 
 
 def _slope(rate: DirectEstimate, auxiliary: DirectEstimate) -> Floats:
-    """Weighted least squares of the outcome F + Σw·∂F/∂w on x; NaN where x does not vary."""
+    """Weighted least squares of the pseudo-values F + Σw·∂F/∂w on x; NaN where x does not vary."""
     varies = auxiliary.spread > 1e-24 * np.nan_to_num(auxiliary.value) ** 2
     return divide(auxiliary.products(rate), auxiliary.spread * varies, np.nan)

@@ -13,7 +13,7 @@ import pytest
 
 import sae_bridge as sb
 from sae_bridge.estimators.methods import DESIGN_BASED
-from sae_bridge.estimators.two_occasion.formulas import combine
+from sae_bridge.estimators.two_occasion.estimator import combine
 
 
 def survey(rows):
@@ -215,7 +215,8 @@ def test_terms_that_cancel_give_a_rate_of_zero(run, weight):
 def test_an_area_with_x_but_no_newer_rate_keeps_its_interval(method):
     def read(ago, age):
         frame = pd.DataFrame({"b3": 1400 - np.array(ago), "b7": age, "area": list("aaabbb"), "x": 0.5})
-        return sb.read_births(frame.assign(b5=frame["b7"].isna() * 1, v008=1400), area="area", auxiliary="x")
+        frame = frame.assign(b5=frame["b7"].isna() * 1, v008=1400)
+        return sb.read_births(frame, area="area", auxiliary="x", weight=False, cluster=False)
 
     # The newer children of a are too young to give the later bands any exposure.
     ages = [0, np.nan, np.nan] * 2

@@ -15,9 +15,9 @@ from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.parametric.likelihood import Likelihood
 from sae_bridge.errors import ConvergenceError
 from sae_bridge.numeric.newton import Point, invert, maximise
-from sae_bridge.survey.variance import Sandwich
+from sae_bridge.survey.design import Sandwich
 
-# Beyond these sizes lifelines takes many times as long as the rest of a fit, and waits for `fit.fitter`.
+# Beyond these sizes lifelines is far slower than the rest of a fit, so it runs only for `fit.fitter`.
 _MOST_ROWS, _MOST_BASELINES, _MOST_LATE_CELLS = 20_000, 50, 20_000_000
 _MOST_COEFFICIENTS = 50
 
@@ -80,7 +80,7 @@ class Estimate:
 
     @cached_property
     def support(self) -> Support | None:
-        """Of the slopes, under a design."""
+        """The effective clusters and deaths behind each slope; None without a design."""
         return self.support_of(None)
 
     def support_of(self, contrasts: np.ndarray | None) -> Support | None:
@@ -127,7 +127,7 @@ class Estimate:
         return self.model.in_lifelines and rows <= _MOST_ROWS and self.df <= _MOST_COEFFICIENTS
 
     def through_lifelines(self) -> tuple["Estimate", Any, list[str]]:
-        """lifelines maximises from here, and Newton's method polishes what it finds."""
+        """Refit by lifelines, starting at this estimate, and refine its result by Newton's method."""
         from sae_bridge.analyses.survival.lifelines_fitters import run_lifelines
 
         matrix, model, unscaling = self.matrix, self.model, self.unscaling()

@@ -13,8 +13,7 @@ from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import Sample
 from sae_bridge.flags import Note, Topic
-from sae_bridge.numeric.arrays import Ints
-from sae_bridge.survey.design import number_clusters
+from sae_bridge.numeric.arrays import Ints, pairs
 from sae_bridge.survey.records import Survey, records_of
 
 
@@ -62,7 +61,7 @@ def stack(
 
 
 def _rescaled(weight: np.ndarray, sizes: list[int]) -> np.ndarray:
-    """Absurd weights are brought near 1, so that no power overflows. A power of two changes no digit."""
+    """Weights beyond 2^±60 are scaled near 1, so that their squares cannot overflow. The scaling is exact."""
     parts = np.split(weight, sizes[:-1])
     powers = [np.frexp(part.max())[1] for part in parts]
     return np.concatenate([np.ldexp(w, -k * (abs(k) > 60)) for w, k in zip(parts, powers, strict=True)])
@@ -87,7 +86,7 @@ def _codes(frame: pd.DataFrame, name: str, otherwise: Ints) -> Ints:
 def _own_units(frame: pd.DataFrame) -> tuple[Ints, Ints, Ints]:
     """Each row's cluster; then each cluster's stratum, and the code of its label."""
     strata = _codes(frame, "stratum", np.zeros(len(frame), np.intp))
-    return number_clusters(strata, _codes(frame, "cluster", np.arange(len(frame))))
+    return pairs(strata, _codes(frame, "cluster", np.arange(len(frame))))
 
 
 def design_notes(survey: Survey) -> list[str]:

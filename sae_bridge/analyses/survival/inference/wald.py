@@ -18,7 +18,7 @@ from sae_bridge.numeric.grouped import cross_product, row_blocks, sum_by
 from sae_bridge.numeric.intervals import t_limits
 from sae_bridge.numeric.newton import invert, quadratic_form
 
-# Just above ORDINARY degrees of freedom, the plain 5% test rejected 7% to 9% of the time in simulation.
+# Under ORDINARY degrees of freedom, limits and tests use Student's t. Under TOO_FEW there are none.
 ORDINARY, TOO_FEW = 10, 1
 
 Test = tuple[float, int, float, float]  # chisq, df, p, ddf
@@ -46,9 +46,10 @@ class Support:
         design_degrees: int,
         contrasts: np.ndarray | None = None,
     ) -> "Support":
-        """From each merged row's expected deaths, as if those were independent Poisson counts.
+        """Satterthwaite's (Σv)²/Σv², where v is a cluster's or a death's part of a coefficient's variance.
 
-        It is for the columns of `spells.x`, or for the rows of `contrasts` of their coefficients.
+        Each merged row's deaths are taken as Poisson, with the mean `expected`. The result is for the columns
+        of `spells.x`, or for the rows of `contrasts` of their coefficients.
         """
         x, mass, groups = spells.x, spells.weight * expected, spells.baseline.max() + 1
         totals = np.maximum(np.bincount(spells.baseline, mass), 1e-300)[:, None]
@@ -153,7 +154,7 @@ class Wald:
     def widened(self) -> np.ndarray:
         """The covariance under which each estimate's normal p-value is that of its t distribution.
 
-        Variance is only ever added, along each estimate's regression line, so no joint test can gain by it.
+        What is added is positive semi-definite, so it can only make a joint test's statistic smaller.
         """
         if not (few := self.ddf < ORDINARY).any():
             return self.covariance

@@ -1,0 +1,143 @@
+"""A fit's tables: its parameters and ratios, and tests of its terms and of smaller models."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize, stats
+
+from sae_bridge.analyses.survival.cohort import covariate_formula
+from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
+from sae_bridge.analyses.survival.estimate import Estimate, estimate, estimate_alone
+from sae_bridge.analyses.survival.inference.wald import TOO_FEW, Wald, tabulate_tests
+from sae_bridge.analyses.survival.models import MODELS
+from sae_bridge.analyses.survival.parametric.likelihood import Likelihood
+from sae_bridge.errors import InputError, listing
+from sae_bridge.formula import INTERCEPT
+
+
+def parameter_table(fit: Estimate, metric: str, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """The intercept, the slopes and the ancillary parameters. `names` are those of the slopes."""
+    names = fit.matrix.coding.names if names is None else names
+    if isinstance(fit.kernel, Likelihood):
+        ancillary = fit.kernel.distribution.ancillary
+        if metric != fit.kernel.distribution.metric:
+            ancillary = ("log(shape)",) * len(ancillary)
+        names = [INTERCEPT, *names, *ancillary]
+    return fit.reported(metric).table(names, fit.model.level)
+
+
+def ratio_table(fit: Estimate, names: Sequence[str] | None = None) -> pd.DataFrame:
+    """Hazard ratios, time ratios, or both where both exist."""
+    tables = []
+    for metric in sorted(MODELS[fit.model.name].metrics):
+        slopes = parameter_table(fit, metric, names).iloc[fit.slopes]
+        with np.errstate(over="ignore"):
+            ratios = np.exp(slopes[["estimate", "lower", "upper"]]).rename(columns={"estimate": "ratio"})
+        tables.append(
+            pd.concat([slopes[["term"]].assign(metric=metric), ratios, slopes.loc[:, "p":]], axis=1)
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def term_tests(fit: Estimate) -> pd.DataFrame:
+    """Wald tests that all of a term's coefficients are 0, in the metric of the fit."""
+    wald, terms = fit.reported(fit.model.metric), fit.matrix.coding.terms
+    tests = [(term, wald.take(fit.slopes.start + np.array(at)).test()) for term, at in terms.items()]
+    return tabulate_tests(tests, fit.matrix.cohort.has_design)
+
+
+def alone_and_joint(fit: Estimate) -> pd.DataFrame:
+    """Each covariate's ratios by itself, beside the joint model's. Interactions have none alone."""
+    coding, joint = fit.matrix.coding, ratio_table(fit)
+    alone = [
+        ratio_table(estimate_alone(fit, term), [coding.names[column] for column in columns])
+        for (term, columns), variables in zip(coding.terms.items(), coding.formula.terms, strict=True)
+        if len(variables) == 1
+    ]
+    left = pd.concat(alone or [joint.iloc[:0]]).set_index(["term", "metric"]).add_prefix("alone_")
+    right = joint.set_index(["term", "metric"]).add_prefix("joint_")
+    table = pd.concat([left.reindex(right.index), right], axis=1).reset_index()
+    return table.rename(columns={"alone_ratio": "alone", "joint_ratio": "joint"})
+
+
+def refit(fit: Estimate, formula: str, model: str) -> Estimate:
+    """A smaller model on the same rows, with the same options."""
+    cohort, own = fit.matrix.cohort, fit.model.name
+    if model not in (own, MODELS[own].contains):
+        raise InputError(
+            f"The {model} model is no special case of the {own} model. Compare them with compare_survival()."
+        )
+    parsed = covariate_formula(formula)
+    if further := [name for name in parsed.covariates if name not in cohort.formula.covariates]:
+        raise InputError(
+            f"{formula!r} is not nested in this model, which lacks {listing(further)}. Call anova on the "
+            "larger fit, and give it the smaller."
+        )
+    smaller = replace(
+        cohort, formula=parsed.fitted(cohort.records.covariates[cohort.records.within(cohort.period)])
+    )
+    matrix = ModelMatrix.of(smaller, merge=not fit.model.frailty)
+    return estimate(matrix, replace(fit.model, name=model))
+
+
+def nested_tests(fit: Estimate, smaller: Estimate) -> pd.DataFrame:
+    wald = _restrictions(fit, smaller)
+    chisq, q = max(0.0, 2 * (fit.point.loglik - smaller.point.loglik)), len(wald.values)
+    cohort, p = fit.matrix.cohort, float(stats.chi2.sf(chisq, q))
+    if cohort.has_design:
+        # Rao and Scott (1984): the statistic is a sum of χ²₁ variables, each times a design effect.
+        residual_degrees, p = cohort.clusters - cohort.strata + 1 - fit.slopes.stop, np.nan
+        if residual_degrees > 0 and wald.ddf.min() >= TOO_FEW:
+            effects = linalg.eigvalsh(wald.widened(), wald.model_based)
+            p = _weighted_f_tail(chisq, np.maximum(effects, 0), residual_degrees)
+    tests = [("likelihood ratio", (chisq, q, p, wald.ddf.min())), ("Wald", wald.test())]
+    return tabulate_tests(tests, cohort.has_design).rename(columns={"term": "test"})
+
+
+def _restrictions(fit: Estimate, smaller: Estimate) -> Wald:
+    """The estimates of what the smaller model sets to 0."""
+    large, small = (each.matrix.spells.x[each.matrix.into] for each in (fit, smaller))
+    within = np.linalg.solve(large.T @ large, large.T @ small)
+    if (outside := ((small - large @ within) ** 2).mean(axis=0) > 1e-12).any():
+        names = np.array(smaller.matrix.coding.names)[outside]
+        raise InputError(
+            f"The smaller model is not nested in this one, whose terms cannot make up {listing(names)}. "
+            "Compare their AICs instead."
+        )
+    # Where the smaller model just drops columns, pivoted QR makes each contrast a single coefficient.
+    rest = np.eye(len(within)) - within @ np.linalg.pinv(within)
+    pivots = linalg.qr(rest, mode="r", pivoting=True)[1] if rest.size else np.zeros(0, np.intp)
+    of_slopes, size = rest[pivots[: len(within) - small.shape[1]]], len(fit.point.parameters)
+    shapes = np.eye(size)[fit.slopes.stop if smaller.model.name != fit.model.name else size :]
+    padding = (0, 0), (fit.slopes.start, size - fit.slopes.stop)
+    contrasts = np.vstack([np.pad(of_slopes * fit.matrix.scale, padding), shapes])
+    if not len(contrasts):
+        raise InputError("The two models are the same, so there is nothing to test. Leave out a term.")
+    whole, support = fit.reported(fit.model.metric), fit.support_of(of_slopes)
+    covariance, model_based = (contrasts @ v @ contrasts.T for v in (whole.covariance, whole.model_based))
+    return Wald.of(
+        contrasts @ whole.values, covariance, model_based, support and support.padded(0, len(shapes))
+    )
+
+
+def _weighted_f_tail(statistic: float, effects: np.ndarray, degrees: float) -> float:
+    """P(Σ effect·χ²₁ > statistic·χ²_d / d), by Kuonen's (1999) saddlepoint approximation."""
+    if statistic < 1e-9 * effects.max():
+        return 1.0
+    weights, counts = (
+        np.r_[effects, -statistic / degrees] / effects.max(),
+        np.r_[np.ones(len(effects)), degrees],
+    )
+
+    def slope(s: float) -> float:
+        return float(counts @ (weights / (1 - 2 * s * weights)))
+
+    s = optimize.brentq(slope, (1 - 1e-12) / (2 * weights[-1]), (1 - 1e-12) / 2, xtol=1e-14)
+    if abs(s) < 1e-5:  # at the mean, the formula is 0/0, and this is its limit
+        second, third = 2 * counts @ weights**2, 8 * counts @ weights**3
+        return float(stats.norm.sf(third / (6 * second**1.5)))
+    w = np.sign(s) * np.sqrt(counts @ np.log1p(-2 * s * weights))
+    v = s * np.sqrt(2 * counts @ (weights / (1 - 2 * s * weights)) ** 2)
+    return float(stats.norm.sf(w + np.log(v / w) / w))

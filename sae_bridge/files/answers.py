@@ -155,6 +155,7 @@ def _set_apart(code: float, count: int, below: np.ndarray, counts: np.ndarray, l
     at_the_end = counts[below > top - gap / 4].sum()
     # A heap at 95 is more often those of 95 and over.
     heaped = count >= 5 and count > 3 * counts[-5:].max() and code not in (94, 95, 96)
+    heaped &= count >= rows / 100 or code > 99 or code % 1 > 0
     if code <= 9:
         # A count thins out towards its largest values. A scale of answers stops short.
         far = gap > 3 * span and (rows >= 20 or span <= 1) and (span > 0 or code == 9)

@@ -95,7 +95,7 @@ def refuse_codes(table: Table, title: str, found: np.ndarray, suspects: Sequence
         raise InputError(
             f"Column {title!r} of {table.name} holds {shown} in {counted(int(rows.sum()), 'row')}{others}. "
             f"If that stands for no answer, give missing={{{title!r}: [{shown}]}}. If it is a real value, "
-            f"give missing={{{title!r}: []}}. The function that reads the table takes missing=, and so does "
+            f"give missing={{{title!r}: []}}. For a table of covariates, give it to "
             "read_table."
         )
 

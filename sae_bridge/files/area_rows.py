@@ -27,8 +27,7 @@ def area_rows(
     if key is None and not texts:
         return table
     title = texts[0] if key is None else column(table, key).name
-    surveyed = set(map(fold, known))
-    if known and title not in titles and _lacks_header(frame, title, surveyed):
+    if known and title not in titles and _lacks_header(frame, title, set(map(fold, known))):
         first = pd.DataFrame([list(frame.columns)], columns=frame.columns)
         frame = pd.concat([first, frame.astype(object)], ignore_index=True)
         for other in table.frame.select_dtypes("number").columns.drop(title, errors="ignore"):
@@ -45,6 +44,7 @@ def area_rows(
             longest = max((len(label(name)) for name in names[~alone]), default=40)
             aside[alone] |= np.array([is_footnote(label(name), longest) for name in names[alone]])
     if aside.any():
+        surveyed = set(map(fold, known))
         aside[aside] = [fold(label(name)) not in surveyed for name in names[aside]]
     if aside.any() and not aside.all():
         shown = listing(repr(label(name)[:40]) if label(name) else "a blank" for name in names[aside])

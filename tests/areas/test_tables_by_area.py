@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
+from sae_bridge.areas.keyed import Areas
+from sae_bridge.estimators.inputs.areas import areas_of
 
 pytestmark = pytest.mark.filterwarnings("error::sae_bridge.AnalysisWarning")
 AREAS = range(11, 19)
@@ -103,3 +105,53 @@ def test_a_group_that_the_surveys_label_differently():
     assert len(estimates("s1-direct", [read(older), read()], by="sex")) == 16
     with pytest.raises(sb.InputError, match="label them alike"):
         estimates("s1-direct", [read(older.replace({"sex": {"m": "male"}})), read()], by="sex")
+
+
+PEOPLE = {"Attock": 1200, "Dera Bugti": 800, "Lahore": 9100, "São Tomé": 450, "Swat": 2300}
+
+
+@pytest.mark.parametrize("form", ["dict", "series", "frame", "index", "file"])
+def test_every_form_of_a_table_gives_the_same_numbers_to_every_analysis(form, tmp_path):
+    typed = pd.Series(PEOPLE | {"Elsewhere": 70, "Total": 13_920}).rename(str.upper)[::-1]
+    frame = typed.rename_axis("name").reset_index(name="people")
+    frame.assign(dist_code=range(201, 208)).to_csv(tmp_path / "people.csv")
+    forms = {"dict": typed.to_dict(), "series": typed, "frame": frame, "index": typed.to_frame("people")}
+    given = forms.get(form, str(tmp_path / "people.csv"))
+
+    rows = pd.DataFrame({"zila": list(PEOPLE), "p": [0.5, 0.1, 0.3, 0.4, 0.2], "v": 0.0025})
+    counts = sb.fay_herriot("p ~ 1", rows, variance="v", area="zila").counts(given)
+    assert list(counts.table["population"]) == list(PEOPLE.values())
+    assert counts.call.options["population"] == PEOPLE
+    survey = read(pd.DataFrame({"zila": list(PEOPLE) * 2, "y": 3, "w": 100}))
+    totals = sb.estimate(survey, "y", statistic="total", sizes=given)
+    assert (totals.table.set_index("area")["estimate"] / 3).to_dict() == pytest.approx(PEOPLE)
+    assert all(any("ELSEWHERE" in note for note in result.notes) for result in (counts, totals))
+
+
+def test_lacking_extra_repeated_and_corrected_rows():
+    areas, given = Areas(["7", "8", "9"]), pd.DataFrame({"x": [1.5, 2.5, 3.5], "fips": ["09", "07", "10"]})
+    aligned = areas.align(given, "means", [], needed=["7"])
+    assert aligned.names == ["07", "", "09"]
+    np.testing.assert_array_equal(aligned.table.frame["x"], [2.5, np.nan, 1.5])
+    assert list(areas.align(given, "means", [], corrections={8: 10}).table.frame["x"]) == [2.5, 3.5, 1.5]
+    for table, options, message in (
+        (given, {}, "no row in means for 1 area"),
+        (given, {"needed": (), "extra": "refuse"}, "match no area: 10"),
+        (pd.concat([given, given[:1]]), {}, "repeats '09'"),
+    ):
+        with pytest.raises(sb.InputError, match=message):
+            areas.align(table, "means", [], **options)
+
+
+def test_the_numbers_of_rows_are_not_the_codes_of_areas():
+    """With a row more than there are areas, rows 1 to 3 would pass for the areas 1 to 3."""
+    table = pd.DataFrame({"name": list("abcd"), "N": [10, 20, 30, 40]})
+    for given in (table, table["N"]):
+        with pytest.raises(sb.InputError, match="name"):
+            Areas(["1", "2", "3"]).numbers(given, "sizes", [], ["N"])
+
+
+@pytest.mark.parametrize("codes", [[7, 10], ["7", "10"], ["07", "10"]])
+def test_areas_remember_their_codes(codes):
+    survey = read(pd.DataFrame({"zila": codes, "w": 1}))
+    assert list(areas_of([survey], None, [])[1].codes) == codes

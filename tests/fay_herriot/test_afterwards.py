@@ -64,11 +64,11 @@ def test_each_region_and_occasion_meets_its_target(fit, districts, panel):
         ("people", {"total": 0.2}, "estimates average"),
         ("people", {"mean": 0.2, "total": 5}, "not both"),
         ("people", {"mean": 0.2, "by": "region"}, "keyed by the groups"),
-        ("people", {"mean": {"east": 0.2}, "by": "region"}, "no mean to meet.*D12"),
+        ("people", {"mean": {"east": 0.2}, "by": "region"}, "no row in mean.*north"),
         ("people", {"mean": "p"}, "varies in the group"),
-        ({"D0": 5}, {}, "population is missing.*D1"),
+        ({"D0": 5}, {}, "no row in population.*D1"),
         (pd.Series(range(36)), {}, "matched by name"),
-        ([1] * 36, {}, "keyed by area"),
+        ([1] * 36, {}, "by name"),
     ],
 )
 def test_bad_benchmarks_are_named(fit, population, options, message):

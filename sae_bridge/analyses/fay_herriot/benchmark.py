@@ -1,6 +1,6 @@
 """Estimates joined with populations: benchmarking to a total, and counts of people."""
 
-from collections.abc import Mapping
+import os
 from numbers import Real
 from typing import Any
 
@@ -10,8 +10,9 @@ import pandas as pd
 from sae_bridge.analyses.fay_herriot.estimates import Estimates
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS
+from sae_bridge.areas.keyed import Areas
 from sae_bridge.errors import InputError, listing
-from sae_bridge.files.tables import Table, label, labels, numbers
+from sae_bridge.files.tables import Table, label, labels, match_column, numbers
 from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
 from sae_bridge.provenance import Call
 
@@ -22,7 +23,8 @@ _OTHER_UNIT = 3
 def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, list[str], Call]:
     table = fit.table
     rows = Rows.of(table)
-    people = _populations(fit, population, rows)
+    notes = ["The populations count as exact."]
+    people, population = _populations(fit, population, rows, notes)
     rows.refuse(
         _no_proportion(table),
         "Counts need proportions, but the direct estimate is outside 0 to 1",
@@ -30,8 +32,7 @@ def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, list[str], Ca
         "give the proportions with transform='logit'.",
     )
     shares = table[["estimate", "lower", "upper"]].to_numpy().T
-    (estimate, lower, upper), notes = _in_people(shares, people, rows)
-    notes = ["The populations count as exact.", *notes]
+    (estimate, lower, upper), cut = _in_people(shares, people, rows)
     se = people * table["se"].to_numpy()
     columns = {"population": people, "prevalence": shares[0], "estimate": estimate, "se": se}
     columns |= {
@@ -40,8 +41,8 @@ def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, list[str], Ca
         "cv": coefficient_of_variation(se, estimate),
         "flag": table["flag"],
     }
-    call = Call.of(".counts", {"self": fit}, {"population": _plain(population)})
-    return pd.DataFrame(rows.columns() | columns), notes, call
+    call = Call.of(".counts", {"self": fit}, {"population": population})
+    return pd.DataFrame(rows.columns() | columns), notes + cut, call
 
 
 def benchmark(
@@ -51,7 +52,9 @@ def benchmark(
         raise InputError("Give the target as mean or as total, not both.")
     table, model, data = fit.table, fit.model_scale, Table(fit.data, "the fit's data")
     rows, before = Rows.of(table), table["estimate"].to_numpy()
-    people = _populations(fit, population, rows)
+    notes = ["The target and the populations count as exact. Each area's squared change is added to its MSE."]
+    people, population = _populations(fit, population, rows, notes)
+    recorded = {"population": population, "mean": None, "total": None, "by": by, "method": method}
     group = np.full(len(table), "all areas") if by is None else np.asarray(labels(data, by, "by"))
     keys = [group] if rows.occasion is None else [group, rows.occasion]
 
@@ -60,7 +63,6 @@ def benchmark(
 
     size = within(people)
     rows.refuse(size == 0, "The whole group's population is 0", "Correct it.")
-    notes = ["The target and the populations count as exact. Each area's squared change is added to its MSE."]
     if mean is None and total is None:
         rows.refuse(
             table["direct"].isna().to_numpy(), "There is no direct estimate", "Give a mean or a total."
@@ -69,7 +71,7 @@ def benchmark(
         notes.append("With no target given, it is the population-weighted mean of the direct estimates.")
     else:
         keyword, given = ("mean", mean) if total is None else ("total", total)
-        target = _targets(keyword, given, data, rows, group, by)
+        target, recorded[keyword] = _targets(keyword, given, data, rows, group, by, notes)
         rows.refuse(
             within(target, "min") != within(target, "max"), f"The {keyword} varies in the group", "Give one."
         )
@@ -135,8 +137,7 @@ def benchmark(
         counted, cut = _in_people(np.array([after, lower, upper]), people, rows)
         columns |= dict(zip(("count", "count_lower", "count_upper"), counted, strict=True))
         notes += cut
-    given = {"population": _plain(population), "mean": _plain(mean), "total": _plain(total)}
-    call = Call.of(".benchmark", {"self": fit}, given | {"by": by, "method": method})
+    call = Call.of(".benchmark", {"self": fit}, recorded)
     return pd.DataFrame(columns | {"flag": table["flag"]}), notes, call
 
 
@@ -151,55 +152,52 @@ def _in_people(shares: np.ndarray, people: np.ndarray, rows: Rows) -> tuple[np.n
     return people * shares.clip(0, 1), [note] if cut.any() else []
 
 
-def _populations(fit: Estimates, population: Any, rows: Rows) -> np.ndarray:
-    if isinstance(population, str):
-        people = numbers(Table(fit.data, "the fit's data"), population, "population")
-    elif isinstance(population, Mapping | pd.Series):
-        if isinstance(getattr(population, "index", None), pd.RangeIndex) and 0 in population:
-            raise InputError("Populations are matched by name. Index the Series by area, or name its column.")
-        people = _looked_up(population, rows.area, "population")
+def _populations(fit: Estimates, given: Any, rows: Rows, notes: list[str]) -> tuple[np.ndarray, Any]:
+    """Each row's population, and the argument as run.json keeps it."""
+    data = Table(fit.data, "the fit's data")
+    if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex) and 0 in given:
+        raise InputError("Populations are matched by name. Index the Series by area, or name its column.")
+    if _is_column(given, data):
+        people = numbers(data, given, "population")
     else:
-        raise InputError("population must name a column of the data, or be a Series or dict keyed by area.")
+        people, given = _by_name(given, "population", rows.area, fit.options.area, notes)
     rows.refuse(~(people >= 0), "The population is missing or negative", "Give one for every area.")
-    return people
+    return people, given
 
 
 def _targets(
-    keyword: str, given: Any, data: Table, rows: Rows, group: np.ndarray, by: str | None
-) -> np.ndarray:
-    if isinstance(given, str):
+    keyword: str, given: Any, data: Table, rows: Rows, group: np.ndarray, by: str | None, notes: list[str]
+) -> tuple[np.ndarray, Any]:
+    """Each row's target, and the argument as run.json keeps it."""
+    single = isinstance(given, Real)
+    if _is_column(given, data):
         target = numbers(data, given, keyword)
-    elif rows.occasion is not None and (by is not None or not isinstance(given, Mapping | pd.Series)):
+    elif rows.occasion is not None and (by is not None or single):
         raise InputError(f"Each occasion needs its own {keyword}. Name a column that holds it.")
-    elif isinstance(given, Mapping | pd.Series) and (by is not None or rows.occasion is not None):
-        target = _looked_up(given, group if rows.occasion is None else rows.occasion, keyword)
-    elif isinstance(given, Real) and by is None:
-        target = np.full(len(group), float(given))
+    elif not single and (by is not None or rows.occasion is not None):
+        target, given = _by_name(given, keyword, group if rows.occasion is None else rows.occasion, by, notes)
+    elif single and by is None:
+        target = np.full(len(group), given := float(given))
     else:
         raise InputError(
-            f"{keyword} must be a column; or a number, without by; or a dict keyed by the groups of by."
+            f"{keyword} must be a column; or a number, without by; or a table keyed by the groups of by."
         )
     rows.refuse(~np.isfinite(target), f"There is no {keyword} to meet", "Give one for every group.")
-    return target
+    return target, given
 
 
-def _looked_up(given: Any, keys: np.ndarray, keyword: str) -> np.ndarray:
-    names = pd.Index([label(key) for key, _ in given.items()])
-    if not names.is_unique:
-        raise InputError(f"{keyword} has two values for {listing(names[names.duplicated()])}. Keep one.")
-    return np.append(_values(given, keyword), np.nan)[names.get_indexer([label(key) for key in keys])]
-
-
-def _values(given: Any, keyword: str) -> np.ndarray:
-    return numbers(
-        Table(pd.DataFrame({keyword: [value for _, value in given.items()]}), "the mapping"), keyword
+def _is_column(given: Any, data: Table) -> bool:
+    """Text names a column of the data, or else a file."""
+    return isinstance(given, str) and bool(
+        match_column(list(data.frame), given, data.name) or not os.path.isfile(os.path.expanduser(given))
     )
 
 
-def _plain(given: Any) -> Any:
-    """As run.json can hold it."""
-    if isinstance(given, Mapping | pd.Series):
-        return dict(
-            zip((label(key) for key, _ in given.items()), _values(given, "value").tolist(), strict=True)
-        )
-    return float(given) if isinstance(given, Real) else given
+def _by_name(
+    given: Any, keyword: str, keys: np.ndarray, title: str | None, notes: list[str]
+) -> tuple[np.ndarray, dict[str, float]]:
+    """The number for each of `keys`, which may repeat: as an array, and by name."""
+    place, distinct = pd.factorize(keys)
+    areas = Areas([label(key) for key in distinct], ["area", title])
+    values = areas.numbers(given, keyword, notes, [keyword])
+    return values[place], dict(zip(areas.names, values.tolist(), strict=True))

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_bridge.areas.keyed import Areas
 from sae_bridge.areas.names import fold, match_names
-from sae_bridge.errors import InputError, counted
+from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.files import tables
 from sae_bridge.numeric.arrays import Bools, Ints
@@ -51,15 +52,15 @@ def group_codes(surveys: Sequence[Survey], by: str, used: Bools, notes: list[str
     return np.concatenate(codes), labels
 
 
-def rows_of_group(given: Any, keyword: str, by: str, group: str) -> pd.DataFrame | None:
-    """One group's rows of a table whose column of groups is called as `by` is, or `group`."""
+def tables_by_group(given: Any, keyword: str, by: str, groups: list[str], areas: Areas) -> list[Any]:
+    """Each group's rows of a table whose column of groups is called as `by` is, or `group`."""
     if given is None:
-        return None
+        return [None] * len(groups)
     if isinstance(given, pd.Series) and given.index.nlevels > 1:
         given = given.to_frame("value")
     column = None
     if isinstance(given, pd.DataFrame | str | os.PathLike):
-        table = tables.as_table(given, keyword)
+        table = tables.as_table(given, keyword, text=areas.titles)
         titles = (tables.match_column(list(table.frame), title, table.name) for title in (by, "group"))
         column = next(filter(None, titles), None)
     if column is None:
@@ -67,9 +68,10 @@ def rows_of_group(given: Any, keyword: str, by: str, group: str) -> pd.DataFrame
             f"With by={by!r}, {keyword} needs a row for each area and group, and a column {by!r}. If an "
             "area's value holds for each of its groups, repeat it."
         )
-    own = np.array([fold(label) == fold(group) for label in tables.labels(table, column)])
-    if not own.any():
+    labels = tables.as_labels(table.frame[column], tables.codes(table, table.frame[column]))
+    folded, frame = np.array([fold(tables.label(name)) for name in labels]), table.frame.drop(columns=column)
+    if lacking := [repr(group) for group in groups if fold(group) not in folded]:
         raise InputError(
-            f"Column {column!r} of {table.name} has no row for the group {group!r}. Add its rows."
+            f"Column {column!r} of {table.name} has no row for the group {listing(lacking)}. Add its rows."
         )
-    return table.frame[own].drop(columns=column).reset_index(drop=True)
+    return [table._replace(frame=frame[folded == fold(group)]) for group in groups]

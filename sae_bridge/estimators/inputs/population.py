@@ -1,7 +1,6 @@
 """What the user knows of the population: auxiliary means, populations, post-strata, covariates."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -9,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_bridge.areas.keyed import Areas, Keyed
 from sae_bridge.areas.names import match_names
 from sae_bridge.errors import InputError, counted, listing, suggestion
-from sae_bridge.estimators.inputs.areas import area_table, area_titles, region_codes, values_by_name
 from sae_bridge.estimators.measure import Measure, nouns
 from sae_bridge.estimators.sample import Sample
 from sae_bridge.files import tables
@@ -19,9 +18,6 @@ from sae_bridge.formula import parse_formula, refuse_collinear
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
 from sae_bridge.options.rates import BENCHMARKS
 from sae_bridge.survey.records import Survey, records_of
-
-_UNNAMED = re.compile(r"column 1|Unnamed: \d+|\.\.\.1|row\.names")
-_CODE = re.compile(r"(?i)(.*[ _.])?(id|fid|objectid|s\.? ?no\.?|no\.)|.*code|(id|code?)[ _].*")
 
 
 def _sampled(surveys: Sequence[Survey]) -> list[str]:
@@ -49,7 +45,7 @@ def require_auxiliary(surveys: Sequence[Survey]) -> None:
 
 
 def known_means(
-    given: Any, surveys: Sequence[Survey], areas: list[str], sample: Sample, notes: list[str]
+    given: Any, surveys: Sequence[Survey], areas: Areas, sample: Sample, notes: list[str]
 ) -> Floats:
     require_auxiliary(surveys)
     if given is None:
@@ -58,31 +54,29 @@ def known_means(
             "register. Give auxiliary_means (--auxiliary-means), or use a method that needs none."
         )
     titles = [surveys[-1].columns["auxiliary"], "auxiliary_mean", "mean"]
-    means = values_by_name(
-        given, "auxiliary_means", areas, _sampled(surveys), notes, keys=area_titles(surveys), titles=titles
-    )
+    means = areas.numbers(given, "auxiliary_means", notes, titles, _sampled(surveys))
     assert sample.auxiliary is not None
     x = sample.auxiliary[np.isfinite(sample.auxiliary)]
     if not len(x):
         raise InputError(f"The auxiliary, {titles[0]!r}, is blank in every row. Choose another column.")
     if np.isin(x, (0, 1)).all() and (outside := (means < 0) | (means > 1)).any():
         raise InputError(
-            f"The auxiliary is 0 or 1, so its known means must lie between 0 and 1, unlike those of "
-            f"{listing(np.array(areas)[outside])}. If they are percentages, divide by 100."
+            "The auxiliary is 0 or 1, so its known means must lie between 0 and 1, unlike those of "
+            f"{listing(np.array(areas.names)[outside])}. If they are percentages, divide by 100."
         )
     # One area may lie a little beyond the sampled values, but not most areas.
     beyond, width = np.maximum(x.min() - means, means - x.max()), np.ptp(x)
     if width and (np.nanmedian(beyond) > 0 or np.nanmax(beyond) > width):
         raise InputError(
             f"The auxiliary's known mean lies outside all its sampled values ({x.min():g} to {x.max():g}) in "
-            f"{listing(np.array(areas)[beyond > 0])}. If it is in another unit, convert it. If the sample "
-            "does not cover such values, use a method that needs no auxiliary."
+            f"{listing(np.array(areas.names)[beyond > 0])}. If it is in another unit, convert it. If the "
+            "sample does not cover such values, use a method that needs no auxiliary."
         )
     return means
 
 
 def population_sizes(
-    given: Any, surveys: Sequence[Survey], areas: list[str], notes: list[str]
+    given: Any, surveys: Sequence[Survey], areas: Areas, notes: list[str]
 ) -> tuple[Floats | float, ...]:
     """For each survey, one N, or N by area."""
     found: list[Floats | float] = []
@@ -96,12 +90,7 @@ def population_sizes(
                 raise InputError(f"population={own!r} must be a positive number of {nouns(survey)[1]}.")
             found.append(float(own))
         else:
-            keys = area_titles(surveys)
-            found.append(
-                values_by_name(
-                    own, "population", areas, _sampled([survey]), notes, keys=keys, titles=["population"]
-                )
-            )
+            found.append(areas.numbers(own, "population", notes, ["population"], _sampled([survey])))
     notes.append("Variances carry a finite-population correction, (N − n)/(N − 1) in each area.")
     return tuple(found)
 
@@ -125,10 +114,9 @@ def post_stratum_codes(
     for survey, own in zip(surveys, _for_each(given, "post_totals", surveys), strict=True):
         groups = tables.labels(tables.Table(survey.covariates, survey.name), column, None, notes)
         names, codes = list(groups.categories), groups.codes.astype(np.intp)
-        listed = area_table(own, "post_totals", names, [column])
-        sizes = values_by_name(
-            own, "post_totals", names, names, notes, keys=[column], titles=["total", "Freq"]
-        )
+        strata = Areas(names, [column])
+        listed = strata.read(own, "post_totals")
+        sizes = strata.numbers(listed, "post_totals", notes, ["total", "Freq"])
         sampled = np.bincount(codes, in_period[start : start + len(codes)], len(names)) > 0
         if len(listed.names) > len(names) or not sampled.all():
             raise InputError(
@@ -148,9 +136,8 @@ def post_stratum_codes(
     return np.concatenate(labels), np.array(totals), tuple(by_label)
 
 
-def area_sizes(given: Any, surveys: Sequence[Survey], areas: list[str], notes: list[str]) -> Floats:
-    titles = ["size", "sizes", "births", "population", "N"]
-    sizes = values_by_name(given, "sizes", areas, areas, notes, keys=area_titles(surveys), titles=titles)
+def area_sizes(given: Any, surveys: Sequence[Survey], areas: Areas, notes: list[str]) -> Floats:
+    sizes = areas.numbers(given, "sizes", notes, ["size", "sizes", "births", "population", "N"])
     return _checked_sizes(sizes, areas, surveys)
 
 
@@ -168,12 +155,12 @@ def class_codes(column: str | None, survey: Survey, used: Bools) -> tuple[Ints, 
 
 
 def sizes_by_class(
-    given: Any, surveys: Sequence[Survey], areas: list[str], classes: list[str], notes: list[str]
+    given: Any, surveys: Sequence[Survey], areas: Areas, classes: list[str], notes: list[str]
 ) -> Floats:
     """[area, post-stratum]."""
     if given is None or isinstance(given, Real):
         raise InputError(f"Give sizes: a row for each area, and a column for each of {listing(classes, 10)}.")
-    listed = area_table(given, "sizes", areas, area_titles(surveys))
+    listed = areas.read(given, "sizes")
     match = match_names(
         classes, listed.columns, sides=("the post-strata", f"the columns of {listed.table.name}")
     )
@@ -181,89 +168,84 @@ def sizes_by_class(
         raise InputError(
             f"{listed.table.name} needs a column for each post-stratum, under its label. {match.leftovers()}"
         )
-    counts = np.transpose([tables.numbers(listed.table, match.pairs[name]) for name in classes])
+    listed = areas.align(listed, "sizes", notes)
+    sizes = np.transpose([tables.numbers(listed.table, match.pairs[name]) for name in classes])
     others = listed.table.frame[[c for c in listed.columns if tables.label(c) in match.right_only]]
     for title, values in others.select_dtypes("number").fillna(0).items():
-        is_total = np.allclose(values, counts.sum(axis=1), rtol=1e-3, atol=len(classes) / 2)
-        if values.any() and not is_total and not _identifies_rows(str(title), values, consecutive=True):
+        is_total = np.allclose(values, sizes.sum(axis=1), rtol=1e-3, atol=len(classes) / 2)
+        is_code = values.is_unique and np.ptp(values) == len(values) - 1
+        if values.any() and not is_total and not is_code:
             raise InputError(
                 f"Column {title!r} of {listed.table.name} is no post-stratum of the records that count, "
                 f"which are in {listing(classes, 10)}. If its people belong in the estimate, merge it with "
                 "another post-stratum, in the survey and in sizes. If not, take the column out."
             )
-    sizes = counts[listed.rows_of(areas, areas, notes)]
     _checked_sizes(np.where((sizes >= 0).all(axis=1), sizes.sum(axis=1), np.nan), areas, surveys)
     if (empty := sizes.sum(axis=0) == 0).any():
         raise InputError(f"sizes has no one in {listing(np.array(classes)[empty])}, but the sample has.")
     return sizes
 
 
-def _checked_sizes(sizes: Floats, areas: list[str], surveys: Sequence[Survey]) -> Floats:
-    if (wrong := ~(sizes > 0) & ((sizes != 0) | np.isin(areas, _sampled(surveys[-1:])))).any():
+def _checked_sizes(sizes: Floats, areas: Areas, surveys: Sequence[Survey]) -> Floats:
+    if (wrong := ~(sizes > 0) & ((sizes != 0) | np.isin(areas.names, _sampled(surveys[-1:])))).any():
         raise InputError(
-            f"sizes gives no population for {listing(np.array(areas)[wrong])}. Each area needs a size, which "
-            "is above 0 if the area is in the sample."
+            f"sizes gives no population for {listing(np.array(areas.names)[wrong])}. Each area needs a "
+            "size, which is above 0 if the area is in the sample."
         )
     return sizes
 
 
 def outside_benchmark(
-    given: Any, areas: pd.DataFrame, measure: Measure, notes: list[str]
+    given: Any, areas: Areas, measure: Measure, notes: list[str]
 ) -> tuple[Floats | float, bool]:
     """One value for the whole, or one for each code of a region; and whether it names its indicator."""
-    bounded, named = measure.scale.bounded, False
-    found: Any = given
     if isinstance(given, bool) or (isinstance(given, str) and not os.path.isfile(os.path.expanduser(given))):
         raise InputError(
             f"benchmark={given!r} is unknown.{suggestion(given, BENCHMARKS)} Give {', '.join(BENCHMARKS)}, a "
             "number, or a table or file with a number for each region."
         )
+    found: Any = given
+    named, bounded, values = False, measure.scale.bounded, found
     if not isinstance(given, Real):
-        source = area_table(given, "benchmark", list(areas.get("region", pd.Series()).dropna()), ["region"])
+        regions = Areas(list(areas.frame().get("region", pd.Series()).dropna().unique()), areas.region_titles)
+        source = regions.read(given, "benchmark")
         named = measure.name in (*source.names, *source.table.frame)
-        if len(source.names) == 1 and named:
-            found = given = float(tables.numbers(source.table, source.table.frame.columns[-1])[0])
-    if not isinstance(given, Real):
-        if "region" not in areas:
+        if named and len(source.names) == 1:
+            (found,) = values = tables.numbers(source.table, source.table.frame.columns[-1])
+        elif not regions.names:
             raise InputError("A benchmark by region needs regions. Give region= to the reader, or in areas.")
-        names, titles = (
-            list(areas["region"].dropna().unique()),
-            [measure.name, "benchmark", "estimate", "rate"],
-        )
-        found = np.full(region_codes(areas).max() + 1, np.nan)
-        found[: len(names)] = values_by_name(
-            given, "benchmark", names, names, notes, keys=["region"], titles=titles
-        )
-    values = np.atleast_1d(found) if isinstance(given, Real) else found[: len(names)]
-    if not (np.isfinite(values) & ((values > 0) & (values < 1) | (not bounded))).all():
+        else:
+            values = regions.numbers(
+                source, "benchmark", notes, [measure.name, "benchmark", "estimate", "rate"]
+            )
+            # An area of no known region has a code of its own, and no benchmark.
+            found = np.append(values, np.full(areas.region_codes.max() + 1 - len(values), np.nan))
+    if not np.all(np.isfinite(values) & ((values > 0) & (values < 1) | (not bounded))):
         rule = "lie between 0 and 1. For 62 per 1,000, or 6.2%, give 0.062" if bounded else "be finite"
         raise InputError(f"An outside benchmark must {rule}.")
     return found, named
 
 
-def covariate_columns(
-    given: Any, surveys: Sequence[Survey], areas: list[str], sampled: np.ndarray, notes: list[str]
-) -> pd.DataFrame:
+def covariate_columns(given: Keyed, areas: Areas, sampled: np.ndarray, notes: list[str]) -> pd.DataFrame:
     """The model's columns, without an intercept, a row to each area. Text columns become factors."""
-    listed = area_table(given, "covariates", areas, area_titles(surveys))
-    region = listed.named("region", *(survey.columns.get("region") for survey in surveys))
-    codes = [c for c in listed.columns if c != region and _identifies_rows(c, listed.table.frame[c])]
+    listed = areas.align(given, "covariates", notes)
+    region = listed.named(*areas.region_titles)
     notes += [
         f"Column {title!r} of {listed.table.name} only names or numbers the rows, and is no covariate."
-        for title in codes
+        for title in listed.codes
     ]
-    columns = [c for c in listed.columns if c != region and c not in codes]
+    columns = [column for column in listed.columns if column != region]
     if not columns:
         raise InputError(
             f"There is no covariate in {listed.table.name}, only names. Add a column of numbers."
         )
     frame, found = tables.covariates(listed.table, columns)
-    frame = frame.iloc[listed.rows_of(areas, areas, notes)].reset_index(drop=True)
+    frame = frame.reset_index(drop=True)
     for column in columns:
         if (blank := frame[column].isna().to_numpy()).any():
             raise InputError(
                 f"Covariate {column!r} of {listed.table.name} is blank for "
-                f"{listing(np.array(areas)[blank])}. Fill it in, or leave the column out."
+                f"{listing(np.array(areas.names)[blank])}. Fill it in, or leave the column out."
             )
     frame.columns = pd.Index([column.replace("`", "'") for column in columns])
     formula = parse_formula(" + ".join(f"`{column}`" for column in frame.columns))
@@ -272,14 +254,3 @@ def covariate_columns(
     refuse_collinear(matrix[sampled], coding.names, implied_intercept=True, where=" in the sampled areas")
     notes += [*found, f"The model has {counted(len(columns), 'covariate')}: {listing(columns, 20)}."]
     return pd.DataFrame(matrix, columns=list(coding.names))
-
-
-def _identifies_rows(title: str, values: pd.Series, consecutive: bool = False) -> bool:
-    """Whether a column holds the areas' codes, or the row numbers that R and pandas save."""
-    if values.dtype.kind not in "iuf" or not values.is_unique or (values % 1 != 0).any():
-        return False
-    if _UNNAMED.fullmatch(title) or _CODE.fullmatch(title):
-        return True
-    return (
-        values.is_monotonic_increasing if title == "index" else consecutive and np.ptp(values) < len(values)
-    )

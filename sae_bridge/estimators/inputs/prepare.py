@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.areas.boundaries import is_map
+from sae_bridge.areas.keyed import Areas, Keyed
 from sae_bridge.areas.neighbours import neighbour_matrix
 from sae_bridge.errors import InputError, listing
-from sae_bridge.estimators.inputs.areas import align, region_codes
-from sae_bridge.estimators.inputs.groups import group_codes, rows_of_group
+from sae_bridge.estimators.inputs.areas import areas_of
+from sae_bridge.estimators.inputs.groups import group_codes, tables_by_group
 from sae_bridge.estimators.inputs.population import (
     area_sizes,
     class_codes,
@@ -34,8 +35,8 @@ from sae_bridge.survey.variables import with_variables
 class Prepared:
     """The surveys in use under common labels, as arrays too, and all else that is known of their areas.
 
-    `groups` has what is known of the areas within each group of `by`. `benchmark_named` says that an
-    outside benchmark was given under its indicator's name.
+    `areas` is `known` as a table. `groups` has what is known of the areas within each group of `by`.
+    `benchmark_named` says that an outside benchmark was given under its indicator's name.
     """
 
     surveys: tuple[Any, ...]
@@ -46,7 +47,8 @@ class Prepared:
     post_totals: tuple[Any, ...]
     groups: dict[str, Geography]
     notes: list[str]
-    benchmark_named: bool = False
+    known: Areas
+    benchmark_named: bool
 
 
 def prepare(
@@ -69,17 +71,18 @@ def prepare(
     modelled, auxiliary = options.any_method("modelled"), options.any_method("uses_auxiliary")
     measure = options.measures[0]
     sized = options.any_method("posterior") or options.any_method("uses_sizes") or measure.as_total
-    surveys, table, notes = align(given, areas, covariates if modelled else None)
+    notes: list[str] = []
+    surveys, known, by_area = areas_of(given, areas, notes, covariates if modelled else None)
     surveys = surveys if options.any_method("uses_older") else surveys[-1:]
     if columns := [column for column in (options.post_strata, options.by) if column is not None]:
         surveys = tuple(_with_columns(survey, columns) for survey in surveys)
     notes = [*_reading_notes(surveys), *notes]
-    names = list(table["area"])
+    names, table = known.names, known.frame()
     sample, design_notes = stack(surveys, names, options)
     notes += [
         *design_notes,
         *(note for each in options.measures for note in each.check(sample, surveys)),
-        *_region_notes(table, options),
+        *(region_notes(table) if options.any_method("uses_regions") else ()),
     ]
     notes += unused(
         auxiliary_means=auxiliary_means is not None and not auxiliary,
@@ -94,7 +97,7 @@ def prepare(
     design, named = None, False
     totals: tuple[Any, ...] = ()
     if population is not None:
-        found["population"] = population_sizes(population, surveys, names, notes)
+        found["population"] = population_sizes(population, surveys, known, notes)
     classes = None
     if options.any_method("uses_classes"):
         newer = sample.spans[-1]
@@ -110,9 +113,7 @@ def prepare(
         sample = replace(sample, post_stratum=labels)
     if modelled:
         sampled = np.bincount(sample.area, sample.placed, len(names)) > 0
-        design, found["neighbours"] = area_inputs(
-            surveys, names, sampled, notes, covariates, neighbours, map_key, map_names
-        )
+        known, design = area_inputs(known, sampled, notes, by_area, neighbours, map_key, map_names)
         if design is not None:
             found |= {"covariates": design.to_numpy(), "covariate_names": list(design)}
     if options.benchmark == "outside" and options.any_method("posterior"):
@@ -121,18 +122,18 @@ def prepare(
                 "An outside benchmark is the value of one indicator, for all groups together, and is no "
                 "total. Ask for one at a time, or give benchmark='nation'."
             )
-        found["benchmark"], named = outside_benchmark(benchmark, table, measure, notes)
-    geography = Geography(region_codes(table), **found)
+        found["benchmark"], named = outside_benchmark(benchmark, known, measure, notes)
+    geography = Geography(known.region_codes, neighbours=known.neighbours, **found)
 
     def with_known(means: Any, own_sizes: Any) -> Geography:
         own = replace(
-            geography, auxiliary_mean=known_means(means, surveys, names, sample, notes) if auxiliary else None
+            geography, auxiliary_mean=known_means(means, surveys, known, sample, notes) if auxiliary else None
         )
         if classes is not None:
-            by_class = sizes_by_class(own_sizes, surveys, names, classes, notes)
+            by_class = sizes_by_class(own_sizes, surveys, known, classes, notes)
             return replace(own, sizes=by_class.sum(axis=1), class_sizes=by_class)
         return (
-            replace(own, sizes=area_sizes(own_sizes, surveys, names, notes))
+            replace(own, sizes=area_sizes(own_sizes, surveys, known, notes))
             if sized and sizes is not None
             else own
         )
@@ -146,13 +147,13 @@ def prepare(
         used = np.any([each.contributions(sample).contributes for each in options.measures], axis=0)
         codes, labelled = group_codes(surveys, options.by, used, notes)
         sample = replace(sample, group=codes)
-        for group in labelled:
-            groups[group] = with_known(
-                rows_of_group(auxiliary_means if auxiliary else None, "auxiliary_means", options.by, group),
-                rows_of_group(sizes if sized else None, "sizes", options.by, group),
-            )
+        means = tables_by_group(
+            auxiliary_means if auxiliary else None, "auxiliary_means", options.by, labelled, known
+        )
+        own_sizes = tables_by_group(sizes if sized else None, "sizes", options.by, labelled, known)
+        groups = dict(zip(labelled, map(with_known, means, own_sizes), strict=True))
     return Prepared(
-        surveys, sample, geography, table, design, totals, groups, list(dict.fromkeys(notes)), named
+        surveys, sample, geography, table, design, totals, groups, list(dict.fromkeys(notes)), known, named
     )
 
 
@@ -162,19 +163,19 @@ def _with_columns(survey: Survey, columns: list[str]) -> Survey:
 
 
 def area_inputs(
-    surveys: Sequence[Survey],
-    names: list[str],
+    areas: Areas,
     sampled: np.ndarray,
     notes: list[str],
-    covariates: Any,
+    covariates: Keyed | None,
     neighbours: Any,
     map_key: str | None,
     map_names: Any,
-) -> tuple[pd.DataFrame | None, Any]:
-    """A model's columns of covariates and its matrix of neighbours, each None where it is not given."""
-    design = None if covariates is None else covariate_columns(covariates, surveys, names, sampled, notes)
+) -> tuple[Areas, pd.DataFrame | None]:
+    """For a model: the areas with any neighbours, and the columns of any covariates."""
+    design = None if covariates is None else covariate_columns(covariates, areas, sampled, notes)
     if neighbours is None:
-        return design, None
+        return areas, design
+    names = areas.names
     try:
         matrix, map_notes = neighbour_matrix(neighbours, names, key=map_key, corrections=map_names)
     except InputError as error:
@@ -186,7 +187,7 @@ def area_inputs(
             "linked. Whether the numbers are distances or weights, give 1 for the nearest areas and 0 for "
             "the rest."
         )
-    return design, matrix
+    return replace(areas, neighbours=matrix), design
 
 
 def _reading_notes(surveys: Sequence[Survey]) -> list[str]:
@@ -200,9 +201,7 @@ def _reading_notes(surveys: Sequence[Survey]) -> list[str]:
     ]
 
 
-def _region_notes(areas: pd.DataFrame, options: DomainOptions) -> list[str]:
-    if not options.any_method("uses_regions"):
-        return []
+def region_notes(areas: pd.DataFrame) -> list[str]:
     if "region" not in areas:
         return [
             "No regions are given in areas or the newer survey, so the whole sample serves as one region."

@@ -10,9 +10,10 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.records import Births, records_of
 from sae_bridge.analyses.mortality.trend.person_time import year_of
-from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.estimators.inputs.areas import align, region_codes
-from sae_bridge.estimators.inputs.prepare import area_inputs
+from sae_bridge.areas.keyed import Areas
+from sae_bridge.errors import InputError, counted
+from sae_bridge.estimators.inputs.areas import areas_of
+from sae_bridge.estimators.inputs.prepare import area_inputs, region_notes
 from sae_bridge.estimators.inputs.stacking import design_notes
 from sae_bridge.estimators.sample import Geography, Sample
 from sae_bridge.flags import reworded
@@ -26,13 +27,14 @@ _POSSIBLE_YEARS = (1950, 2050)
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """The draws of `sample` are the surveys, and each one's weights average 1."""
+    """`sample` has a draw for each survey, whose weights average 1. `areas` is `known` as a table."""
 
     surveys: tuple[Births, ...]
     sample: Sample
     geography: Geography
     areas: pd.DataFrame
     covariates: pd.DataFrame | None
+    known: Areas
 
     @property
     def names(self) -> list[str]:
@@ -64,7 +66,8 @@ class Inputs:
 
 def prepare(births: object, areas: Any, notes: list[str], *, covariates: Any, **outside: Any) -> Inputs:
     """`outside` holds the neighbours and the options of their map."""
-    surveys, table, matching = align(_in_order(births), areas, covariates)
+    matching: list[str] = []
+    surveys, known, by_area = areas_of(_in_order(births), areas, matching, covariates)
     if len(surveys) > 1 and any("id" in records_of(survey) for survey in surveys):
         _refuse_shared_children(surveys)
         notes.append("id is ignored: a trend matches no children.")
@@ -82,23 +85,14 @@ def prepare(births: object, areas: Any, notes: list[str], *, covariates: Any, **
         notes.append(
             "The surveys are taken as independent samples, and each one's weights are scaled to average 1."
         )
-    if "region" in table and (unknown := table["region"].isna()).any():
-        notes.append(
-            f"The region of {listing(table['area'][unknown])} is unknown, so each is taken as a region of "
-            "its own."
-        )
-    names = list(table["area"])
-    sample = _stacked(surveys, pd.Index(names))
-    sampled = np.bincount(sample.area, minlength=len(names)) > 0
-    design, neighbours = area_inputs(surveys, names, sampled, notes, covariates, **outside)
+    table = known.frame()
+    notes += region_notes(table) if known.regions else []
+    sample = _stacked(surveys, pd.Index(known.names))
+    sampled = np.bincount(sample.area, minlength=len(table)) > 0
+    known, design = area_inputs(known, sampled, notes, by_area, **outside)
     columns = None if design is None else design.to_numpy()
-    return Inputs(
-        surveys,
-        sample,
-        Geography(region_codes(table), covariates=columns, neighbours=neighbours),
-        table,
-        design,
-    )
+    geography = Geography(known.region_codes, covariates=columns, neighbours=known.neighbours)
+    return Inputs(surveys, sample, geography, table, design, known)
 
 
 def _refuse_shared_children(surveys: Sequence[Births]) -> None:

@@ -80,11 +80,11 @@ def check_sizes(occasions: Occasions, *, restricted: bool) -> None:
 
 
 def check_benchmark(occasions: Occasions, direct: float, se: float) -> None:
-    """Refuse an outside value over twice or under half the survey's, unless chance explains it."""
+    """Refuse an outside value that is off by a factor of three, and by more than chance explains."""
     if occasions.options.benchmark != "outside" or not occasions.options.any_method("posterior"):
         return
     given, name = np.nanmedian(occasions.geography.benchmark), occasions.measure.name
-    if abs(given - direct) > max(4 * se, min(abs(given), abs(direct))):
+    if abs(given - direct) > max(4 * se, 2 * min(abs(given), abs(direct))):
         raise InputError(
             f"The benchmark, {given:.3g}, is far from the survey's own {direct:.3g}. If it is in another "
             f"unit, or of another indicator, correct it. If it is meant, give it under the indicator's name: "

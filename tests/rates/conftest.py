@@ -26,7 +26,9 @@ def dated():
     def read(*children, area="a"):
         ago, age = zip(*children, strict=True)
         frame = pd.DataFrame({"b3": [1400 - months for months in ago], "b7": pd.array(age, "Float64")})
-        return sb.read_births(frame.assign(b5=frame["b7"].isna() * 1, v008=1400, area=area), area="area")
+        return sb.read_births(
+            frame.assign(b5=frame["b7"].isna() * 1, v008=1400, area=area), area="area", weight=False
+        )
 
     return read
 

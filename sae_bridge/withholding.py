@@ -66,7 +66,7 @@ def blanked(table: pd.DataFrame, rows: ArrayLike, keep: Iterable[str] = ()) -> p
 
 def flagged(table: pd.DataFrame) -> pd.DataFrame:
     """The withheld rows."""
-    return table[WITHHELD.on(table["flag"])] if "flag" in table else table[:0]
+    return table[WITHHELD.on(table["flag"].fillna(""))] if "flag" in table else table[:0]
 
 
 def emptied(values: pd.Series, rows: Bools) -> pd.Series:

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
+from sae_bridge.rbridge import CrossCheck
 from sae_bridge.withholding import hidden_areas
 
 PLANTED = 4321.75
@@ -215,6 +216,22 @@ def test_survival_withholds_a_category_of_one():
     assert withheld(fit.coefficients, "term") == ["job[judge]"]
     first = sb.survival_model("job + sex", spells().replace("judge", "0"), model="weibull", **options)
     assert first.withheld().coefficients.dropna(subset="estimate")["term"].tolist() == ["sex[m]"]
+
+
+def test_the_horizon_is_not_a_withheld_time():
+    shorter = spells().query(f"time <= {PLANTED}")
+    saved = sb.describe_survival("job", shorter, time="time", event="dead").withheld()
+    assert set(saved.restricted_means["horizon"]) == {4300}
+
+
+def test_the_check_in_r_keeps_its_verdict_but_not_the_value(tmp_path, no_pictures):
+    result = sb.estimate(survey(), "income")
+    rows = result.table[["area", "estimate"]].set_axis(["where", "python"], axis=1)
+    table = rows.assign(quantity="estimate", r=rows["python"], difference=0.0, tolerance=1e-6, agrees=True)
+    about = {"subject": "", "unchecked": (), "failures": (), "versions": {}, "notes": (), "call": result.call}
+    saved = pd.read_csv(result.save(tmp_path, check=CrossCheck(table=table, **about)) / "cross_check.csv")
+    assert saved["agrees"].all()
+    assert saved.dropna(subset="python")["where"].tolist() == list("ACDEFGH")
 
 
 def test_frailties_are_not_saved():

@@ -13,7 +13,7 @@ from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
 from sae_bridge.analyses.survival.cohort.records import PERIOD
 from sae_bridge.analyses.survival.inference.wald import small_sample_notes, tabulate_tests
-from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes, log_rank
+from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes, log_rank, roughly
 from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.analyses.survival.withheld import at_round_times, hidden_groups
 from sae_bridge.errors import InputError, counted, listing
@@ -67,11 +67,15 @@ class SurvivalDescription(Result):
         names = table["term"] + "[" + table["group"] + "]"
         curves = curves[~(curves["term"] + "[" + curves["group"] + "]").isin(names[hidden])]
         notes = [note for note in self.notes if not any(name in note for name in names[hidden])]
+        means, times = self.restricted_means, self._cohort.people.time
+        # The default horizon is the longest time, which may be a withheld person's own.
+        longest = np.concatenate([np.bincount(group, times == times.max()) for group in groups]) > 0
+        if means["horizon"].iloc[0] == times.max() != roughly(times.max()) and (longest & small).any():
+            means = describe(self._cohort, self.level, roughly(times.max()), self.call).restricted_means
         return {
-            **{
-                name: blanked(getattr(self, name), hidden)
-                for name in ("table", "medians", "restricted_means")
-            },
+            "table": blanked(table, hidden),
+            "medians": blanked(self.medians, hidden),
+            "restricted_means": blanked(means, hidden),
             "tests": blanked(self.tests, self.tests["term"].isin(table["term"][small])),
             "curves": at_round_times(curves),
             "notes": (*notes, "As a group is withheld, the curves are saved at round times only."),

@@ -96,12 +96,12 @@ class KaplanMeier:
         thin = (self.people <= _FEW_AT_RISK) & (later >= np.maximum(_MANY_LATER, 10 * self.people))
 
         def few(k: int) -> str:
-            return f"only {self.people[k]:.0f} at risk near time {_roughly(self.sets.time[k])}, so it falls"
+            return f"only {self.people[k]:.0f} at risk near time {roughly(self.sets.time[k]):g}, so it falls"
 
         for k in np.flatnonzero(emptied)[:1]:
             return f"{few(k)} to 0 and stays there", bool(later[k] >= _MANY_LATER)
         for k in np.flatnonzero(entry[1:] > seen[:-1])[:1]:
-            gap = f"from about {_roughly(seen[k])} to {_roughly(entry[k + 1])}"
+            gap = f"from about {roughly(seen[k]):g} to {roughly(entry[k + 1]):g}"
             return f"nobody at risk {gap}, where it is flat", bool(yet_to_enter[k + 1] >= _MANY_LATER)
         for k in np.flatnonzero(thin)[:1]:
             return f"{few(k)} by {self.dying[k] / self.at_risk[k]:.0%}", False
@@ -129,9 +129,9 @@ class KaplanMeier:
         )
 
 
-def _roughly(time: float) -> str:
-    """Two digits, as a saved note may not quote one person's time."""
-    return f"{float(f'{time:.2g}'):g}"
+def roughly(time: float) -> float:
+    """Two digits, as nothing saved may quote one person's time."""
+    return float(f"{time:.2g}")
 
 
 def late_entry_notes(curves: Mapping[str, KaplanMeier], what: str, *, refuse: bool = False) -> list[str]:

@@ -96,7 +96,9 @@ def _cautions(layer: Layer) -> list[str]:
         said.append(f"In {counted(count, noun)} with no sample, the estimate is a prediction from others.")
     withheld, blank = WITHHELD.on(table["flag"]), table["estimate"].isna()
     if count := int((withheld & ~blank).sum()):
-        said.append(f"To protect respondents, the estimate for {counted(count, noun)} comes from the others.")
+        said.append(
+            f"To protect respondents, the estimate in {counted(count, noun)} is a prediction from others."
+        )
     if count := int((withheld & blank).sum()):
         said.append(f"To protect respondents, the estimate is withheld for {counted(count, noun)}.")
     if count := int((blank & ~withheld).sum()):

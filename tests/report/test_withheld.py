@@ -248,7 +248,7 @@ def births():
         np.append(random.random(1100) < 0.1, True),
     )
     frame = {"area": area, "v008": 1400, "b3": born, "b5": 1 - died, "b7": np.where(died, 0, np.nan)}
-    return sb.read_births(pd.DataFrame(frame), area="area")
+    return sb.read_births(pd.DataFrame(frame), area="area", weight=False, cluster=False, stratum=False)
 
 
 @pytest.mark.parametrize(

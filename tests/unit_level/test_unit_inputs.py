@@ -50,6 +50,18 @@ def test_yes_and_no_are_one_and_zero(sample, means):
     pd.testing.assert_frame_equal(one, other)
 
 
+def test_the_codes_of_categories_are_no_amounts(sample, means, tmp_path):
+    sample.assign(job=pd.Categorical(sample["job"])).to_stata(tmp_path / "survey.dta", write_index=False)
+    with pytest.raises(sb.InputError, match=r"holds categories: .*1 is mill.*I\(job\)"):
+        fit(tmp_path / "survey.dta", "job ~ 1", means=means)
+    for left, values in {
+        "I(job)": pd.Categorical(sample["job"]).codes,
+        "I(job == 'mill')": sample["job"] == "mill",
+    }.items():
+        found = fit(tmp_path / "survey.dta", f"{left} ~ 1", means=means).table
+        assert_allclose(found["direct"].dropna(), sample.assign(y=values).groupby("town")["y"].mean())
+
+
 def test_a_line_in_another_unit_is_refused(people, sample):
     with pytest.raises(sb.InputError, match=r"No sampled income is below the line of 2\.15.*another unit"):
         fit(sample, census=people, transform="log", indicator="poverty-rate", line=2.15)

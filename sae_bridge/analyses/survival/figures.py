@@ -169,13 +169,14 @@ def schoenfeld(fit: SurvivalFit, *, term: str | None = None) -> Figure:
 
 
 def schoenfeld_means(fit: SurvivalFit) -> Figure:
-    """Without the residuals of single deaths: each band of a few deaths or more is drawn between its ends."""
+    """Without the residuals of single deaths: the mean in each band of time, and two standard errors."""
     table = fit.schoenfeld()
     table = table[~table["term"].isin(flagged(fit.coefficients)["term"])]
     edges = np.array([0, *fit._estimate.matrix.cohort.cuts])
     bands = table.groupby(["term", np.searchsorted(edges, table["time"], side="right") - 1], sort=False)
-    rows = bands[["smooth", "estimate"]].first().where(bands.size() >= _FEWEST_DEATHS).reset_index(level=0)
-    rows = rows.assign(time=edges[rows.index], residual=np.nan)
+    rows = bands[["smooth", "estimate"]].first().assign(margin=2 * bands["residual"].sem())
+    rows = rows.where(bands.size() >= _FEWEST_DEATHS).reset_index(level=0)
+    rows = rows.assign(time=edges[rows.index])
     last = rows.groupby("term", sort=False).tail(1)
     end = np.append(edges, MaxNLocator().tick_values(0, table["time"].max())[-1])[last.index + 1]
     return _over_time(fit, pd.concat([rows, last.assign(time=end)]), None)
@@ -188,7 +189,11 @@ def _over_time(fit: SurvivalFit, table: pd.DataFrame, term: str | None) -> Figur
     for axes, name in zip(all_axes, terms, strict=True):
         rows = table[table["term"] == name]
         some = rows.iloc[evenly(len(rows), _MOST_POINTS)]
-        axes.scatter(some["time"], some["residual"], s=5, color=style.PALE, linewidths=0, rasterized=True)
+        if "margin" in some:
+            ends = some["smooth"] - some["margin"], some["smooth"] + some["margin"]
+            axes.fill_between(some["time"], *ends, step="post", color=style.RED, alpha=0.12, lw=0)
+        else:
+            axes.scatter(some["time"], some["residual"], s=5, color=style.PALE, linewidths=0, rasterized=True)
         axes.axhline(rows["estimate"].max(), color=style.INK, lw=0.8, ls="--")
         axes.step(some["time"], some["smooth"], where="post", color=style.RED, lw=1.5)
         axes.set_title(fill(style.shortened(titles[name], 52), 28), fontsize=9)

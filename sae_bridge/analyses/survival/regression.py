@@ -17,7 +17,7 @@ from sae_bridge.analyses.survival.estimate import Estimate, Specification, estim
 from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.inference.ratios import parameter_table, ratio_table, term_tests
 from sae_bridge.analyses.survival.inference.wald import small_sample_notes
-from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes
+from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes, roughly
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.errors import ConvergenceError, InputError, counted, listing
 from sae_bridge.formula import refuse_collinear
@@ -197,7 +197,7 @@ def _cautions(fit: Estimate) -> list[str]:
         notes += late_entry_notes({"": KaplanMeier(spells)}, "Predicted survival")
     if spells.entry.all():
         notes.append(
-            f"Nobody is followed before time {spells.entry.min():g}, so predicted survival "
+            f"Nobody is followed before about time {roughly(spells.entry.min()):g}, so predicted survival "
             + ("is conditional on reaching it." if fit.model.name == "cox" else "extrapolates back to 0.")
         )
     return notes

@@ -46,7 +46,8 @@ _CAPTIONS = {
     "hazards": ("The hazard over time", "Events over time at risk in each band, and each parametric model."),
     "schoenfeld": (
         "Are hazards proportional?",
-        "If they are, the mean in each band of time (solid) stays near the Cox coefficient (dashed).",
+        "If they are, the mean in each band of time (solid) stays near the Cox coefficient (dashed). The "
+        "shading is two standard errors, taking the deaths as independent.",
     ),
 }
 _RESULTS = ("ratios", "curves")

@@ -7,10 +7,10 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.limits import check_limit
-from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, covariates
+from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, covariates, numbers
 from sae_bridge.formula import Coding, Formula
 from sae_bridge.numeric.arrays import Bools, Floats
-from sae_bridge.survey.answers import as_numbers
+from sae_bridge.survey.answers import as_numbers, names_of_codes
 from sae_bridge.survey.records import Survey, records_of
 from sae_bridge.survey.variables import with_variables
 
@@ -128,7 +128,17 @@ def _outcome(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[st
     if tree.op == "column":
         values = column(table, tree.value)
         frame[tree.value] = y = as_numbers(table, tree.value, notes, "outcome")
+        if (known := names_of_codes(table, values)) and ((y < 0) | (y > 1)).any():
+            meanings = listing((f"{code:g} is {text}" for text, code in known.items()), 5)
+            raise InputError(
+                f"The outcome {name} holds categories: {meanings}. For the share in one category, put a "
+                f"condition such as I({name} == {next(iter(known))!r}) left of ~. To use the codes as "
+                f"amounts, write I({name})."
+            )
         return table.variable_labels.get(str(values.name), tree.value), y
+    if tree.op == "I" and tree.args[0].op == "column":
+        frame[tree.args[0].value] = y = numbers(table, tree.args[0].value, notes=notes)
+        return name, y
     own, more = covariates(table, [c for c in tree.columns() if c not in frame], list(tree.text_columns()))
     frame[list(own)] = own
     notes += more

@@ -27,7 +27,10 @@ def dated():
         ago, age = zip(*children, strict=True)
         frame = pd.DataFrame({"b3": [1400 - months for months in ago], "b7": pd.array(age, "Float64")})
         return sb.read_births(
-            frame.assign(b5=frame["b7"].isna() * 1, v008=1400, area=area), area="area", weight=False
+            frame.assign(b5=frame["b7"].isna() * 1, v008=1400, area=area),
+            area="area",
+            weight=False,
+            cluster=False,
         )
 
     return read

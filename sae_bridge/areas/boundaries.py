@@ -144,7 +144,7 @@ def namesakes_apart(
     return apart
 
 
-def _as_named(polygons: "GeoDataFrame", names: np.ndarray, areas: Iterable[str]) -> np.ndarray:
+def as_named(polygons: "GeoDataFrame", names: np.ndarray, areas: Iterable[str]) -> np.ndarray:
     """Polygons that share a name take that of the area which says which of them it is."""
     own = names.copy()
     for found in filter(None, map(_QUALIFIED.fullmatch, set(areas) - set(names))):
@@ -240,7 +240,7 @@ def match_map(
     wishes = {} if corrections is None else corrections_for(labels, corrections, "the data")[0]
     wanted = [wishes.get(area, area) for area in labels]
     polygons, own, name, found = labelled_polygons(map, key, wanted)
-    own = _as_named(polygons, own, wanted)
+    own = as_named(polygons, own, wanted)
     polygons = polygons[["geometry"]].assign(name=own)
     if joined := _taken_as_one(own):
         polygons = polygons.dissolve("name", sort=False, as_index=False)

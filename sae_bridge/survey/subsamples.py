@@ -32,6 +32,8 @@ _HOME_INTERVIEW = (
     r"(ria|rid(?!ex)|dm[dq]|in[dq]|bp[dq]|cdq|db[dq]|di[dq]|dlq|fs[dq]|hiq|ho[dq]|hu[dq]|imq|mc[dq]|oc[dq]|ohq"
     r"|pa[dq]|pfq|sl[dq]|sm[dq]0|wh[dq])\w+"
 )
+# MICS's modules for women. Those for men have an M in front.
+_ADULTS = r"(wm|wb|mt|cm|db|mn|pn|cp|un|dv|ma|af|sb|ha|ta|ls)\d\w*"
 _PARTS = {
     "DHS": (
         _Part(("hiv05",), r"hiv0\d", 3),
@@ -44,8 +46,12 @@ _PARTS = {
     # The DVA variables are attitudes, which are asked of all women.
     "IPUMS-DHS": (_Part(("DVWEIGHT",), r"dv(?!a|module)[a-z\d]+(?<!mn)", 3),),
     "MICS": (
-        _Part(("wqsweight", "wqweight", "ecweight"), r"wq(1[89]|2[017])[a-z]?", 3),
-        _Part(("wqhweight", "wqweight", "ecweight"), r"wq(1[0-7]|2[2-6])[a-z]?", 2),
+        _Part(("wqsweight", "wqweight", "ecweight"), r"wq(1[89]|2[017])[a-z]?", 4),
+        _Part(("wqhweight", "wqweight", "ecweight"), r"wq(1[0-7]|2[2-6])[a-z]?", 3),
+        _Part(("chweight",), r"(uf|ub|ag|br|ec|bd|im|ca|an)\d\w*|(ha|wa|wh)z2?", 2, optional=True),
+        _Part(("fsweight",), r"(fs|cb|cl|fcd|fcf|pr|fl)\d\w*", 2, optional=True),
+        _Part(("mnweight",), rf"m{_ADULTS}", 1, optional=True),
+        _Part(("wmweight",), _ADULTS, 1, optional=True),
         _Part(("hhweight",), r"(hh|hl|ed|hc|ws|hw|eu|st)\d[\w$]*", 0),
     ),
     "NHANES": (
@@ -121,15 +127,14 @@ def _weight_for(origin: Origin, names: list[str], used: str, counts: np.ndarray)
             )
         weight = own[0] if own else used
         # A subsample that its variables' names do not give away.
-        deeper = [t for t in held if depth[t] > depth[weight] and not (part and held[t].variables)]
+        deeper = [
+            t for t in held if t != weight and depth[t] >= depth[weight] and not (part and held[t].variables)
+        ]
         if not part or origin.programme == "NHANES":
             weight = _filled_within(origin, variable, deeper, counts) or weight
-        # A household's variable describes the file's own people, unless the file has other people too.
-        if (
-            not depth[weight]
-            and weight != used
-            and not (numbers(origin.table([weight]), weight)[~counts] > 0).any()
-        ):
+        # A household's variable, or in MICS a mother's, describes the file's people, if it has no others.
+        merged_in = depth[weight] < depth[used] and (not depth[weight] or origin.programme == "MICS")
+        if merged_in and not (numbers(origin.table([weight]), weight)[~counts] > 0).any():
             continue
         if weight == used and not own:
             unknown = True

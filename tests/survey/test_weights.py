@@ -64,6 +64,7 @@ def test_a_named_weight_stays_and_other_variables_keep_the_files():
             "hv206",
         ),
         (MICS | {"hhweight": OWN, "WM1": ROW // 12, "wmweight": np.where(ROW < 90, 1, np.nan)}, "ED4"),
+        (MICS | {"wmweight": OWN, "UF1": 1, "chweight": np.where(ROW < 90, 1, np.nan)}, "CP2"),
     ],
 )
 def test_a_merged_file_keeps_the_rows_of_its_larger_part(merged, variable):
@@ -164,4 +165,4 @@ def test_a_saved_svydesign_brings_its_design_or_is_refused(rscript, tmp_path):
     for kind in ("svrepdesign", "subset", "calibrated", "several stages"):
         with pytest.raises(sb.InputError, match=f"survey design .*{kind}"):
             sb.read_survey(tmp_path / kind)
-    assert list(sb.read_survey(tmp_path / "factor", area="area").records["area"].cat.categories) == ["a", "b"]
+    assert list(sb.read_table(tmp_path / "factor")["area"].cat.categories) == ["a", "b"]

@@ -106,14 +106,19 @@ def check_fieldwork(table: Table, title: str, interview: np.ndarray, standard: b
     return [f"{text}. They were taken as one survey, whose fieldwork paused."]
 
 
-def refuse_repeats(table: Table, time: np.ndarray) -> None:
+def check_repeats(table: Table, time: np.ndarray, clustered: bool) -> list[str]:
     """A file that was appended to itself has every record an equal number of times, or a multiple of it."""
     if np.gcd.reduce(np.bincount(pd.factorize(time)[0])) < 2:
-        return
-    counts = pd.util.hash_pandas_object(table.frame, index=False).value_counts().to_numpy()
-    if len(counts) >= _FEWEST and (times := np.gcd.reduce(counts)) > 1:
-        raise InputError(
-            f"Every record of {table.name} is there {times} times, as if the file had been appended to "
-            "itself. The standard errors would be too small. Keep one copy or, if they are different "
-            "children, name the columns that tell them apart with id."
-        )
+        return []
+    rows = pd.util.hash_pandas_object(table.frame, index=False)
+    counts = rows.value_counts().to_numpy()
+    if len(counts) < _FEWEST or (times := np.gcd.reduce(counts)) < 2:
+        return []
+    text = f"Every record of {table.name} is there {times} times"
+    # Copies within a cluster change neither a rate nor its design's standard error.
+    if clustered and np.ptp(rows.to_numpy().reshape(times, -1), axis=0).any():
+        return [f"{text} in its cluster, and each was taken as a child."]
+    raise InputError(
+        f"{text}, as if the file had been appended to itself. Keep one copy or, if they are different "
+        "children, name the columns that tell them apart with id."
+    )

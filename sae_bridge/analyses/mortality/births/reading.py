@@ -130,4 +130,4 @@ def _check_whole(reader: Reader, records: dict[str, Any]) -> None:
         for title, sign in signs.items():
             plausibility.refuse_other_unit(table, title, sign)
     if not given["id"]:
-        plausibility.refuse_repeats(table, time)
+        reader.notes += plausibility.check_repeats(table, time, "cluster" in columns)

@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from sae_bridge.areas.boundaries import is_map, read_boundaries
+from sae_bridge.areas.boundaries import as_named, is_map, read_boundaries
 from sae_bridge.areas.names import Corrections, match_names
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files import tables
@@ -193,6 +193,10 @@ class Areas:
         elif is_map(given):
             boundaries = read_boundaries(given)
             given = pd.DataFrame(boundaries.drop(columns=boundaries.geometry.name))
+            for name in given.columns:
+                cells = np.array(list(map(label, given[name])), object)
+                if ((apart := as_named(boundaries, cells, self.names)) != cells).any():
+                    given[name] = apart
             given.attrs = boundaries.attrs
         elif isinstance(given, pd.DataFrame) and given.index.names == [None] and not by_position:
             in_index = self._overlap(given.index)

@@ -161,7 +161,7 @@ def test_finer_regions_and_a_reclassified_cluster_agree():
 )
 def test_namesakes_in_different_regions_are_two_areas_and_find_their_polygons(shapes, options, means):
     survey = placed(shapes=shapes, **options)
-    table = sb.estimate(survey, "y").table.set_index("area")
+    table = sb.estimate(survey, "y", areas=shapes if len(means) > 1 else None).table.set_index("area")
     assert table["estimate"].filter(like="O").to_dict() == means
     drawn = match_map(table.index, shapes).polygons.set_index("area")
     assert {area: drawn.geometry[area].centroid.x - 30.5 for area in means} == means

@@ -227,10 +227,9 @@ def test_ages_at_death_in_years_are_refused():
 
 
 @pytest.mark.parametrize(("oldest", "period"), [(59, 60), (60, 60), (59, 48)])
-def test_a_childrens_file_is_doubted(oldest, period):
+def test_a_childrens_file_is_noted(oldest, period):
     births = sb.read_births(DHS.assign(b3=DHS["v008"] - oldest + DHS.index % 30))
-    with pytest.warns(sb.AnalysisWarning, match="the BR file, not KR"):
-        sb.mortality(births, "imr" if period == 60 else "u5mr", period=period)
+    assert noted(sb.mortality(births, "imr" if period == 60 else "u5mr", period=period), "BR file, not KR")
 
 
 def test_a_study_resumes_whether_or_not_the_calendar_was_converted(tmp_path):
@@ -264,9 +263,9 @@ def test_one_survey_as_two():
     births = sb.read_births(DHS)
     with pytest.raises(sb.InputError, match="the same records"):
         sb.mortality([births, sb.read_births(MICS[::-1])], "imr", method="s1-direct")
-    (note,) = check_distinct([births, sb.read_births(DHS[:300])])
-    assert "may be one survey" in note
-    assert check_distinct([sb.read_births(DHS[:300]), sb.read_births(DHS[300:])]) == []
+    with pytest.raises(sb.InputError, match="would count twice"):
+        check_distinct([births, sb.read_births(DHS[:300])])
+    assert not check_distinct([sb.read_births(DHS[:300]), sb.read_births(DHS[300:])])
 
 
 def test_a_missing_design_is_refused_unless_the_user_says_so():

@@ -29,7 +29,7 @@ class Moments:
         self._region = occasions.geography.region
         self._correlations: dict[tuple[str, str], Floats] = {}
         self._area_levels: dict[str, Floats] = {}
-        self._changes_after_regression: dict[str, Floats] = {}
+        self._changes: dict[object, Floats] = {}
 
     def for_method(self, name: str) -> "Moments":
         """A one-occasion method sees nothing of the older survey, not even its links to the newer."""
@@ -103,7 +103,7 @@ class Moments:
         if "R2" in gradient:
             # R2 = share·F2 + the other areas' part, which is taken as independent of F2.
             on_region = gradient.pop("R2")
-            share = self._share_of_region
+            share = divide(self.direct("F2").size, self.direct("R2").size[:, self._region])
             gradient["F2"] = gradient.get("F2", 0.0) + on_region * share
             rest = on_region**2 * np.maximum(unit("R2")[:, self._region] - share**2 * unit("F2"), 0)
         scaled = {name: slope * np.sqrt(unit(name)) for name, slope in gradient.items()}
@@ -112,10 +112,6 @@ class Moments:
             product = scaled[a] * scaled[b]
             total = total + np.where(product == 0, 0, 2 * product * self.correlation(a, b))
         return rest + np.maximum(total, 0)
-
-    @cached_property
-    def _share_of_region(self) -> Floats:
-        return divide(self.direct("F2").size, self.direct("R2").size[:, self._region])
 
     @cached_property
     def _synthetic_bias(self) -> Floats:
@@ -132,7 +128,7 @@ class Moments:
         bias = mean_squared_bias(gap, variance, direct.n, among_others & ~np.isnan(gap), largest)
         return bias * (np.bincount(self._region)[self._region] > 1)
 
-    def _typical_change(self, slope: Floats | None = None, weight: Floats | float = 1.0) -> Floats:
+    def _typical_change(self, slope: Floats | None, weight: Floats) -> Floats:
         """The root mean squared change of an area's rate, less `slope` times that of its auxiliary."""
         older, newer = (np.nan_to_num(self.occasion(name).whole.direct.value) for name in ("F1", "F2"))
         spread = {
@@ -148,27 +144,21 @@ class Moments:
         variance, size = self.unit_variance(spread, own=False), weight * divide(n1 * n2, n1 + n2)
         return np.sqrt(mean_squared_bias(gap, variance, size, ~np.isnan(gap), (older - newer) ** 2))
 
-    @cached_property
-    def _change(self) -> Floats:
-        return self._typical_change()
-
-    @cached_property
-    def _change_after_ratio(self) -> Floats:
-        known_mean = self.occasions.geography.auxiliary_mean
-        assert known_mean is not None
-        size = np.abs(np.nan_to_num(known_mean))
-        # A small X magnifies its area's noise, which would swamp what the other areas show.
-        weight = np.minimum(divide(size * np.count_nonzero(size), size.sum()), 1) ** 2
-        return self._typical_change(divide(self.area_level("F2"), known_mean, np.nan), weight)
-
-    def _adjusted_change(self, method: Method) -> Floats:
-        """The change that is left once the method's regression or ratio has adjusted both occasions."""
-        if method.adjustment == "ratio":
-            return self._change_after_ratio
-        if method.strategy not in self._changes_after_regression:
-            slope = self.slope(method, "overall")
-            self._changes_after_regression[method.strategy] = self._typical_change(slope)
-        return self._changes_after_regression[method.strategy]
+    def _change(self, adjusted_by: Method | None = None) -> Floats:
+        """The typical change, or what is left of it after a regression or ratio on both occasions."""
+        key = adjusted_by and ("ratio" if adjusted_by.adjustment == "ratio" else adjusted_by.strategy)
+        if key not in self._changes:
+            slope, weight = self.slope(adjusted_by, "overall") if adjusted_by else None, np.ones(1)
+            known_mean = self.occasions.geography.auxiliary_mean
+            if adjusted_by and adjusted_by.adjustment == "ratio" and known_mean is not None:
+                slope, size = (
+                    divide(self.area_level("F2"), known_mean, np.nan),
+                    np.abs(np.nan_to_num(known_mean)),
+                )
+                # A small X magnifies its area's noise, which would swamp what the other areas show.
+                weight = np.minimum(divide(size * np.count_nonzero(size), size.sum()), 1) ** 2
+            self._changes[key] = self._typical_change(slope, weight)
+        return self._changes[key]
 
     @cached_property
     def _older_share_of_pool(self) -> Floats:
@@ -188,8 +178,8 @@ class Moments:
         if not method.two_occasions:
             return bias
         older = gradient["Fc"] * self._older_share_of_pool if "Fc" in gradient else gradient["F1"]
-        change = self._change
+        change = self._change()
         if method.uses_auxiliary and method.strategy != "s2":
             # The auxiliary adjusts the older rate too. The two parts' biases are taken to have one sign.
-            change = plain * change + (1 - plain) * self._adjusted_change(method)
+            change = plain * change + (1 - plain) * self._change(method)
         return bias + (older * change) ** 2

@@ -63,9 +63,9 @@ class Sample:
 class Geography:
     """What is known of the areas apart from the sample.
 
-    `population` has an entry for each survey in the Sample: N by area, or one N for all.
+    `population` has an entry for each survey: N by area, or one N for all.
     `post_totals` has the known total of each post-stratum; the surveys' post-strata are distinct.
-    `sizes` add areas up, and `class_sizes` splits them by `Sample.variables["class"]`. `benchmark` is an
+    `sizes` add areas up, and `class_sizes` splits them by the variable "class". `benchmark` is an
     outside value for the whole, or one for each region.
     """
 

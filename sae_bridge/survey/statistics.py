@@ -44,13 +44,10 @@ class Total(Statistic):
     """Σwy, the estimator of Horvitz and Thompson (1952)."""
 
     outcome: Floats
+    width = 1
 
     def take(self, rows: Rows) -> Self:
         return replace(self, outcome=self.outcome[rows])
-
-    @property
-    def width(self) -> int:
-        return 1
 
     def totals(self, weight: Floats, group: Ints, groups: int) -> Floats:
         return np.bincount(group, weight * self.outcome, groups)[:, None]
@@ -68,13 +65,10 @@ class Mean(Statistic):
 
     outcome: Floats
     per: Floats
+    width = 2
 
     def take(self, rows: Rows) -> Self:
         return replace(self, outcome=self.outcome[rows], per=self.per[rows])
-
-    @property
-    def width(self) -> int:
-        return 2
 
     def totals(self, weight: Floats, group: Ints, groups: int) -> Floats:
         rows = Groups(group, groups)

@@ -80,7 +80,8 @@ def test_clustering_widens_the_interval_of_a_one_cluster_area(cohort):
     # Whole clusters live or die, so 10 children tell as much as one.
     dead = np.repeat(np.r_[np.tile([1, 0, 0, 0], 50), 0], 10)
     area = np.r_[np.repeat(np.arange(25), 80), np.full(10, 99)]
-    births = cohort(area=area, cluster=np.repeat(np.arange(201), 10), event=dead, time=20 - 20 * dead)
+    child = np.arange(2010)
+    births = cohort(area=area, cluster=child // 10, id=child, event=dead, time=20 - 20 * dead)
     assert sb.mortality(births, "imr").table["effective_n"].iloc[-1] == pytest.approx(1, abs=0.15)
 
 

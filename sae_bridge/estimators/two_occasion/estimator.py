@@ -156,7 +156,11 @@ def design_based(moments: Moments, method: Method, options: DomainOptions) -> Es
         np.isnan(value), np.nan, np.sqrt(moments.design_variance(combined.estimate.gradient))
     )
 
-    details = _details(method, combined, slope)
+    details = {"alpha": combined.alpha} if method.uses_alpha else {}
+    if method.composite:
+        details["psi"] = combined.psi
+    if slope is not None:
+        details["slope"] = slope
     if method == METHODS["direct"] and scale.bounded:
         details["effective_n"] = divide(1.0, unit, np.inf)
     details = {key: np.where(np.isnan(value), np.nan, values) for key, values in details.items()}
@@ -166,17 +170,6 @@ def design_based(moments: Moments, method: Method, options: DomainOptions) -> Es
         options.wording.no_jackknife: ~np.isnan(value) & np.isnan(se_design),
     }
     return Estimates(value, se, lower, upper, se_design, details, flags)
-
-
-def _details(method: Method, combined: Combined, slope: Floats | None) -> dict[str, Floats]:
-    details = {}
-    if method.uses_alpha:
-        details["alpha"] = combined.alpha
-    if method.composite:
-        details["psi"] = combined.psi
-    if slope is not None:
-        details["slope"] = slope
-    return details
 
 
 def _for_a_ratio(moments: Moments, name: str) -> Floats:

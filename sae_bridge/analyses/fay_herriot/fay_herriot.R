@@ -11,7 +11,7 @@ seen <- model$seen
 if (fit$found_variances) {
   report("components", fit$components, fit$source, scale = component_scale(fit$components, model))
 } else {
-  not_checked("components", at_pythons_variances)
+  not_checked("components", why_pythons_variances(model))
 }
 report("coefficient estimate", fit$beta, fit$source, colnames(model$X), fit$beta_se + abs(fit$beta) / 1e4)
 report("coefficient se", fit$beta_se, fit$source, colnames(model$X))
@@ -50,7 +50,7 @@ on_the_mse <- c("mse", "model-scale mse", "se", "lower", "upper")
 known_departure(on_the_mse, "sae's formula gives an MSE that is negative or wild there, so a simpler one is given.",
                 labels[input$errors$guarded])
 if (is.null(fit$mse)) {
-  not_checked(on_the_mse, if (installed("sae")) "sae gives no MSE for this fit." else without_sae)
+  not_checked(on_the_mse, if (installed("sae") || !in_sae(model)) "sae gives no MSE for this fit." else without_sae)
 } else {
   mse <- replace(rep(NA, length(seen)), seen, ifelse(fit$mse < 0, NA, fit$mse))
   for (name in c("mse", "model-scale mse")) report(name, mse, fit$source, labels)

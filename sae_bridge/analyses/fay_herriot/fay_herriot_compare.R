@@ -16,7 +16,7 @@ for (i in seq_along(option$models)) {
     report("sigma2", fit$components[1], fit$source, label, component_scale(fit$components, model)[1])
     report("rho", if (option$spatial_models[i]) fit$components[2] else NA, fit$source, label, scale = 1)
   } else {
-    not_checked(c("sigma2", "rho"), at_pythons_variances, label)
+    not_checked(c("sigma2", "rho"), why_pythons_variances(model), label)
   }
 }
 report("rank", rank(score, ties.method = "min"), from_script(), option$models)

@@ -3,10 +3,20 @@
 include("fay_herriot_model.R")
 
 without_sae <- "R's sae is not installed, and metafor does not give these. To install it: install.packages('sae')."
-at_pythons_variances <- paste(
-  if (installed("sae") || option$method == "adjusted") "No R package has this." else without_sae,
-  "The rest is checked at Python's values of them."
-)
+
+# sae's linked models need a map and an estimate in every row, and with occasions REML and no gaps.
+in_sae <- function(model) {
+  if (option$method == "adjusted") return(FALSE)
+  if (model$independent) return(TRUE)
+  if (is.null(model$W) || !all(model$seen)) return(FALSE)
+  !model$timed || (option$method == "reml" && length(model$y) == nrow(model$W) * (diff(range(model$step)) + 1))
+}
+
+why_pythons_variances <- function(model) {
+  paste(if (!in_sae(model)) "No R package has this, of those that the check calls."
+        else if (model$independent || installed("sae")) "The package's own fit was not used." else without_sae,
+        "The rest is checked at Python's values of them.")
+}
 
 by_sae <- function(model) {
   seen <- model$seen
@@ -17,8 +27,6 @@ by_sae <- function(model) {
   if (model$independent) {
     call <- "mseFH"
     found <- sae::mseFH(y ~ 0 + X, psi, method, MAXITER = 1000, PRECISION = 1e-10, data = rows)
-  } else if (!all(seen) || is.null(model$W)) {
-    return(NULL)
   } else if (any(ifelse(startsWith(names(model$components), "rho"), abs(model$components) >= 0.999, model$components == 0))) {
     note("A variance is 0 or a correlation is at its limit. sae has other rules there, so it was not used.")
     return(NULL)
@@ -27,7 +35,6 @@ by_sae <- function(model) {
     found <- sae::mseSFH(y ~ 0 + X, psi, model$W[model$area, model$area], method, MAXITER = 200, PRECISION = 1e-10, data = rows)
   } else {
     occasions <- diff(range(model$step)) + 1
-    if (method != "REML" || nrow(rows) != nrow(model$W) * occasions) return(NULL)
     call <- "eblupSTFH"
     found <- list(est = sae::eblupSTFH(y ~ 0 + X, nrow(model$W), occasions, psi, model$W,
                                        if ("rho2" %in% names(model$components)) "ST" else "S",
@@ -89,7 +96,7 @@ peak_height <- function(model, components) {
 }
 
 with_its_own_variances <- function(model) {
-  if (option$method == "adjusted") return(NULL)
+  if (!in_sae(model)) return(NULL)
   if (sum(model$seen) > 1500) return(note("sae and metafor are too slow beyond 1,500 rows, so they were not used."))
   if (!installed("sae")) need("metafor")
   fit <- tryCatch(suppressWarnings(if (installed("sae")) by_sae(model) else by_metafor(model)), error = function(e) {

@@ -12,20 +12,13 @@ from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotCompari
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.files import tables
 from sae_bridge.formula import Formula, parse_formula
-from sae_bridge.rbridge.check import (
-    NO_PACKAGE,
-    Check,
-    Claim,
-    Headline,
-    column_claims,
-    estimates_by_area,
-    row_labels,
-)
+from sae_bridge.rbridge.check import Check, Claim, Headline, column_claims, estimates_by_area, row_labels
 from sae_bridge.rbridge.terms import formula_tables
 from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, OPTIMUM, Tolerance
 
 # sae and metafor hold a full matrix of rows by rows.
 _MOST_ROWS = 1500
+_NO_PACKAGE = "No R package has this, of those that the check calls."
 _BY_HAND = {
     "bayes": "hbsae::fSAE.Area",
     "robust": "emdi::fh with method = 'reblup'",
@@ -44,7 +37,7 @@ def checks(result: FayHerriotFit | AreaTable | FayHerriotComparison) -> list[Che
     return [
         replace(
             check,
-            unchecked=[f"the {what}. {NO_PACKAGE} R is given only the fit behind them.", *check.unchecked],
+            unchecked=[f"the {what}. {_NO_PACKAGE} R is given only the fit behind them.", *check.unchecked],
             headlines=[Headline(what, len(result.table)), *check.headlines],
         )
     ]
@@ -71,12 +64,14 @@ def _fit(fit: FayHerriotFit) -> Check:
     by = list(table.filter(["area", "occasion"]))
     on_model_scale = table[by].join(fit.model_scale)
     published, modelled = ["estimate"], ["estimate"]
-    unchecked = [f"cv, gamma, the coefficients' limits, and most diagnostics. {NO_PACKAGE}"]
+    unchecked = [f"cv, gamma, the coefficients' limits, and most diagnostics. {_NO_PACKAGE}"]
     if options.mse == "analytic" and options.method != "adjusted" and fit.steps is None:
         published += ["lower", "upper"] if options.transform else ["mse", "se", "lower", "upper"]
         modelled.append("mse")
+    elif options.mse != "analytic":
+        unchecked.append("the resampled MSE, and the errors and limits made from it. R draws other samples.")
     else:
-        unchecked.append(f"the MSE, and the errors and limits made from it. {NO_PACKAGE}")
+        unchecked.append(f"the MSE, and the errors and limits made from it. {_NO_PACKAGE}")
     claims = [
         *column_claims(table, by, dict.fromkeys(published, tolerance)),
         *coefficients,
@@ -85,9 +80,9 @@ def _fit(fit: FayHerriotFit) -> Check:
     ]
     if options.transform:
         claims += column_claims(on_model_scale, by, dict.fromkeys(modelled, tolerance), "model-scale ")
-        unchecked.append(f"mse and se on the original scale. {NO_PACKAGE}")
+        unchecked.append(f"mse and se on the original scale. {_NO_PACKAGE}")
     if _smooths_variances(fit):
-        unchecked.append(f"the smoothed sampling variances, which R takes as given. {NO_PACKAGE}")
+        unchecked.append(f"the smoothed sampling variances, which R takes as given. {_NO_PACKAGE}")
     by_metafor = fit.areas is None and options.method in ("reml", "ml") and len(table) <= _MOST_ROWS
     if by_metafor:
         claims.append(Claim("component se", fit.component_se["sigma2"], tolerance))
@@ -140,7 +135,7 @@ def _comparison(result: FayHerriotComparison) -> Check:
 def _why_not(fit: FayHerriotFit) -> str:
     """Why R cannot refit the model. Empty if it can."""
     if by_hand := _BY_HAND.get(fit.options.method):
-        return f"No R package has this, of those that the check calls. The nearest is {by_hand}."
+        return f"{_NO_PACKAGE} The nearest is {by_hand}."
     if fit.areas is not None and len(fit.table) > _MOST_ROWS:
         return f"With over {_MOST_ROWS:,} rows, R's packages would take too long over this model."
     return ""

@@ -67,7 +67,7 @@ def _description(cohort: Cohort) -> Calls:
     )
     rows, lines, outcome = _rows(cohort, columns)
     remarks, late = ["Kaplan-Meier curves, and a log-rank test of each term."], cohort.people.entry.any()
-    stratified = " + strata(base)" * ("baseline_by" in cohort.records.columns)
+    stratified = " + strata(base)" if "baseline_by" in cohort.records.columns else ""
     data = "subset(d, used == 1), weights = weight" if cohort.has_design else "d"
     lines.append("result <- list()")
     for name in ("1", *columns):
@@ -100,8 +100,10 @@ def _models(fits: Sequence[SurvivalFit]) -> Calls:
     remarks, models = ["Each model, by the R package that has it."], []
     for fit in fits:
         call, remark = _cox(fit, outcome, right) if fit.model == "cox" else _parametric(fit, right)
-        models += [f"result${'frailty' if fit.frailty is not None else fit.model} <- {call}"] * bool(call)
-        remarks += [remark] * bool(remark)
+        if call:
+            models.append(f"result${'frailty' if fit.frailty is not None else fit.model} <- {call}")
+        if remark:
+            remarks.append(remark)
     remarks = list(dict.fromkeys(remarks))
     if not models:
         return Calls(remarks[1:])
@@ -111,13 +113,15 @@ def _models(fits: Sequence[SurvivalFit]) -> Calls:
 
 def _data(cohort: Cohort, *conditions: str) -> str:
     """The arguments that give a fit its rows and weights, where it takes no design."""
-    kept = " & ".join([*["used == 1"] * cohort.has_design, *conditions])
-    return f"data = {f'subset(d, {kept})' if kept else 'd'}{', weights = weight' * cohort.has_design}"
+    kept = " & ".join(["used == 1", *conditions] if cohort.has_design else conditions)
+    return (
+        f"data = {f'subset(d, {kept})' if kept else 'd'}{', weights = weight' if cohort.has_design else ''}"
+    )
 
 
 def _cox(fit: SurvivalFit, outcome: str, right: str) -> tuple[str, str]:
     cohort = fit._estimate.matrix.cohort
-    formula = f"{outcome} ~ {right}{' + strata(base)' * ('baseline_by' in cohort.records.columns)}"
+    formula = f"{outcome} ~ {right}{' + strata(base)' if 'baseline_by' in cohort.records.columns else ''}"
     ties = f'method = "{"breslow" if fit._estimate.model.ties == "breslow" else "efron"}"'
     if fit.frailty is not None:
         remark = "coxph's search for the frailty's variance stops early, so it agrees to two or three digits."

@@ -45,7 +45,7 @@ def test_the_calls_give_our_numbers(rscript, people, tmp_path):
     in_order = "cbind(coef(r), SE(r))[order(r$area, method = 'radix'), ]"
     by_area(sb.estimate(survey, "income < 2", where="members > 1"), f"r <- result; {in_order}")
     by_area(sb.estimate(survey, "income", per="members", **owners), f"r <- result; {in_order}")
-    by_area(sb.estimate(survey, "income", statistic="total"), f"r <- result; {in_order}")
+    by_area(sb.estimate(survey, "income", statistic="total", unknown="no"), f"r <- result; {in_order}")
     by_area(sb.mortality(births, "imr", risk="ecdf"), f"r <- result[[1]]; {in_order}")
     by_area(
         sb.mortality(births, "imr", risk="km"),

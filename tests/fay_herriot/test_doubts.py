@@ -72,8 +72,8 @@ def test_occasions_that_share_their_errors():
 
 
 def test_an_unsampled_area_with_an_absurd_covariate(districts):
-    districts.loc[3, ["p", "x"]] = np.nan, 9999
-    with pytest.raises(sb.InputError, match=r"x is 9999 for 1 area \(D3\)"):
+    districts.loc[3, ["p", "x"]] = np.nan, 412.5
+    with pytest.raises(sb.InputError, match=r"x is 412\.5 for 1 area \(D3\)"):
         doubts("p ~ x", districts, area="name")
     districts.loc[3, "x"] = 30
     assert "straight line" in doubts("p ~ x", districts, area="name")
@@ -114,10 +114,10 @@ def test_a_column_named_like_another_measure_of_error_is_refused(districts, keyw
         )
 
 
-def test_a_text_that_no_row_holds_is_doubted(districts):
+def test_a_text_that_no_row_holds_is_refused(districts):
     rows = districts.assign(zone=np.resize(["N", "S", "E"], len(districts)), area=np.arange(36) // 6)
-    for sought, doubted in (("s", True), ("S", False)):
-        formula = f'p ~ I(zone %in% c("N", "{sought}"))'
-        by_unit = sb.nested_error(formula, rows[::2], area="area", census=rows)
-        fits = sb.fay_herriot(formula, rows, variance="v"), by_unit
-        assert [any("'s'" in note for note in fit.notes) for fit in fits] == [doubted] * 2
+    formula = 'p ~ I(zone %in% c("N", "s"))'
+    with pytest.raises(sb.InputError, match="never 's'"):
+        sb.fay_herriot(formula, rows, variance="v")
+    with pytest.raises(sb.InputError, match="never 's'"):
+        sb.nested_error(formula, rows[::2], area="area", census=rows)

@@ -107,7 +107,10 @@ def is_no_answer(text: str, code: Any) -> bool:
 def likely_codes(values: np.ndarray) -> list[float]:
     """The values that look like unlabelled codes for no answer: 99 or its kin, set apart from the others."""
     ends = np.array([np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)])
-    if not (_is_reserved(ends).any() or ends[0] == -1 or ends[0] in _ANNOTATIONS or ends[1] > 99_999):
+    nines = any(
+        np.count_nonzero(values == 10**width - 1) >= 5 for width in range(5, 11) if 10**width <= ends[1]
+    )
+    if not (_is_reserved(ends).any() or ends[0] == -1 or ends[0] in _ANNOTATIONS or nines):
         return []
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     reserved = _is_reserved(distinct)
@@ -117,7 +120,7 @@ def likely_codes(values: np.ndarray) -> list[float]:
         found[place] = counts[place] > counts[distinct == distinct[place] + 1].sum()
     found |= _negative_codes(distinct, counts, reserved | found)
     if len(real := np.flatnonzero(~reserved & ~found)):
-        for place in range(real[-1] + 1, len(distinct)):
+        for place in np.arange(real[-1] + 1, len(distinct)):
             below = np.flatnonzero(~found[:place])
             if _set_apart(distinct[place], counts[place], distinct[below], counts[below], distinct[-1]):
                 found[place:] = True

@@ -12,6 +12,7 @@ from sae_bridge.files.covariates import refuse_numbers_as_text
 from sae_bridge.files.tables import Table, label
 from sae_bridge.formula import Formula
 from sae_bridge.formula.expression import Expression
+from sae_bridge.survey.answers import in_hundredths
 from sae_bridge.survey.records import BLANKED
 from sae_bridge.survey.variables import NOT_CHOSEN, carried
 
@@ -104,13 +105,18 @@ def refuse_unclear_codes(
         return ((one == 1) != (another == 1)).any() if selects else not np.array_equal(one, another, True)
 
     for name in tree.columns():
-        values = frame[name]
+        values, uses = frame[name], tree.uses(name)
+        limits = [a.args[0] if a.op == "negate" else a for use in uses if use.is_condition for a in use.args]
+        if any(0 < a.value <= 6 for a in limits if a.op == "number") and in_hundredths(values):
+            raise InputError(
+                f"{name} holds 100 times the z-score, so 2 standard deviations below the median is -200. "
+                f"Write {name} < -200, or {name} / 100 < -2."
+            )
         if values.dtype.kind not in "iuf" or declared(table, name) is not None:
             continue
         named = [member for each in (tree, *named_by) for member in each.named(name)]
         found = values.to_numpy(float, na_value=np.nan)
         suspects = [code for code in bare_codes(table, name, found) if round(code, 4) not in named]
-        uses = tree.uses(name)
         if uses and all(use.op in ("==", "!=", "%in%") for use in uses):
             # Among categories, 96 is "other".
             suspects = [code for code in suspects if code < 0 or code % 10 not in (4, 5, 6)]

@@ -10,7 +10,6 @@ import pytest
 import sae_bridge as sb
 from sae_bridge.files import tables
 from sae_bridge.files.answers import means_missing
-from sae_bridge.flags import is_doubtful
 
 
 def covariate(values, **options):
@@ -131,7 +130,7 @@ def test_error_marks_are_no_category():
 @pytest.mark.parametrize("kind", [list, pd.Categorical])
 def test_spellings_of_a_category_are_one(kind):
     values, notes = covariate(kind(["North-East", "north east", "north east", "Sud ", "Sud", "SÚD", "Sud"]))
-    assert list(values) == ["north east"] * 3 + ["Sud"] * 4 and is_doubtful(notes[0])
+    assert list(values) == ["north east"] * 3 + ["Sud"] * 4 and "taken as one" in notes[0]
 
 
 def test_signs_that_carry_a_meaning_keep_categories_apart():

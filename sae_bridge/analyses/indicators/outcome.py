@@ -13,7 +13,7 @@ from sae_bridge.files.answers import means_missing
 from sae_bridge.files.tables import Table, codes, label, match_column, numbers
 from sae_bridge.formula.expression import Expression, parse_expression
 from sae_bridge.numeric.arrays import Bools, Floats
-from sae_bridge.survey.answers import as_numbers, in_hundredths, is_yes_or_no, names_of_codes
+from sae_bridge.survey.answers import as_numbers, is_yes_or_no, names_of_codes
 from sae_bridge.survey.named_codes import refuse_unclear_codes, with_named_codes
 from sae_bridge.survey.records import Survey, origin_of
 from sae_bridge.survey.variables import NOT_CHOSEN, with_variables
@@ -196,12 +196,6 @@ def _refuse_unclear(
     refuse_unclear_codes(term.tree, table, term.frame, rows, selects=where)
     for name in tree.columns():
         values, uses = table.frame[name], tree.uses(name)
-        limits = [a.args[0] if a.op == "negate" else a for use in uses if use.is_condition for a in use.args]
-        if any(0 < a.value <= 6 for a in limits if a.op == "number") and in_hundredths(values):
-            raise InputError(
-                f"{name} holds 100 times the z-score, so 2 standard deviations below the median is -200. "
-                f"Write {name} < -200, or {name} / 100 < -2."
-            )
         computed = len(uses) > tree.tested().count(name) + sum(
             u.is_condition and u.op not in "&|!" for u in uses
         )

@@ -78,7 +78,8 @@ class Result(Immutable):
         if fewest < 2 or not (changes := self._withheld(fewest)):
             return self
         notes = dict.fromkeys([*changes.get("notes", self.notes), withheld_note(fewest)])
-        return replace(self, **changes | {"notes": tuple(notes)})
+        changes["notes"] = tuple(notes)
+        return replace(self, **changes)
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
         """The fields that differ in that copy. Saving reads nothing but the copy."""

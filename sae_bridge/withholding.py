@@ -48,7 +48,7 @@ def hidden_areas(
     region = np.zeros(len(n), np.intp) if region is None else region
     by_region = np.bincount(region, n)
     regions = len(n) + np.arange(len(by_region))
-    sums = [(cell, np.flatnonzero(region == code)) for code, cell in enumerate(regions)]
+    sums = [(len(n) + code, np.flatnonzero(region == code)) for code in range(len(regions))]
     cells = np.r_[n, by_region, n.sum() if total is None else total]
     hidden = covered(cells, [*sums, (len(cells) - 1, regions)], fewest)
     return hidden[: len(n)], hidden[regions]

@@ -45,7 +45,8 @@ class _Copy:
     """The result's tables, notes and Fay–Herriot fits, as cells are taken out of them."""
 
     def __init__(self, result: "DomainResult", fewest: int) -> None:
-        self.result, self.fewest, self.notes, self.models = result, fewest, result.notes, result._models
+        self.result, self.fewest, self.notes = result, fewest, result.notes
+        self.models = dict(result._models)
         self.tables = {name: getattr(result, name) for name in ("table", "overall", "regions", "change")}
 
     def withhold(self, occasions: Occasions, group: str | None) -> None:
@@ -88,7 +89,7 @@ class _Copy:
             used = slice(0 if method.uses_older else -1, None)
             hidden = areas[used].any(axis=0) | wholes[used].any()
             if method.adjustment == "synthetic":
-                hidden |= regions[used].any(axis=0)[region]
+                hidden |= regions[used, region].any(axis=0)
             if method.posterior:
                 blank("regions", regions.any(axis=0), name)
             if hidden.any():

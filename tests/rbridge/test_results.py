@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
+from sae_bridge.analyses.indicators.examples import households
 from sae_bridge.families import FAMILIES, SURVIVAL, load
 from sae_bridge.rbridge.bridge import cross_check_each
 
@@ -74,6 +75,17 @@ def test_a_wrong_truth_of_a_study_is_caught(live_r):
     check = sb.cross_check(replace(study, areas=study.areas.eval("truth = truth * 1.001")))
     assert set(check.table.query("~agrees")["quantity"]) == {"truth: estimate"}
     assert check.skipped == ("the methods' bias, error and coverage",)
+
+
+def test_r_reads_a_missing_answer_as_python_does(live_r):
+    survey = sb.read_survey(households(3), area="area", weight="weight", cluster="cluster")
+    results = [
+        sb.estimate(survey, outcome, statistic="total", unknown=unknown)
+        for outcome in ("income", "income < 2 | owner == 1")
+        for unknown in ("no", "drop")
+    ]
+    for check in cross_check_each(results):
+        assert check.agrees, check
 
 
 def test_odd_designs_agree(live_r, shared):

@@ -44,7 +44,7 @@ def examples() -> Iterator[tuple[str, Result]]:
     )
     yield (
         "Total, finite population",
-        estimate(finite, "income", statistic="total", method=["direct", "composite"]),
+        estimate(finite, "income", where="!is.na(income)", statistic="total", method=["direct", "composite"]),
     )
     yield "Ratio, post-stratified", estimate(newer, "income", per="members", **owners)
     two: Any = ["s1-direct", "s2-composite-regression", "s4-ratio", "smoothed"]
@@ -56,4 +56,7 @@ def examples() -> Iterator[tuple[str, Result]]:
     )
     sizes = pd.DataFrame({"area": range(10), "0": np.arange(400, 1000, 60), "1": 700})
     sized: Any = ["horvitz-thompson", "post-stratified-synthetic", "sample-size-dependent"]
-    yield "Known sizes", estimate(newer, "income", method=sized, sizes=sizes, post_strata="owner")
+    yield (
+        "Known sizes",
+        estimate(newer, "income", where="!is.na(income)", method=sized, sizes=sizes, post_strata="owner"),
+    )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.fay_herriot import r_check as area
-from sae_bridge.analyses.indicators.measure import parsed, values_of, with_codes
+from sae_bridge.analyses.indicators.outcome import parsed, term_of
 from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.methods import EVERY_METHOD
@@ -143,9 +143,12 @@ def _records(result: EstimateResult) -> dict[str, pd.DataFrame]:
             rows["class"] = sample.variables["class"][span] + 1
         for keyword in ("outcome", "per", "where"):
             if (text := getattr(result.options, keyword)) is not None:
-                if (tree := parsed(text, survey)).op == "column":
-                    rows[keyword] = values_of(tree, variables, [])
+                term = term_of(parsed(text, survey), variables, [])
+                if result.call.options.get("unknown") == "no":
+                    term = term.unknown_as_no(keyword)
+                if term.tree.op == "column":
+                    rows[keyword] = term.values()
                 else:
-                    tables |= expression_tables(tree, with_codes(tree, variables, []), f"{keyword}{number}")
+                    tables |= expression_tables(term.tree, term.frame, f"{keyword}{number}")
         tables[f"records{number}"] = rows
     return tables

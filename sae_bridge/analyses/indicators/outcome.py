@@ -207,13 +207,17 @@ def _refuse_unclear(
     if tree.op != "column" or where or not ((found > 1) | (found < 0)).any():
         return
     name, known = tree.value, names_of_codes(table, table.frame[tree.value])
-    if known or (keyword == "outcome" and set(pd.unique(found[~np.isnan(found)])) == {1, 2}):
+    if known or (keyword == "outcome" and _two_codes(found)):
         meanings = listing((f"{label(code)} is {text}" for text, code in known.items()), 5)
         raise InputError(
             f"{name} {f'holds categories: {meanings}' if known else 'is always 1 or 2'}. For the share in "
             f"one category, give a condition such as '{name} == 1'. To use the numbers as amounts, write "
             f"I({name})."
         )
+
+
+def _two_codes(found: Floats) -> bool:
+    return bool(np.nanmax(found) == 2 and np.nanmin(found) == 1 and not (found % 1 > 0).any())
 
 
 def _refuse_skips(keyword: str, text: str, term: Term, found: Floats, rows: Bools) -> None:

@@ -14,7 +14,6 @@ from scipy.special import logit
 
 import sae_bridge as sb
 from sae_bridge.analyses.mortality.trend.model import HazardModel
-from sae_bridge.mixed.posterior_mode import Fit
 
 RHO = 0.8
 PEER = """
@@ -51,7 +50,7 @@ def compare():
     trend = sb.mortality_trend(births)
     counts, geography = trend._smoothing.counts, trend._inputs.geography
     model = HazardModel(counts, geography)
-    (area, year, band), effects = model.cells, model.sparse.effects
+    (area, year, band), effects = model.cells, model.effects
     cells = {
         "area": area,
         "region": geography.region[area],
@@ -59,7 +58,7 @@ def compare():
         "band": band,
         "group": model.group[band],
     }
-    cells = (pd.DataFrame(cells) + 1).assign(deaths=model.likelihood.deaths, months=model.likelihood.months)
+    cells = (pd.DataFrame(cells) + 1).assign(deaths=model.likelihood.events, months=model.likelihood.exposure)
     months = counts.months[:, *model.cells]
     loadings = pd.DataFrame((months / months.sum(axis=0) * np.sqrt(counts.variance[:, area])).T).add_prefix(
         "loading"
@@ -72,10 +71,8 @@ def compare():
         theirs = run_r(PEER, script, folder, RHO, needs=("mgcv",))
         expected, sds = pd.read_csv(folder / "fit.csv")["log_hazard"], pd.read_csv(folder / "sds.csv")["sd"]
     found = dict(zip((e.name for e in effects if e.sd is None), np.log(sds), strict=True))
-    theta = np.array([*map(found.get, model.names), logit(RHO)])
-    np.testing.assert_allclose(
-        Fit(model.sparse, model.likelihood, theta, model.start, 1e-8).predictor, expected, atol=1e-4
-    )
+    fit = model.fit_at(found | {"rho": logit(RHO)}, 1e-8)
+    np.testing.assert_allclose(fit.predictor, expected, atol=1e-4)
     ours = best_time(lambda: sb.mortality_trend(births))
     yield Comparison(
         "Smoothed trend", f"20 areas × {len(counts.years)} years", "mgcv::gam", ours, theirs, 20, None

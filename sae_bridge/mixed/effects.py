@@ -4,6 +4,7 @@ An effect is Z·u, with u ~ N(0, σ²·Q⁻¹). Its design Z takes levels to row
 precision Q at a correlation ρ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -11,9 +12,46 @@ from typing import Protocol
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import laplacian
+from scipy.special import log_ndtr
 
 from sae_bridge.mixed.cholesky import Pattern
 from sae_bridge.numeric.arrays import Floats, Ints
+
+# A parameter's prior, as the parameter's value at each standard normal score: its quantile at Φ(score).
+Prior = Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Exponential:
+    """The prior of log σ, where σ is exponential with this `mean`, and is cut off at `largest`."""
+
+    mean: float
+    largest: float = np.inf
+
+    def __call__(self, score: Floats) -> Floats:
+        return np.log(-self.mean * np.logaddexp(log_ndtr(-score), log_ndtr(score) - self.largest / self.mean))
+
+
+@dataclass(frozen=True)
+class Flat:
+    """The prior of log σ, where σ to this `power` is uniform, and σ is at most `largest`."""
+
+    power: int
+    largest: float
+
+    def __call__(self, score: Floats) -> Floats:
+        return np.log(self.largest) + log_ndtr(score) / self.power
+
+
+@dataclass(frozen=True)
+class LogitNormal:
+    """The prior of the logit of ρ."""
+
+    mean: float
+    sd: float
+
+    def __call__(self, score: Floats) -> Floats:
+        return self.mean + self.sd * score
 
 
 class Structure(Protocol):
@@ -24,13 +62,18 @@ class Structure(Protocol):
 class Effect:
     """`design` is [row, level]. With no `structure` the levels are independent.
 
-    `sd` is σ where that is known, as for a fixed term with a normal prior.
+    `sd` is σ where that is known, as for a fixed term with a normal prior. A posterior otherwise needs σ's
+    `prior`, and `rho_prior` for a set of AR(1) series. `groups` labels the levels that the sparse factor
+    keeps together, such as an area's years. An effect without them must have few levels.
     """
 
     name: str
     design: sparse.csr_array
     structure: Structure | None = None
     sd: float | None = None
+    prior: Prior | None = None
+    rho_prior: Prior | None = None
+    groups: Ints | None = None
 
     @property
     def size(self) -> int:
@@ -75,33 +118,26 @@ class SAR:
         return self.parts[1] + 2 * rho * self.parts[2]
 
 
-@dataclass(frozen=True, eq=False)
 class Leroux:
-    """Q = (1 − ρ)·I + ρ·(D − W), where W is `shared_borders` and D holds its row sums."""
+    """Q = (1 − λ)·I + λ·(D − W) at a given `dependence` λ. W is `shared_borders`, and D holds its row sums.
 
-    borders: sparse.csr_array
-
-    def precision(self, rho: float) -> sparse.csr_array:
-        identity = IID(self.borders.shape[0]).precision()
-        return sparse.csr_array((1 - rho) * identity + rho * laplacian(self.borders))
-
-
-@dataclass(frozen=True)
-class Standardised:
-    """A structure rescaled so that σ² means the same at every ρ.
-
-    All levels, islands too, get one variance, such that half the squared difference of two averages 1.
+    It is rescaled so that σ² means the same at every λ. All levels, islands too, get one variance, such that
+    half the squared difference of two averages 1.
     """
 
-    structure: Structure
-
-    def precision(self, rho: float) -> sparse.csr_array:
-        pattern = Pattern(raw := self.structure.precision(rho))
-        factor, size = pattern.factor(pattern.values(raw)), pattern.size
+    def __init__(self, borders: sparse.csr_array, dependence: float) -> None:
+        size = borders.shape[0]
+        raw = (1 - dependence) * IID(size).precision() + dependence * laplacian(borders)
+        pattern = Pattern(raw)
+        factor = pattern.factor(pattern.values(raw))
         sd = np.sqrt(factor.inverse_diagonal())
         correlation = (factor.solve(1 / sd) @ (1 / sd) - size) / (size * (size - 1))
-        scale = sparse.diags_array(sd * np.sqrt(1 - correlation))
-        return sparse.csr_array(scale @ raw @ scale)
+        scale = sd * np.sqrt(1 - correlation)
+        self._matrix = sparse.csr_array(sparse.diags_array(scale) @ raw @ sparse.diags_array(scale))
+        self.log_determinant = factor.log_determinant + 2 * np.log(scale).sum()
+
+    def precision(self, rho: float = 0.0) -> sparse.csr_array:
+        return self._matrix
 
 
 def shared_borders(neighbours: sparse.sparray) -> sparse.csr_array:

@@ -39,6 +39,21 @@ class Binomial:
 
 
 @dataclass(frozen=True, eq=False)
+class Poisson:
+    """With the log link, which is also the likelihood of a constant hazard. Events need not be whole."""
+
+    events: Floats
+    exposure: Floats
+
+    def loglik(self, predictor: Floats) -> Floats:
+        return self.events * predictor - self.exposure * np.exp(predictor)
+
+    def derivatives(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
+        expected = self.exposure * np.exp(predictor)
+        return self.events - expected, expected, expected
+
+
+@dataclass(frozen=True, eq=False)
 class Normal:
     """With known precisions, for which Laplace's approximation is exact."""
 
@@ -54,7 +69,7 @@ class Normal:
 
 
 class Solver(Protocol):
-    """The posterior of the effects when the rows are observed with given precisions, as `Gaussian` is."""
+    """The posterior of the effects when the rows are observed with given precisions."""
 
     logdet: Floats
 
@@ -70,6 +85,7 @@ S = TypeVar("S", bound=Solver)
 class Approximation(Generic[S]):
     """The log marginal likelihood, the linear predictor's mode and mean, and the coefficients' mean.
 
+    `shift` is the coefficients' mean less their mode.
     `by_row` is each row's part in the evidence, which leaves out only the determinant.
     """
 
@@ -78,6 +94,7 @@ class Approximation(Generic[S]):
     mode: Floats
     mean: Floats
     coefficients: Floats
+    shift: Floats
     gaussian: S
 
 
@@ -112,7 +129,9 @@ def laplace(
     skew = -0.5 * bend * gaussian.variance()
     shift, moved = gaussian.solve(skew)
     prior = -0.5 * effects * (score - weight * effects)
-    # skew·step carries the determinant over the last step.
+    # The determinant is from before the last step, and skew·step corrects it to first order.
     by_row = likelihood.loglik(predictor) + prior + skew * step
     evidence = by_row.sum(axis=1) - 0.5 * gaussian.logdet
-    return Approximation(evidence, by_row, predictor, predictor + shift, coefficients + moved, gaussian)
+    return Approximation(
+        evidence, by_row, predictor, predictor + shift, coefficients + moved, moved, gaussian
+    )

@@ -10,14 +10,14 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from sae_bridge.mixed.gaussian import Gaussian
-from sae_bridge.mixed.laplace import Approximation, Likelihood, laplace
+from sae_bridge.mixed.laplace import laplace
+from sae_bridge.mixed.posterior_mode import Fit
 from sae_bridge.numeric.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Outliers:
-    """`probability` is [kind, area]; `mean` and `covariance` are laid out as a `Gaussian`'s, by kind."""
+    """`probability` is [kind, area], and `covariance` has two axes of occasions."""
 
     share: float
     probability: Floats
@@ -46,25 +46,22 @@ class _Apart:
         return np.einsum("kass->ksa", self.covariance).reshape(len(self.covariance), -1)
 
 
-def outliers(
-    likelihood: Likelihood, fit: Approximation[Gaussian], kinds: Floats, shares: dict[float, float]
-) -> Outliers:
-    """From the `fit` at one node.
+def outliers(fit: Fit, posterior: Floats, kinds: Floats, shares: dict[float, float]) -> Outliers:
+    """From a `fit` whose rows are by occasion and then area, and each area's `posterior` covariance there.
 
     `kinds` [kind, occasion, occasion] are the equally likely covariances of an outlier's effect. `shares`
     gives the prior probability of each share of areas that are outliers. The data weigh the shares by how
     well each predicts every area from the rest.
     """
-    shape = fit.gaussian.layout.shape
-    posterior = fit.gaussian.covariance[0].transpose(2, 0, 1)
-    slope, weight, bend = likelihood.derivatives(fit.mode)
+    shape, likelihood, found = posterior.shape[1::-1], fit.likelihood, fit.found
+    slope, weight, bend = likelihood.derivatives(found.mode)
     # Taking an area's own rows out of the posterior leaves what the others say of it.
     others = np.linalg.solve(np.eye(shape[0]) - posterior * weight.reshape(shape).T[:, None], posterior)
-    pull = slope - weight * (fit.mean - fit.mode) - 0.5 * bend * fit.gaussian.variance()
-    centre = fit.mean - np.einsum("ast,ta->sa", others, pull.reshape(shape)).ravel()
+    pull = slope - weight * (found.mean - found.mode) - 0.5 * bend * fit.gaussian.variance()
+    centre = found.mean - np.einsum("ast,ta->sa", others, pull.reshape(shape)).ravel()
 
     priors = others + np.concatenate([0 * kinds[:1], kinds])[:, None]
-    apart = laplace(likelihood, partial(_Apart, priors), fit.mode.repeat(len(priors), axis=0), centre, 1e-5)
+    apart = laplace(likelihood, partial(_Apart, priors), found.mode.repeat(len(priors), 0), centre, 1e-5)
     evidence = apart.by_row.reshape(-1, *shape).sum(axis=1) - 0.5 * apart.gaussian.by_area
     share = np.array(list(shares))
     with np.errstate(divide="ignore"):
@@ -74,6 +71,6 @@ def outliers(
     return Outliers(
         float(chance @ share),
         np.tensordot(chance, softmax(joint, axis=1), 1)[1:],
-        apart.mean[1:].reshape(-1, *shape),
-        apart.gaussian.covariance[1:].transpose(0, 2, 3, 1),
+        apart.mean[1:].reshape(-1, *shape).mT,
+        apart.gaussian.covariance[1:],
     )

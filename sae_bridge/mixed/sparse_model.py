@@ -1,11 +1,11 @@
-"""A list of effects as one sparse precision, for models with too many levels for dense algebra.
+"""A list of effects as one sparse precision, and their posterior given the variances.
 
 The parameters θ are the log SD of each effect whose SD is unknown, then the logit of ρ if any effect is a
-set of AR(1) series. All those share ρ.
+set of AR(1) series. All those share ρ. Small models spend their time in calls, so several values of θ
+(nodes) are solved at once.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,43 +13,34 @@ from scipy import sparse
 from scipy.special import expit
 
 from sae_bridge.mixed.cholesky import Pattern
-from sae_bridge.mixed.effects import AR1, IID, Effect, Product
+from sae_bridge.mixed.effects import AR1, IID, Effect, Leroux, Product
 from sae_bridge.mixed.intrinsic import Intrinsic
 from sae_bridge.numeric.arrays import Floats, Ints
 
 
-@dataclass(frozen=True, eq=False)
-class Prior:
-    """Q at θ, on the pattern: its values and their slopes [parameter, entry], and likewise log|Q|."""
-
-    values: Floats
-    slopes: sparse.csr_array
-    logdet: float
-    logdet_slopes: Floats
-
-
 class SparseModel:
-    """`groups` gives, by an effect's name, the area to which each level belongs.
+    """The linear predictor `offset` + Z·u. The effects that have no `groups` are eliminated last."""
 
-    The effects that it leaves out must be few in levels, and are eliminated last.
-    """
-
-    def __init__(self, effects: Sequence[Effect], groups: Mapping[str, Ints]) -> None:
-        self.effects = sorted(effects, key=lambda effect: effect.name not in groups)
+    def __init__(self, effects: Sequence[Effect], offset: Floats | float = 0.0) -> None:
+        self.effects, self.offset = sorted(effects, key=lambda effect: effect.groups is None), offset
         ends = np.cumsum([effect.size for effect in self.effects])
         self.levels = {e.name: slice(end - e.size, end) for e, end in zip(self.effects, ends, strict=True)}
         self.design = sparse.hstack([effect.design for effect in self.effects], format="csr")
         self.estimated = [effect for effect in effects if effect.sd is None]
         self.series = {e.name: series for e in self.estimated if (series := _series(e)) is not None}
+        rho = [e.rho_prior for e in self.estimated if e.name in self.series][:1]
+        self.priors = [prior for prior in (*(e.prior for e in self.estimated), *rho) if prior is not None]
 
-        blocks = {effect.name: sparse.tril(effect.precision(0.5), format="coo") for effect in self.effects}
-        labels = np.concatenate([groups.get(effect.name, np.zeros(0, int)) for effect in self.effects])
-        self.pattern = Pattern(_linked(self.design, list(blocks.values())), ends[-1] - len(labels), labels)
+        blocks = {effect.name: _lower_precision(effect) for effect in self.effects}
+        labels = np.concatenate([np.zeros(0, int), *(e.groups for e in self.effects if e.groups is not None)])
+        pairs = np.hstack([places + self.levels[name].start for name, (places, _) in blocks.items()])
+        self.pattern = Pattern(_linked(self.design, pairs), ends[-1] - len(labels), labels)
         self._blocks = {
-            name: (block, self.pattern.locate(*np.add(block.coords, self.levels[name].start)))
-            for name, block in blocks.items()
+            name: (places, values, self.pattern.locate(*(places + self.levels[name].start)))
+            for name, (places, values) in blocks.items()
         }
-        self.products = _row_products(self.design, self.pattern)
+        self.products = self.products_of(self.design)
+        self.design_transposed, self.products_transposed = self.design.T, self.products.T
 
         self.constraints, self._rank = np.zeros((0, ends[-1])), {}
         for effect in self.effects:
@@ -60,35 +51,40 @@ class SparseModel:
             self.constraints = np.vstack([self.constraints, rows])
             self._rank[effect.name] = effect.size - len(own)
 
-    @property
-    def parameters(self) -> int:
-        return len(self.estimated) + bool(self.series)
+    def theta(self, scores: Floats) -> Floats:
+        """θ at standard normal scores of its prior, along the last axis."""
+        return np.stack([prior(scores[..., k]) for k, prior in enumerate(self.priors)], axis=-1)
 
-    def prior(self, theta: Floats) -> Prior:
-        """log|Q| is that under the constraints, less a constant."""
-        values, logdet, logdet_slopes = np.zeros(len(self.pattern.rows)), 0.0, np.zeros(len(theta))
-        slopes: list[tuple[int, Ints, Floats]] = []
+    def prior(self, theta: Floats) -> tuple[Floats, Floats]:
+        """At θ [node, parameter]: Q on the pattern, and log|Q| under the constraints, less a constant."""
+        values, logdet = np.zeros((len(theta), len(self.pattern.rows))), np.zeros(len(theta))
         for effect in self.effects:
             if effect.sd is not None:
-                block, entries = self._blocks[effect.name]
-                values[entries] = block.data / effect.sd**2
+                _, block, entries = self._blocks[effect.name]
+                values[:, entries] = block / effect.sd**2
         for k, effect in enumerate(self.estimated):
-            (block, entries), scale = self._blocks[effect.name], np.exp(-2 * theta[k])
-            values[entries] = scale * block.data
+            places, block, entries = self._blocks[effect.name]
+            if (series := self.series.get(effect.name)) is not None:
+                each = np.array([_series_precision(series, logit)[0] for logit in theta[:, -1]])
+                block = each[:, *(places % len(series.steps))]
+                logdet += effect.size // len(series.steps) * np.linalg.slogdet(each)[1]
+            elif isinstance(effect.structure, Leroux):
+                logdet += effect.structure.log_determinant
+            values[:, entries] = np.exp(-2 * theta[:, k, None]) * block
+            logdet -= 2 * self._rank[effect.name] * theta[:, k]
+        return values, logdet
+
+    def prior_gradient(self, theta: Floats, moments: Floats) -> Floats:
+        """∂/∂θ of ½·log|Q| − ½·tr(Q·M). `moments` is M on the pattern, doubled off the diagonal."""
+        weighted, gradient = self.prior(theta[None])[0][0] * moments, np.zeros(len(theta))
+        for k, effect in enumerate(self.estimated):
+            places, _, entries = self._blocks[effect.name]
+            gradient[k] = weighted[entries].sum() - self._rank[effect.name]
             if (series := self.series.get(effect.name)) is not None:
                 precision, slope = _series_precision(series, theta[-1])
-                copies, within = effect.size // len(precision), tuple(np.mod(block.coords, len(precision)))
-                values[entries] = scale * precision[within]
-                slopes.append((len(theta) - 1, entries, scale * slope[within]))
-                logdet += copies * np.linalg.slogdet(precision)[1]
-                logdet_slopes[-1] += copies * np.trace(np.linalg.solve(precision, slope))
-            slopes.append((k, entries, -2 * values[entries]))
-            logdet_slopes[k] = -2 * self._rank[effect.name]
-            logdet += logdet_slopes[k] * theta[k]
-        which, where, data = zip(*slopes, strict=True)
-        places = (np.repeat(which, list(map(len, where))), np.concatenate(where))
-        by_parameter = sparse.csr_array((np.concatenate(data), places), (len(theta), len(values)))
-        return Prior(values, by_parameter, logdet, logdet_slopes)
+                gradient[-1] += effect.size // len(slope) * np.trace(np.linalg.solve(precision, slope)) / 2
+                gradient[-1] -= np.exp(-2 * theta[k]) * slope[*(places % len(slope))] @ moments[entries] / 2
+        return gradient
 
     def prior_solves(self, theta: Floats, coefficients: Floats) -> Floats:
         """Q⁻¹·∂Q/∂θ·u, [level, parameter]."""
@@ -101,63 +97,92 @@ class SparseModel:
                 found[own, -1] = (coefficients[own].reshape(-1, len(moved)) @ moved.T).ravel()
         return found
 
+    def products_of(self, design: sparse.csr_array) -> sparse.csr_array:
+        """[row, entry]: the lower triangle of zzᵀ for each row z, which must lie within the pattern.
+
+        ZᵀWZ is its product with the weights, and the rows' variances its product with the covariance.
+        """
+        count = np.diff(design.indptr)
+        starts = np.append(0, np.cumsum(count * (count + 1) // 2))
+        starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
+        entries, values = np.empty(starts[-1], starts.dtype), np.empty(starts[-1])
+        for second in range(count.max()):
+            rows = np.flatnonzero(count > second)
+            before = np.arange(second + 1)
+            one, other = design.indptr[rows, None] + before, design.indptr[rows, None] + second
+            places = starts[rows, None] + second * (second + 1) // 2 + before
+            entries[places] = self.pattern.locate(design.indices[one], design.indices[other])
+            values[places] = design.data[one] * design.data[other]
+        return sparse.csr_array((values, entries, starts), (len(count), len(self.pattern.rows)))
+
 
 class SparseGaussian:
-    """The effects' posterior when the rows have given precisions: a `Solver` with one node.
+    """The effects' posterior at each node of a `prior`, when the rows have the precisions `weight`.
 
     The constraints are imposed by kriging (Rue and Held 2005, §2.3.3). A `variance` of the rows, from a
     fit close by, saves the selected inverse.
     """
 
     def __init__(
-        self, model: SparseModel, prior: Prior, weight: Floats, variance: Floats | None = None
+        self, model: SparseModel, prior: tuple[Floats, Floats], weight: Floats, variance: Floats | None = None
     ) -> None:
-        self.model, self.weight, self._variance = model, weight[0], variance
-        self._factor = model.pattern.factor(prior.values + model.products.T @ self.weight)
-        solved = self._factor.solve(model.constraints.T)
-        root = np.linalg.cholesky(model.constraints @ solved)
+        self.model, self.weight, self._variance = model, weight, variance
+        self._factor = model.pattern.factor(prior[0] + (model.products_transposed @ weight.T).T)
+        self.logdet = self._factor.log_determinant - prior[1]
         # With K = `_kriging`, the covariance under the constraints is A⁻¹ − KKᵀ.
-        whitening = np.linalg.inv(root)
-        self._kriging, self._whitened = solved @ whitening.T, whitening @ model.constraints
-        self.logdet = np.array(
-            [self._factor.log_determinant + 2 * np.log(root.diagonal()).sum() - prior.logdet]
-        )
+        self._kriging = np.zeros((len(weight), model.pattern.size, 0))
+        if len(model.constraints):
+            solved = self._factor.solve(model.constraints.T)
+            root = np.linalg.cholesky(model.constraints @ solved)
+            whitening = np.linalg.inv(root)
+            self._kriging, self._whitened = solved @ whitening.mT, whitening @ model.constraints
+            self.logdet += 2 * np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
 
-    def _constrained(self, coefficients: Floats) -> Floats:
-        return coefficients - self._kriging @ (self._whitened @ coefficients)
+    def _constrained(self, effects: Floats) -> Floats:
+        return effects - self._kriging @ (self._whitened @ effects) if self._kriging.size else effects
 
     def times(self, right: Floats) -> Floats:
-        """The effects' covariance times columns."""
+        """[node, level, column]: the effects' covariance times columns."""
         return self._constrained(self._factor.solve(right))
 
     def solve(self, score: Floats) -> tuple[Floats, Floats]:
-        coefficients = self.times(self.model.design.T @ score[0])
-        return (self.model.design @ coefficients)[None], coefficients[None]
+        """The posterior covariance times a score [node, row]: for the rows, and for the effects."""
+        effects = self.times((self.model.design_transposed @ score.T).T[:, :, None])[:, :, 0]
+        return (self.model.design @ effects.T).T, effects
 
     def draw(self, normals: Floats) -> Floats:
-        """Columns of effects with mean 0."""
+        """[node, level, draw]: effects with mean 0."""
         return self._constrained(self._factor.draw(normals))
 
     @cached_property
-    def trace_weights(self) -> Floats:
-        """The covariance on the pattern, doubled off the diagonal. Its product with values is a trace."""
+    def covariance(self) -> Floats:
+        """[node, entry] on the pattern, doubled off the diagonal, so that a product with it is a trace."""
         pattern = self.model.pattern
         covariance = self._factor.selected_inverse().copy()
-        for column in np.ascontiguousarray(self._kriging.T):
-            covariance -= column[pattern.rows] * column[pattern.columns]
-        covariance[pattern.size :] *= 2
+        for column in np.ascontiguousarray(self._kriging.transpose(2, 0, 1)):
+            covariance -= column.take(pattern.rows, axis=1) * column.take(pattern.columns, axis=1)
+        covariance[:, pattern.size :] *= 2
         return covariance
 
     def variance(self) -> Floats:
         if self._variance is None:
-            self._variance = (self.model.products @ self.trace_weights)[None]
+            self._variance = (self.model.products @ self.covariance.T).T
         return self._variance
 
 
-def _linked(design: sparse.csr_array, priors: list[sparse.coo_array]) -> sparse.csr_array:
-    """True where two levels share a row of the design, or are linked by their prior."""
+def _lower_precision(effect: Effect) -> tuple[Ints, Floats]:
+    """The places [2, entry] and values of Q's lower triangle."""
+    if effect.structure is None:
+        return np.tile(np.arange(effect.size), (2, 1)), np.ones(effect.size)
+    lower = sparse.tril(effect.precision(0.5), format="coo")
+    return np.array(lower.coords), lower.data
+
+
+def _linked(design: sparse.csr_array, priors: Ints) -> sparse.csr_array:
+    """True where two levels share a row of the design, or are a pair [2, entry] of the `priors`."""
     touched = sparse.csr_array((np.ones(design.nnz, bool), design.indices, design.indptr), design.shape)
-    return sparse.tril(touched.T @ touched, format="csr") + sparse.block_diag(priors).astype(bool)
+    paired = sparse.csr_array((np.ones(priors.shape[1], bool), tuple(priors)), (design.shape[1],) * 2)
+    return sparse.tril(touched.T @ touched, format="csr") + paired
 
 
 def _series(effect: Effect) -> AR1 | None:
@@ -172,19 +197,3 @@ def _series_precision(series: AR1, logit: float) -> tuple[Floats, Floats]:
     rho, lags = expit(logit), np.abs(series.steps[:, None] - series.steps)
     precision = np.linalg.inv(series.correlation(rho))
     return precision, -precision @ (lags * rho**lags * (1 - rho)) @ precision
-
-
-def _row_products(design: sparse.csr_array, pattern: Pattern) -> sparse.csr_array:
-    """[row, entry]: the lower triangle of zzᵀ for each row z, so that ZᵀWZ is a product with the weights."""
-    count = np.diff(design.indptr)
-    starts = np.append(0, np.cumsum(count * (count + 1) // 2))
-    starts = starts.astype(np.int32) if starts[-1] < 2**31 else starts
-    entries, values = np.empty(starts[-1], starts.dtype), np.empty(starts[-1])
-    for second in range(count.max()):
-        rows = np.flatnonzero(count > second)
-        before = np.arange(second + 1)
-        one, other = design.indptr[rows, None] + before, design.indptr[rows, None] + second
-        places = starts[rows, None] + second * (second + 1) // 2 + before
-        entries[places] = pattern.locate(design.indices[one], design.indices[other])
-        values[places] = design.data[one] * design.data[other]
-    return sparse.csr_array((values, entries, starts), (len(count), len(pattern.rows)))

@@ -1,14 +1,13 @@
 """The check of the smoothed method's model against `mgcv`, at the spreads that the result reports."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from sae_bridge.estimators.smoothed.posterior import Posterior
-from sae_bridge.mixed.gaussian import Gaussian
-from sae_bridge.mixed.laplace import Binomial, Normal, laplace
+from sae_bridge.estimators.smoothed.posterior import AreaPosterior
+from sae_bridge.mixed.laplace import Binomial, Normal
+from sae_bridge.mixed.posterior_mode import Fit
 from sae_bridge.numeric.arrays import divide
 from sae_bridge.rbridge.check import Check, column_claims
 from sae_bridge.rbridge.tolerances import OPTIMUM
@@ -17,23 +16,23 @@ from sae_bridge.rbridge.tolerances import OPTIMUM
 _MOST_AREAS = 400
 
 
-def unchecked(fits: Mapping[str, Posterior]) -> list[str]:
+def unchecked(fits: Mapping[str, AreaPosterior]) -> list[str]:
     if not fits:
         return []
     said = [
         "the smoothed method's published numbers. No R package integrates over the variances, allows for "
         "outliers and benchmarks as it does, so mgcv can check its model only at given variances."
     ]
-    return said + _too_large(fits) * [
-        f"that model too, which with over {_MOST_AREAS} areas is too large for mgcv."
-    ]
+    if _too_large(fits):
+        said.append(f"that model too, which with over {_MOST_AREAS} areas is too large for mgcv.")
+    return said
 
 
-def _too_large(fits: Mapping[str, Posterior]) -> bool:
+def _too_large(fits: Mapping[str, AreaPosterior]) -> bool:
     return any(len(posterior.region) > _MOST_AREAS for posterior in fits.values())
 
 
-def checks(fits: Mapping[str, Posterior], tables: Mapping[str, pd.DataFrame]) -> list[Check]:
+def checks(fits: Mapping[str, AreaPosterior], tables: Mapping[str, pd.DataFrame]) -> list[Check]:
     """`tables` are those of `area_tables`. The evidence is compared with that at half the spreads."""
     areas = tables["areas"]
     if not fits or _too_large(fits):
@@ -42,12 +41,12 @@ def checks(fits: Mapping[str, Posterior], tables: Mapping[str, pd.DataFrame]) ->
     spreads = [
         (
             name,
-            effect,
-            posterior.terms[f"sd({effect})"][0] / posterior.data.unit,
-            posterior.central.gaussian.layout.rho,
+            effect.name,
+            posterior.terms[f"sd({effect.name})"][0] / posterior.data.unit,
+            posterior.dependence,
         )
         for name, posterior in fits.items()
-        for effect in posterior.variances
+        for effect in posterior.central.model.estimated
     ]
     gains = pd.DataFrame({"fit": list(fits), "evidence": [_gain(posterior) for posterior in fits.values()]})
     claims = column_claims(rows, "label", {"mode": OPTIMUM, "sd": OPTIMUM}, "smoothed ")
@@ -63,7 +62,7 @@ def checks(fits: Mapping[str, Posterior], tables: Mapping[str, pd.DataFrame]) ->
     return [Check(name="given variances", script="smoothed.R", tables=inputs, options=options, claims=claims)]
 
 
-def _rows(name: str, posterior: Posterior, areas: pd.Series) -> pd.DataFrame:
+def _rows(name: str, posterior: AreaPosterior, areas: pd.Series) -> pd.DataFrame:
     data, central = posterior.data, posterior.central
     match data.likelihood:
         case Binomial(events, weight):
@@ -71,15 +70,13 @@ def _rows(name: str, posterior: Posterior, areas: pd.Series) -> pd.DataFrame:
         case Normal(value, weight):
             pass
     labels = [f"{area} | {name} | {t + 1}" for t in range(len(data.sampled)) for area in areas]
-    found = {"mode": central.mode[0], "sd": np.sqrt(central.gaussian.variance()[0])}
+    found = {"mode": central.predictor, "sd": np.sqrt(central.gaussian.variance()[0])}
     return pd.DataFrame(
         {"fit": name, "label": labels, "value": value, "weight": weight, "offset": data.offset} | found
     )
 
 
-def _gain(posterior: Posterior) -> float:
-    data, central = posterior.data, posterior.central
-    layout = central.gaussian.layout
-    variances = layout.variances(np.array([list(posterior.variances.values())]) / 4)
-    halved = laplace(data.likelihood, partial(Gaussian, layout, variances), central.mode, data.offset, 1e-6)
-    return float(central.evidence[0] - halved.evidence[0])
+def _gain(posterior: AreaPosterior) -> float:
+    central = posterior.central
+    halved = Fit(central.model, central.likelihood, central.theta - np.log(2), central.predictor, 1e-6)
+    return central.evidence - halved.evidence

@@ -8,8 +8,12 @@ CHAIN = shared_borders(sparse.csr_array(0.3 * np.eye(3, k=1) + np.eye(3)))
 
 
 def test_leroux_on_a_chain_of_three():
-    expected = [[1, -0.5, 0], [-0.5, 1.5, -0.5], [0, -0.5, 1]]
-    assert Leroux(CHAIN).precision(0.5).toarray() == pytest.approx(np.array(expected))
+    """Before it is rescaled, its covariance is [[5, 2, 1], [2, 4, 2], [1, 2, 5]] / 4."""
+    leroux, near = Leroux(CHAIN, 0.5), 2 / 20**0.5
+    correlation = np.array([[1, near, 0.2], [near, 1, near], [0.2, near, 1]])
+    covariance = correlation / (1 - (2 * near + 0.2) / 3)
+    assert leroux.precision().toarray() @ covariance == pytest.approx(np.eye(3))
+    assert leroux.log_determinant == pytest.approx(-np.linalg.slogdet(covariance)[1])
 
 
 def test_sar_is_the_precision_of_its_autoregression():

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,9 @@ from sae_bridge.estimators.estimates import Estimates
 from sae_bridge.estimators.methods import Method
 from sae_bridge.estimators.occasions import Occasion, Occasions, SizedEstimate
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.estimators.smoothed.benchmark import shares_within, to_direct, to_outside
+from sae_bridge.estimators.smoothed.benchmark import to_direct, to_outside
 from sae_bridge.estimators.smoothed.model import smooth
-from sae_bridge.estimators.smoothed.posterior import Posterior
+from sae_bridge.estimators.smoothed.posterior import AreaPosterior
 from sae_bridge.estimators.smoothed.scales import Data, Means, Proportions
 from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.flags import Flag
@@ -26,36 +27,33 @@ FAR_FROM_DATA = Flag("far from the area's own data")
 _LARGEST_SIZE = 1e9
 # An estimate is drawn towards its area's data, so it leaves their 90% interval in only 3% of ordinary areas.
 _FLAG_LEVEL = 0.9
-_SUMMARY = ("estimate", "se", "lower", "upper")
-_CHANGE = ("change", "lower", "upper", "probability_fell")
 
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothedEstimates(Estimates):
     """`sizes` [occasion, area] add the areas of each region up."""
 
-    posterior: Posterior = field()
+    posterior: AreaPosterior = field()
     sizes: Floats
     level: float
+
+    @cached_property
+    def _drawn(self) -> AreaPosterior:
+        """A copy makes the draws, as a result keeps `posterior` and need not keep them."""
+        return replace(self.posterior)
 
     def columns(self, threshold: float | None, level: float) -> dict[str, Any]:
         columns = super().columns(threshold, level)
         if threshold is not None:
             columns |= {"threshold": threshold, "exceedance": self.posterior.exceedance(threshold)}
-        columns |= zip(("rank", "rank_lower", "rank_upper"), self.posterior.ranks(level), strict=True)
+        columns |= zip(("rank", "rank_lower", "rank_upper"), self._drawn.ranks(level), strict=True)
         return columns
 
     def regions(self) -> dict[str, Floats]:
-        region = self.posterior.region
-        shares = shares_within(region, self.sizes)
-        rows = [self.posterior.average(shares * (region == code), self.level) for code in np.unique(region)]
-        names = (*_SUMMARY, "change", "change_lower", "change_upper", "probability_fell")
-        return dict(zip(names, np.transpose(rows), strict=False))
+        return self._drawn.regions(self.sizes, self.level)
 
     def change(self) -> dict[str, Floats]:
-        return (
-            dict(zip(_CHANGE, self.posterior.change(self.level), strict=True)) if len(self.sizes) == 2 else {}
-        )
+        return self._drawn.change(self.level) if len(self.sizes) == 2 else {}
 
     def terms(self, covariates: Sequence[str]) -> list[tuple[str, float, float]]:
         slopes = zip(covariates, self.posterior.coefficients, strict=True)
@@ -137,7 +135,7 @@ def _far_from_data(occasions: Occasions, estimate: Floats, se: Floats) -> Bools:
     return (estimate < lower - slack) | (estimate > upper + slack)
 
 
-def _benchmarked(posterior: Posterior, occasions: Occasions, draw: int, sizes: Floats) -> Posterior:
+def _benchmarked(posterior: AreaPosterior, occasions: Occasions, draw: int, sizes: Floats) -> AreaPosterior:
     geography, benchmark = occasions.geography, occasions.options.benchmark
     if benchmark == "none":
         return posterior
@@ -163,9 +161,7 @@ def _benchmarked(posterior: Posterior, occasions: Occasions, draw: int, sizes: F
         value, variance = _targets(
             [survey.region for survey in occasions.surveys], draw, occasions.measure.scale.bounded
         )
-        posterior = to_direct(
-            posterior.shifted(0 * sizes, 0 * sizes), geography.region, sizes, value, variance
-        )
+        posterior = to_direct(posterior, geography.region, sizes, value, variance)
         if missed := int(np.isnan(value[-1]).sum()):
             notes.append(
                 f"In {counted(missed, 'region')}, the direct estimate is missing or has no error, so the "

@@ -1,20 +1,15 @@
 """The smoothed method: a mixed model of the direct estimates, with its variances integrated out."""
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 from scipy import sparse
 
 from sae_bridge.errors import InputError, counted
-from sae_bridge.estimators.smoothed.posterior import Posterior
+from sae_bridge.estimators.smoothed.posterior import AreaPosterior
 from sae_bridge.estimators.smoothed.scales import Data, Proportions
-from sae_bridge.mixed.effects import Effect, Leroux, Standardised, Structure, indicators, shared_borders
-from sae_bridge.mixed.gaussian import Gaussian, Layout
-from sae_bridge.mixed.laplace import laplace
+from sae_bridge.mixed.effects import Effect, Exponential, Flat, Leroux, indicators, shared_borders
 from sae_bridge.mixed.outliers import outliers
-from sae_bridge.mixed.posterior import integrate
-from sae_bridge.mixed.quadrature import Axis
+from sae_bridge.mixed.posterior import fit
+from sae_bridge.mixed.posterior_mode import Fit
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.numeric.mixtures import NormalMixture
 
@@ -29,6 +24,9 @@ _OUTLIER_SD = 0.8
 # The prior probability of each share of areas that are outliers.
 OUTLIER_SHARES = {0.0: 0.02, 0.05: 0.49, 0.15: 0.49}
 _FEW_CASES = 10
+# Up to this many effects of regions are quicker to solve for as a dense block.
+_MOST_DENSE = 40
+_BLOCK = 20
 
 
 def smooth(
@@ -37,7 +35,7 @@ def smooth(
     *,
     covariates: Floats | None = None,
     neighbours: sparse.sparray | None = None,
-) -> Posterior:
+) -> AreaPosterior:
     """Each area's value on each occasion.
 
     `region` has integer codes, `covariates` is [area, p] with no intercept, and `neighbours` is an adjacency
@@ -52,95 +50,119 @@ def smooth(
             "smooth. For mortality, choose a younger age or a longer period."
         )
     standardised, units = _standardised(np.empty((areas, 0)) if covariates is None else covariates)
-    membership = _membership(region)
-    terms = partial(_terms, data, standardised, membership)
-    effects, axes = terms(None)
-    layouts = [Layout(effects, occasions)]
     borders = None if neighbours is None else shared_borders(neighbours)
-    if borders is not None and borders.nnz:
-        effects = terms(Standardised(Leroux(borders)))[0]
-        layouts += [Layout(effects, occasions, value) for value in _DEPENDENCES[1:]]
-    nodes = integrate(data.likelihood, layouts, list(axes.values()), data.first_guess(), data.offset)
+    linked = borders if borders is not None and borders.nnz else None
+    place = _places(data, region, standardised, linked)
+    order = np.argsort(place)
+    structures: list[Leroux | None] = [None]
+    if linked is not None:
+        structures += [Leroux(linked[order][:, order], value) for value in _DEPENDENCES[1:]]
+    alternatives = [_effects(occasions, place, region, standardised, structure) for structure in structures]
+    posterior = fit(data.likelihood, *alternatives, start=data.first_guess(), offset=data.offset)
 
-    # One more fit, at the variances' means, gives the correlations between areas and finds the outliers.
-    weight = nodes.weight
-    variances, layout = weight @ nodes.variances, layouts[np.bincount(nodes.layout, weight).argmax()]
-    gaussian_at = partial(Gaussian, layout, layout.variances(variances[None]))
-    central = laplace(data.likelihood, gaussian_at, weight[None] @ nodes.mode, data.offset, 1e-6)
+    weight, mode, model = posterior.weight, posterior.mode, posterior.mode.model
+    # The exact moments of the rows, of each area's sum of rows, and of the fixed terms.
+    sums = model.design[:areas] + model.design[-areas:]
+    fixed = np.r_[model.levels["covariates"], model.levels.get("newer survey", slice(0))]
+    watched = sparse.vstack([model.design, sums, indicators(fixed, model.pattern.size)], format="csr")
+    mean, variance = posterior.moments(watched)
+    rows, first_fixed = occasions * areas, (occasions + 1) * areas
+
+    # One more fit, at the variances' means, finds the outliers.
+    spreads = np.sqrt(weight @ np.exp(2 * posterior.theta))
+    central = Fit(model, data.likelihood, np.log(spreads), mode.predictor, 1e-6)
+    at_centre = _by_area((model.products_of(watched) @ central.gaussian.covariance.T).T, *shape)[0]
     # An outlier stands out in one survey or in both.
     when = np.array([[1.0]] if occasions == 1 else [[1.0, 1], [0, 1], [1, 0]])
-    tails = outliers(
-        data.likelihood, central, _OUTLIER_SD**2 * when[:, :, None] * when[:, None], OUTLIER_SHARES
-    )
+    tails = outliers(central, at_centre, _OUTLIER_SD**2 * when[:, :, None] * when[:, None], OUTLIER_SHARES)
 
-    held = weight > 1e-6
-    ordinary = np.outer(weight[held] / weight[held].sum(), 1 - tails.probability.sum(axis=0))
-    shared, variance = NormalMixture(weight, nodes.shared_mean, np.sqrt(nodes.shared_variance)).moments()
-    estimates = data.unit * np.column_stack([shared, np.sqrt(variance)])
-    spreads = dict(zip(axes, np.sqrt(variances).tolist(), strict=True))
-    others = {f"sd({name})": (data.unit * spread, np.nan) for name, spread in spreads.items()}
+    slopes, squares = NormalMixture(
+        weight, mean[:, first_fixed:], np.sqrt(variance[:, first_fixed:])
+    ).moments()
+    estimates = data.unit * np.column_stack([slopes, np.sqrt(squares)])
+    sds = {effect.name: float(sd) for effect, sd in zip(model.estimated, spreads, strict=True)}
+    terms = {f"sd({name})": (data.unit * sd, np.nan) for name, sd in sds.items()}
     if occasions == 2:
-        change, se = estimates[1 + len(units)]
-        others = {"newer survey": (change + data.unit * (data.offset[-1] - data.offset[0]), se)} | others
-    if len(layouts) > 1:
-        others["spatial dependence"] = (weight @ np.take(_DEPENDENCES, nodes.layout), np.nan)
-    notes = _notes(data, len(units), membership, spreads)
-    if borders is not None and not borders.nnz:
+        change, se = estimates[-1]
+        terms = {"newer survey": (change + data.unit * (data.offset[-1] - data.offset[0]), se)} | terms
+    if linked is not None:
+        terms["spatial dependence"] = (weight @ np.take(_DEPENDENCES, posterior.alternative), np.nan)
+    notes = _notes(data, len(units), region, sds)
+    if borders is not linked:
         notes.append("No area has a neighbour, so the area effects are independent.")
-    return Posterior(
+    return AreaPosterior(
         data=data,
         region=region,
-        weight=np.vstack([ordinary, tails.probability]),
-        mean=np.vstack([nodes.mean[held].reshape(-1, *shape), tails.mean]),
-        covariance=np.vstack([nodes.covariance[held], tails.covariance]),
+        weight=np.vstack([np.outer(weight, 1 - tails.probability.sum(axis=0)), tails.probability]),
+        mean=np.vstack([(mean[:, :rows] + data.offset).reshape(-1, *shape).mT, tails.mean]),
+        covariance=np.vstack([_by_area(variance, *shape), tails.covariance]),
+        outlier_kinds=len(when),
+        place=place,
+        effects=posterior,
         central=central,
-        variances=dict(zip(axes, variances.tolist(), strict=True)),
-        coefficients=estimates[1 : 1 + len(units)] / units[:, None],
-        terms=others | {"share of outliers": (tails.share, np.nan)},
+        dependence=_DEPENDENCES[posterior.modes.index(mode)],
+        coefficients=estimates[: len(units)] / units[:, None],
+        terms=terms | {"share of outliers": (tails.share, np.nan)},
         notes=tuple(notes),
         added_sd=np.zeros(shape),
+        benchmarked_in=np.zeros_like(region),
     )
 
 
-def _terms(
-    data: Data, covariates: Floats, membership: Floats, structure: Structure | None
-) -> tuple[list[Effect], dict[str, Axis]]:
-    """The model's effects, and an axis of the grid for each whose variance is unknown."""
-    (occasions, areas), regions = data.sampled.shape, membership.shape[1]
-    area = np.tile(np.arange(areas), occasions)
-    sign = np.repeat([-0.5, 0.5], areas)
+def _effects(
+    occasions: int, place: Ints, region: Ints, covariates: Floats, structure: Leroux | None
+) -> list[Effect]:
+    """The rows are by occasion and then area. The levels are in the order of the areas' `place`."""
+    areas = len(place)
+    row, sign = np.tile(np.arange(areas), occasions), np.repeat([-0.5, 0.5], areas)
     effects = [
-        Effect("intercept", indicators(0 * area, 1), sd=_INTERCEPT_SD),
-        Effect("covariates", sparse.csr_array(covariates[area]), sd=_COEFFICIENT_SD),
+        Effect("intercept", indicators(0 * row, 1), sd=_INTERCEPT_SD),
+        Effect("covariates", sparse.csr_array(covariates[row]), sd=_COEFFICIENT_SD),
     ]
-    axes = {}
-    # Few areas leave the variances vague and entangled, and get a finer grid.
-    extra = 2 if areas <= 30 or areas < 4 * regions else 0
-
-    def add_level(effect: Effect, log_prior: Callable[[Floats], Floats]) -> None:
-        effects.append(effect)
-        axes[effect.name] = Axis(
-            1 / (4 + data.information / effect.size), 4 + 2 * extra, log_prior, LARGEST_SD
-        )
-
-    def add_change(effect: Effect, typical_sd: float, nodes: int) -> None:
-        effects.append(effect)
-        noise = 4 / (4 + data.information / effect.size)
-        axes[effect.name] = Axis(noise, nodes + extra, lambda sd: -sd / typical_sd, LARGEST_SD)
-
-    add_level(Effect("area", indicators(area, areas), structure), np.zeros_like)
+    # Independent areas are solved for in blocks. Neighbours link the areas' levels, but not their changes.
+    own = np.arange(areas) // (_BLOCK if structure is None else 1)
+    effects.append(
+        Effect("area", indicators(place[row], areas), structure, prior=Flat(1, LARGEST_SD), groups=own)
+    )
     if occasions == 2:
-        effects.append(Effect("newer survey", indicators(0 * area, 1, sign), sd=_CHANGE_SD))
-        add_change(Effect("change", indicators(area, areas, sign)), _TYPICAL_CHANGE_SD, 2)
-    if regions:
-        region = membership.argmax(axis=1)[area]
-        # np.log of the SD is a density that is flat on the variance.
-        add_level(Effect("region", indicators(region, regions)), np.log)
+        prior = Exponential(_TYPICAL_CHANGE_SD, LARGEST_SD)
+        effects.append(Effect("newer survey", indicators(0 * row, 1, sign), sd=_CHANGE_SD))
+        groups = own if structure is None else areas + own
+        effects.append(Effect("change", indicators(place[row], areas, sign), prior=prior, groups=groups))
+    _, first, code = np.unique(region[np.argsort(place)], return_index=True, return_inverse=True)
+    # One region is only the intercept again, and regions of one area are only the areas.
+    if 1 < (regions := len(first)) < areas:
+        level = first.argsort().argsort()[code[place[row]]]
+        groups = 2 * areas + np.arange(regions) if occasions * regions > _MOST_DENSE else None
+        effects.append(Effect("region", indicators(level, regions), prior=Flat(2, LARGEST_SD), groups=groups))
         if occasions == 2:
-            add_change(
-                Effect("region change", indicators(region, regions, sign)), _TYPICAL_REGION_CHANGE_SD, 3
+            prior = Exponential(_TYPICAL_REGION_CHANGE_SD, LARGEST_SD)
+            effects.append(
+                Effect("region change", indicators(level, regions, sign), prior=prior, groups=groups)
             )
-    return effects, axes
+    return effects
+
+
+def _places(data: Data, region: Ints, covariates: Floats, borders: sparse.csr_array | None) -> Ints:
+    """An order of the areas that their data set, so that no draw depends on their names or given order.
+
+    Region by region, it sorts an arbitrary blend of each area's data with its region's and its neighbours'.
+    """
+    own = np.arcsinh(data.likelihood.derivatives(data.offset)[:2]).reshape(-1, len(region))
+    key = 1 + np.sqrt(np.arange(2, 2 + len(own))) @ own + np.abs(covariates).sum(axis=1)
+    code = np.unique(region, return_inverse=True)[1]
+    key = key + np.arcsinh(np.bincount(code, key))[code]
+    if borders is not None:
+        for _ in range(3):
+            key = key + np.arcsinh(borders @ key)
+    return np.argsort(np.lexsort([key.round(7), np.bincount(code, key).round(5)[code]]))
+
+
+def _by_area(variance: Floats, occasions: int, areas: int) -> Floats:
+    """Covariances [node, area, occasion, occasion], from the variances of the rows and of their sums."""
+    *own, of_sum = variance[:, : (occasions + 1) * areas].reshape(len(variance), -1, areas).swapaxes(0, 1)
+    shared = (of_sum - own[0] - own[-1]) / 2
+    return np.where(np.eye(occasions), np.stack(own, axis=-1)[..., None], shared[..., None, None])
 
 
 def _standardised(covariates: Floats) -> tuple[Floats, Floats]:
@@ -151,17 +173,9 @@ def _standardised(covariates: Floats) -> tuple[Floats, Floats]:
     return (values - values.mean(axis=0)) / values.std(axis=0), values.std(axis=0)
 
 
-def _membership(region: Ints) -> Floats:
-    """[area, region]. One region is only the intercept again, and regions of one area are only the areas."""
-    codes = np.unique(region)
-    if len(codes) in (1, len(region)):
-        codes = codes[:0]
-    return np.equal.outer(region, codes).astype(float)
-
-
-def _notes(data: Data, covariates: int, membership: Floats, spreads: dict[str, float]) -> list[str]:
+def _notes(data: Data, covariates: int, region: Ints, spreads: dict[str, float]) -> list[str]:
     sampled = data.sampled.any(axis=0)
-    counts = {"area": int(sampled.sum()), "region": int(membership[sampled].any(axis=0).sum())}
+    counts = {"area": int(sampled.sum()), "region": len(np.unique(region[sampled]))}
     # Up to these counts, the variance has a posterior mean only thanks to the bound.
     too_few = {"area": covariates + 3, "region": 3}
     notes = [

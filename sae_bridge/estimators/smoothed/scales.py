@@ -46,12 +46,6 @@ class Proportions:
     def offset(self) -> Floats:
         return np.full(self.size.size, PRIOR_LOGIT)
 
-    @property
-    def information(self) -> float:
-        """About the sum of the direct estimates' precisions."""
-        counts = self.likelihood
-        return float(np.minimum(counts.events, counts.size - counts.events).sum())
-
     def first_guess(self) -> Floats:
         """The logits of the rates, each pulled to the overall one by ten cases' worth."""
         counts = self.likelihood
@@ -116,10 +110,6 @@ class Means:
     @property
     def offset(self) -> Floats:
         return self.link(self._centre).repeat(self.value.shape[1])
-
-    @property
-    def information(self) -> float:
-        return float(self.likelihood.precision.sum())
 
     def first_guess(self) -> Floats:
         return self.offset

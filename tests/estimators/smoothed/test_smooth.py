@@ -87,7 +87,7 @@ def test_tiny_cases_are_close_to_the_exact_posterior(name):
     assert np.abs(np.array(posterior.ranks(0.8)[1:]) - limits).max() <= 1
     if older:
         change, se, *limits = exact_summary(weight, rates - older[0])
-        *found, fell = posterior.change(0.95)
+        *found, fell = posterior.change(0.95).values()
         assert (np.abs((found - np.array([change, *limits])) / se).max(axis=1) < [0.05, 0.3, 0.3]).all()
         assert fell == pytest.approx(weight @ (rates < older[0]), abs=0.03)
 
@@ -97,10 +97,13 @@ def test_tiny_cases_equal_the_definition_with_full_matrices(name, no_outliers):
     assert gaps(smooth(**TINY[name]), dense_summary(**TINY[name])).max() < 0.005
 
 
-def test_small_samples_equal_the_definition(no_outliers):
+def test_small_samples_equal_the_definition_on_a_fine_grid(no_outliers, monkeypatch):
     data, _ = drawn(1, areas=32, regions=4)
     ranges = ((0, 1), (0, 1), (0, 0.8), (0, 1))
-    assert gaps(smooth(**data), dense_summary(**data, nodes=(8, 10, 5, 6), ranges=ranges)).max() < 0.005
+    reference = dense_summary(**data, nodes=(8, 10, 5, 6), ranges=ranges)
+    assert gaps(smooth(**data), reference).max() < 0.015
+    monkeypatch.setattr(integration, "_GRID_NUMBERS", 2_000_000)
+    assert gaps(smooth(**data), reference).max() < 0.005
 
 
 def test_the_grid_finds_a_narrow_posterior(no_outliers):
@@ -162,15 +165,42 @@ def test_no_links_at_all_is_the_plain_model_with_a_note():
     assert "No area has a neighbour" in posterior.notes[-1]
 
 
-def test_order_batches_and_pickling_change_nothing(monkeypatch):
-    data, _ = drawn(5)
-    posterior = smooth(**data)
-    order = np.random.default_rng(0).permutation(40)
-    monkeypatch.setattr(integration, "_NUMBERS_AT_ONCE", 2000)
-    shuffled = smooth(data["deaths"][:, order], data["size"][:, order], 7 - data["region"][order])
+@pytest.mark.parametrize("neighbours", [None, lattice(6)])
+def test_order_and_pickling_change_nothing(neighbours):
+    data, _ = drawn(5, areas=36)
+    data["size"][:, :9] = data["deaths"][:, :9] = 0
+    posterior = smooth(**data, neighbours=neighbours)
+    order = np.random.default_rng(0).permutation(36)
+    links = None if neighbours is None else neighbours[order][:, order]
+    shuffled = smooth(
+        data["deaths"][:, order], data["size"][:, order], 3 - data["region"][order], neighbours=links
+    )
     shuffled = pickle.loads(pickle.dumps(shuffled))
-    assert summary(shuffled) == pytest.approx(summary(posterior)[:, order], rel=1e-3)
-    assert np.array_equal(shuffled.ranks(0.95), np.array(posterior.ranks(0.95))[:, order])
+    assert summary(shuffled) == pytest.approx(summary(posterior)[:, order])
+    assert np.array_equal(shuffled.ranks(0.95), posterior.ranks(0.95)[:, order])
+    for name, values in posterior.change(0.95).items():
+        assert shuffled.change(0.95)[name] == pytest.approx(values[order], abs=1e-7)
+    for name, values in posterior.regions(data["size"], 0.95).items():
+        assert shuffled.regions(data["size"][:, order], 0.95)[name] == pytest.approx(values[::-1], abs=1e-7)
+
+
+def test_batches_and_the_order_of_elimination_change_nothing(monkeypatch):
+    data, _ = drawn(5, areas=90)
+    expected = summary(smooth(**data))
+    monkeypatch.setattr(integration, "_NUMBERS_AT_ONCE", 20_000)
+    monkeypatch.setattr(integration, "_MOST_LEVELS", 2)
+    monkeypatch.setattr(model, "_MOST_DENSE", 0)
+    assert summary(smooth(**data)) == pytest.approx(expected, rel=1e-3)
+
+
+def test_a_region_of_one_area_has_that_areas_figures():
+    """The region's come from the draws, and the area's from its exact mixture, with its outliers."""
+    data = case([[15] * 39 + [16]], [[300] * 39 + [120]], [0] * 20 + [1] * 19 + [2])
+    posterior = smooth(**data)
+    estimate, se, *_ = expected = summary(posterior)[:, -1]
+    found = [values[-1] for values in posterior.regions(data["size"], 0.95).values()]
+    assert found[0] == pytest.approx(estimate)
+    assert found == pytest.approx(expected, abs=0.2 * se)
 
 
 def test_a_census_gives_back_its_rates_and_ranks():

@@ -12,11 +12,12 @@ from sae_bridge.analyses.fay_herriot.models.problem import (
     row_forms,
 )
 from sae_bridge.errors import ConvergenceError, InputError
-from sae_bridge.mixed.quadrature import log_grid
 from sae_bridge.numeric.mixtures import NormalMixture
 
 _CHAINS, _WARM_UP, _THINNING = 20, 200, 2
 _MOST_KEPT = 50_000_000
+_NODES = 201
+_NEGLIGIBLE = 25  # in log density
 
 
 def solve_bayes(problem: Problem, level: float) -> Solution:
@@ -40,9 +41,18 @@ def solve_you_chapman(
 
 
 def _quadrature(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes that are even in log σ², and their masses. They narrow to where σ² and its mean have mass."""
     restricted = likelihood(problem, "reml")
     low, high = np.log(restricted.psi.min()) - 40, np.log(restricted.ceiling()) + 60
-    return log_grid(restricted.loglik, low, high)
+    while True:
+        nodes = np.linspace(low, high, _NODES)
+        density = restricted.loglik(np.exp(nodes)) + nodes
+        both = np.array([density, density + nodes])
+        kept = np.flatnonzero((both > both.max(axis=1, keepdims=True) - _NEGLIGIBLE).any(axis=0))
+        if kept[-1] - kept[0] > 0.8 * _NODES:
+            weight = np.exp(density - density.max())
+            return np.exp(nodes), weight / weight.sum()
+        low, high = nodes[max(kept[0] - 1, 0)], nodes[min(kept[-1] + 1, _NODES - 1)]
 
 
 def _gibbs(

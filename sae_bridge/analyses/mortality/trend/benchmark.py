@@ -5,6 +5,7 @@ Each draw is scaled so that it implies the surveys' weighted deaths. The log of 
 in time, which has no room for the direct series' noise from year to year.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from sae_bridge.analyses.mortality.trend.person_time import PersonTime
 from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files import tables
-from sae_bridge.flags import doubt
+from sae_bridge.mixed.draws import benchmark_shift, posterior_summary
 from sae_bridge.numeric.arrays import Bools, Floats, divide
 from sae_bridge.survey.variance import Sandwich
 
@@ -59,7 +60,7 @@ class Benchmark:
             if np.abs(step).max() < 1e-4:
                 break
 
-        # The draws now share the direct estimates' values, so they must share their sampling error too.
+        # Each draw now matches the direct estimates, so their sampling error is added to it.
         residuals = time.by_child(terms, -terms * divide(deaths, months)[:, :, None]) * children[:, None]
         weight = time.sample.weight[children]
         alone = (information.mean(axis=0) - ridge) * (weight @ weight) / weight.sum()
@@ -115,7 +116,7 @@ def outside_rates(given: Any) -> pd.Series:
     return pd.Series(rates, years.astype(int)).sort_index()
 
 
-def to_outside(series: Series, indicator: Indicator, rates: pd.Series, notes: list[str]) -> pd.Series:
+def to_outside(series: Series, indicator: Indicator, rates: pd.Series) -> pd.Series:
     """Scale each year's hazards until the nation's mean rate is the given one. Returns the rates used.
 
     Between their years the log of the scale is interpolated, and beyond them it is level.
@@ -127,18 +128,23 @@ def to_outside(series: Series, indicator: Indicator, rates: pd.Series, notes: li
             f"The benchmark's years, {rates.index[0]} to {rates.index[-1]}, lie outside those of the trend, "
             f"{hazards.years[0]} to {hazards.years[-1]}."
         )
-    periods = np.column_stack([used.index, used.index])
-    for step in range(4 * _NEWTON_STEPS):
-        means = series.summarise(indicator, periods, lambda draws: {"mean": draws.mean(axis=-1, dtype=float)})
-        gap = np.log(np.log1p(-used.to_numpy()) / np.log1p(-means["whole"]["mean"][0]))
-        if step == 0 and abs(np.median(gap)) > np.log(2):
-            text = f"The benchmark's rates are about {np.exp(np.median(gap)):.2g} times the surveys' own."
-            notes.append(doubt(f"{text} Check that they are those of {indicator.name}, as probabilities."))
-        if np.abs(gap).max() < 1e-5:
-            return used
-        hazards.base[...] *= np.exp(np.interp(hazards.years, used.index, gap))[:, None, None].astype(
-            np.float32
+    periods, applied = np.column_stack([used.index, used.index]), np.zeros(len(used))
+    own = series.summarise(indicator, periods, partial(posterior_summary, level=0.95))["whole"]
+    gaps = np.log(used.to_numpy() / own["estimate"][0])
+    if abs(np.median(gaps)) > max(np.log(2), 4 * np.median(own["se"] / own["estimate"])):
+        raise InputError(
+            f"The benchmark's rates are about {np.exp(np.median(gaps)):.2g} times the surveys' own "
+            f"{indicator.name}. If they are in another unit, give probabilities: 0.025 for 25 per 1,000. If "
+            "they are of another indicator, name that one first. Otherwise give benchmark='nation'."
         )
-    raise InputError(
-        f"No scale of the hazards gives the benchmark's rates. Check that they are those of {indicator.name}."
-    )
+
+    def scaled(shift: Floats) -> Floats:
+        """Scales the hazards in place, and gives the log of the nation's cumulative hazard."""
+        scale = np.exp(np.interp(hazards.years, used.index, shift - applied))
+        hazards.base[...] *= scale[:, None, None].astype(np.float32)
+        applied[:] = shift
+        means = series.summarise(indicator, periods, lambda draws: {"mean": draws.mean(axis=-1, dtype=float)})
+        return np.log(-np.log1p(-means["whole"]["mean"][0]))
+
+    benchmark_shift(scaled, np.log(-np.log1p(-used.to_numpy())), 1e-5)
+    return used

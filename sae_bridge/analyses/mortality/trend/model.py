@@ -1,7 +1,7 @@
 """The piecewise-exponential model of the hazard by area, year and age, after Mercer and others (2015)."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,9 +9,20 @@ from scipy.special import expit
 
 from sae_bridge.analyses.mortality.trend.effective_counts import Counts
 from sae_bridge.estimators.sample import Geography
-from sae_bridge.mixed.effects import AR1, IID, Effect, Product, indicators, shared_borders
+from sae_bridge.mixed.effects import (
+    AR1,
+    IID,
+    Effect,
+    Exponential,
+    LogitNormal,
+    Product,
+    indicators,
+    shared_borders,
+)
 from sae_bridge.mixed.intrinsic import icar, random_walk
-from sae_bridge.mixed.posterior_mode import Fit, Hyperprior, integration_points, posterior_mode
+from sae_bridge.mixed.laplace import Poisson
+from sae_bridge.mixed.posterior import Posterior, fit
+from sae_bridge.mixed.posterior_mode import Fit
 from sae_bridge.mixed.sparse_model import SparseModel
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
 
@@ -32,27 +43,12 @@ _PRIOR_SDS = {
     "area age": 0.05,
 }
 # So ρ is 0.8, and from 0.45 to 0.95 with a probability of 95%.
-_LOGIT_RHO = (1.4, 0.8)
+_RHO = LogitNormal(1.4, 0.8)
 _LEVEL_SD, _SLOPE_SD = 10.0, 1.0
 # In a projection, the share of the trend's departure from its long-run slope that is kept each year.
 _DAMPING = 0.85
 SHOCK_SD = 0.5
 _DRAWS = 1000
-
-
-@dataclass(frozen=True, eq=False)
-class Poisson:
-    """With the log link: the likelihood of a constant hazard. Deaths need not be whole."""
-
-    deaths: Floats
-    months: Floats
-
-    def loglik(self, predictor: Floats) -> Floats:
-        return self.deaths * predictor - self.months * np.exp(predictor)
-
-    def derivatives(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
-        expected = self.months * np.exp(predictor)
-        return self.deaths - expected, expected, expected
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +136,7 @@ class HazardModel:
             added = [
                 Effect(name, indicators(own, count)),
                 Effect(f"{name} slope", indicators(own, count, time)),
-                Effect(f"{name} wander", indicators(own * span + year, count * span), series),
+                Effect(f"{name} wander", indicators(own * span + year, count * span), series, rho_prior=_RHO),
                 Effect(f"{name} age", indicators(own * AGE_GROUPS + group, count * AGE_GROUPS)),
             ]
             effects += added
@@ -158,14 +154,21 @@ class HazardModel:
             effects.append(Effect("clusters", design, sd=1.0))
             if "area" in groups:
                 groups["clusters"] = np.repeat(groups["area"], surveys)
-        self.sparse = SparseModel(effects, groups)
-        self.names = [effect.name for effect in self.sparse.estimated]
-        self.prior = Hyperprior(self.sds(_PRIOR_SDS), _LOGIT_RHO)
+        self.names = [effect.name for effect in effects if effect.sd is None]
+        priors = {name: Exponential(mean) for name, mean in self.sds(_PRIOR_SDS).items()}
+        self.effects = [replace(e, prior=priors.get(e.name), groups=groups.get(e.name)) for e in effects]
 
-    def sds(self, named: dict[str, float]) -> Floats:
-        """In the order of `names`. The trend's is given for 25 years, and grows as a random walk's does."""
+    def sds(self, named: Mapping[str, float]) -> dict[str, float]:
+        """This model's own. The trend's is given for 25 years, and grows as a random walk's does."""
         growth = {"trend": (len(self.years) / 25) ** 1.5}
-        return np.array([named[name] * growth.get(name, 1) for name in self.names])
+        return {name: named[name] * growth.get(name, 1) for name in self.names}
+
+    def fit_at(self, theta: Mapping[str, float], tolerance: float = 0.05) -> Fit:
+        """At log SDs by name, and the logit of "rho". Any that is left out is at its prior median."""
+        model = SparseModel(self.effects)
+        medians = model.theta(np.zeros(len(model.priors)))
+        given = [theta.get(name, median) for name, median in zip([*self.names, "rho"], medians, strict=False)]
+        return Fit(model, self.likelihood, np.array(given), self.start, tolerance)
 
     def decades(self, years: Ints) -> Floats:
         return (years - self.years.mean()) / 10
@@ -177,54 +180,41 @@ class HazardModel:
 
     def posterior(
         self, last_year: int, rng: np.random.Generator, update: Callable[..., object]
-    ) -> tuple[Hazards, Fit, Floats]:
-        """Draws up to `last_year`; the fit at the variances' mode; and the points that integrate over them.
-
-        `update` is a progress bar's.
-        """
-        mode, precision = posterior_mode(
-            self.sparse, self.likelihood, self.prior, self.start, lambda: update(advance=1)
-        )
-        points = integration_points(mode.theta, precision, len(self.names))
-        half = -(-_DRAWS // (2 * len(points)))
+    ) -> tuple[Hazards, Posterior]:
+        """Draws up to `last_year`, and the posterior that they are from. `update` is a progress bar's."""
+        posterior = fit(self.likelihood, self.effects, start=self.start, tick=lambda: update(advance=1))
+        draws, by_node = posterior.draws(_DRAWS, rng)
         years = np.arange(self.years[0], max(last_year, self.years[-1]) + 1)
-        areas, draws = self.geography.areas, 2 * half * len(points)
+        areas, levels = self.geography.areas, posterior.mode.model.levels
         shapes = [(areas, len(years)), (areas, AGE_GROUPS), (len(years), len(self.group))]
         parts = [np.empty((*shape, draws), np.float32) for shape in shapes]
-
-        def normals(*shape: int) -> Floats:
-            """In opposite pairs, which takes nearly all the Monte Carlo error out of a mean."""
-            drawn = rng.standard_normal((*shape, half))
-            return np.concatenate([drawn, -drawn], axis=-1)
-
-        for k, theta in enumerate(points):
-            mean, gaussian = mode.nearby(theta)
-            errors = gaussian.draw(rng.standard_normal((len(mean), half)))
-            del gaussian  # or two factors would be held at once
-            logs = self._log_parts(mean[:, None] + np.hstack([errors, -errors]), theta, years, normals)
-            for part, log in zip(parts, logs, strict=True):
+        done = 0
+        for theta, effects in by_node:
+            drawn, count = {name: effects[own] for name, own in levels.items()}, effects.shape[1]
+            for part, log in zip(parts, self._log_parts(drawn, theta, years, rng), strict=True):
                 # The cap matters only in projections over many decades.
-                part[..., 2 * half * k : 2 * half * (k + 1)] = np.exp(np.clip(log, -30, 20), dtype=np.float32)
-            update(description="Drawing rates", completed=k + 1, total=len(points))
-        return Hazards(years, self.cuts, self.group, *parts), mode, points
+                part[..., done : done + count] = np.exp(np.clip(log, -30, 20), dtype=np.float32)
+            done += count
+            update(description="Drawing rates", completed=done, total=draws)
+        return Hazards(years, self.cuts, self.group, *parts), posterior
 
     def _log_parts(
-        self, effects: Floats, theta: Floats, years: Ints, normals: Callable[..., Floats]
+        self, drawn: dict[str, Floats], theta: Floats, years: Ints, rng: np.random.Generator
     ) -> tuple[Floats, Floats, Floats]:
         """The logs of the parts of `Hazards`. Past the data, each series goes on as an autoregression."""
         sd, rho = dict(zip(self.names, np.exp(theta), strict=False)), expit(theta[-1])
-        drawn = {name: effects[levels] for name, levels in self.sparse.levels.items()}
-        time, span, draws = self.decades(years)[:, None], len(self.years), effects.shape[1]
+        time, span, draws = self.decades(years)[:, None], len(self.years), drawn["level"].shape[1]
 
         def series(name: str, step_sd: float, last: float = 0, before_last: float = 0) -> Floats:
             known = drawn[name].reshape(-1, span, draws)
-            found = np.concatenate([known, step_sd * normals(len(known), len(years) - span)], axis=1)
+            steps = step_sd * rng.standard_normal((len(known), len(years) - span, draws // 2))
+            found = np.concatenate([known, np.concatenate([steps, -steps], axis=2)], axis=1)
             for year in range(span, len(years)):
                 found[:, year] += last * found[:, year - 1] + before_last * found[:, year - 2]
             return found
 
         # The first entry of a random walk's precision is that of one step.
-        step = next(e for e in self.sparse.effects if e.name == "trend").precision()[0, 0] ** -0.5
+        step = next(e for e in self.effects if e.name == "trend").precision()[0, 0] ** -0.5
         national = (
             series("trend", step * sd["trend"], 1 + _DAMPING, -_DAMPING) + drawn["slope"][:, None] * time
         )

@@ -14,7 +14,6 @@ from sae_bridge.analyses.mortality.trend.model import HazardModel
 from sae_bridge.analyses.mortality.trend.results import MortalityTrend
 from sae_bridge.analyses.mortality.trend.smoothed import Smoothing
 from sae_bridge.estimators.sample import Geography
-from sae_bridge.mixed.posterior_mode import Fit
 from sae_bridge.rbridge.check import Check, Claim, column_claims, row_labels
 from sae_bridge.rbridge.tolerances import ARITHMETIC, OPTIMUM, VARIANCE
 
@@ -96,9 +95,8 @@ def _model(
     shocks = [s if s.areas is None else replace(s, areas=s.areas[kept]) for s in smoothing.shocks]
     model = HazardModel(counts.take(kept), part, shocks)
     # Some of the areas may have a regional effect that all of them together lack.
-    known = dict(zip(model.names, np.log(model.prior.sds), strict=True)) | smoothing.theta
-    theta = np.array([known[name] for name in [*model.names, "rho"][: model.sparse.parameters]])
-    fit = Fit(model.sparse, model.likelihood, theta, model.start, tolerance=1e-8)
+    fit = model.fit_at(smoothing.theta, tolerance=1e-8)
+    known = dict(zip([*model.names, "rho"], fit.theta, strict=False))
 
     names = inputs.areas["area"].to_numpy()[kept]
     place = pd.Series(np.arange(1.0, len(kept) + 1), kept).reindex(inputs.sample.area).to_numpy()
@@ -119,7 +117,7 @@ def _model(
         tables["shocked"] = pd.DataFrame(
             [np.ones(len(kept), bool) if s.areas is None else s.areas for s in shocks]
         ).T.add_prefix("by")
-    effects = model.sparse.effects
+    effects = fit.model.effects
     options |= {
         "effects": [effect.name for effect in effects],
         "sds": [effect.sd or float(np.exp(known[effect.name])) for effect in effects],
@@ -132,7 +130,7 @@ def _model(
         f"{a} | {y} | {b:g}" for a, y, b in zip(names[area], time.years[year], time.cuts[band], strict=True)
     ]
     return [
-        Claim("effective deaths", model.likelihood.deaths, ARITHMETIC, labels),
+        Claim("effective deaths", model.likelihood.events, ARITHMETIC, labels),
         Claim("effective months", model.counts.months.sum(axis=0)[model.cells], ARITHMETIC, labels),
         Claim("log hazard", fit.predictor, OPTIMUM, labels),
         Claim("se of log hazard", np.sqrt(fit.gaussian.variance()), OPTIMUM, labels),

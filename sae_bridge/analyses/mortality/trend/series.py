@@ -7,9 +7,10 @@ import numpy as np
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.trend.model import Hazards
+from sae_bridge.mixed.draws import Columns as Columns
+from sae_bridge.mixed.draws import posterior_summary as posterior_summary
 from sae_bridge.numeric.arrays import Floats, Ints
 
-Columns = dict[str, np.ndarray]
 _NUMBERS_AT_ONCE = 2_000_000
 
 
@@ -53,16 +54,3 @@ def _rate(indicator: Indicator, risks: np.ndarray) -> np.ndarray:
     if len(risks) == 1:
         return risks[0]
     return (risks[1] - risks[0]) / (np.maximum(1 - risks[0], 1e-7) if indicator.conditional else 1)
-
-
-def posterior_summary(draws: np.ndarray, level: float) -> Columns:
-    """The mean, SD and equal-tailed limits over the last axis, which are widened to hold the mean."""
-    ordered, count = np.sort(draws), draws.shape[-1]
-    places = np.clip(np.array([1 - level, 1 + level]) / 2 * (count + 1) - 1, 0, count - 1.001)
-    lower, upper = (
-        ordered[..., int(place)] * (1 - place % 1) + ordered[..., int(place) + 1] * (place % 1)
-        for place in places
-    )
-    mean = draws.mean(axis=-1, dtype=float)
-    se = draws.std(axis=-1).astype(float)
-    return {"estimate": mean, "se": se, "lower": np.minimum(lower, mean), "upper": np.maximum(upper, mean)}

@@ -54,8 +54,8 @@ def _search(counts: Counts, known: Sequence[Shock]) -> list[Shock]:
     units, years, span, shocks = counts.variance.shape[1], counts.years, len(counts.years), list(known)
     for _ in range(_MOST_SHOCKS):
         model = HazardModel(counts, Geography(np.zeros(units, np.intp)), shocks)
-        theta = np.append(np.log(model.sds(_ORDINARY)), _LOGIT_RHO)
-        fit = Fit(model.sparse, model.likelihood, theta[: model.sparse.parameters], model.start)
+        theta = {name: np.log(sd) for name, sd in model.sds(_ORDINARY).items()}
+        fit = model.fit_at(theta | {"rho": _LOGIT_RHO})
         score, information = _scores(model, fit)
         odds = [_log_factors(score, information.diagonal(axis1=1, axis2=2), rises=True)]
         if units > 1:
@@ -82,9 +82,9 @@ def _scores(model: HazardModel, fit: Fit) -> tuple[Floats, Floats]:
     slope, weight, _ = model.likelihood.derivatives(fit.predictor)
     cell, rows = unit * span + year, np.arange(len(unit))
     crossed = (
-        model.sparse.design.T @ sparse.csr_array((weight, (rows, cell)), (len(rows), units * span))
+        fit.model.design.T @ sparse.csr_array((weight, (rows, cell)), (len(rows), units * span))
     ).toarray()
-    solved = fit.gaussian.times(crossed).reshape(-1, units, span)
+    solved = fit.gaussian.times(crossed)[0].reshape(-1, units, span)
     absorbed = crossed.reshape(-1, units, span).transpose(1, 2, 0) @ solved.swapaxes(0, 1)
     score, expected = (
         np.bincount(cell, values, units * span).reshape(units, span) for values in (slope, weight)

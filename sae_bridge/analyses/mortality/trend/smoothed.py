@@ -21,7 +21,8 @@ from sae_bridge.errors import InputError, check_choice, listing
 from sae_bridge.estimators.inputs.areas import area_titles, values_by_name
 from sae_bridge.estimators.occasions import Groupings
 from sae_bridge.flags import doubt
-from sae_bridge.mixed.posterior_mode import Fit
+from sae_bridge.mixed.draws import shares_within
+from sae_bridge.mixed.posterior import Posterior
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.progress import progress_bar
 from sae_bridge.survey.variance import Sandwich
@@ -88,11 +89,11 @@ def smooth(
     wanted = False if progress is None and geography.areas * len(time.years) < _QUICK else progress
     with progress_bar("Finding the variances", None, wanted) as update:
         model = HazardModel(counts, geography, shocks)
-        hazards, mode, points = model.posterior(last, rng, update)
+        hazards, posterior = model.posterior(last, rng, update)
     series = Series(hazards, shares)
 
     if outside is not None:
-        used = to_outside(series, indicator, outside, notes)
+        used = to_outside(series, indicator, outside)
         notes.append(
             f"The nation's {indicator.name} is scaled to the given rates in {len(used)} of the years from "
             f"{used.index[0]} to {used.index[-1]}. The intervals keep the model's uncertainty, and none of "
@@ -100,8 +101,8 @@ def smooth(
         )
     elif benchmark != "none":
         notes += _to_direct(Benchmark(hazards, time, sandwich, rng), inputs, benchmark)
-    theta = dict(zip([*model.names, "rho"], map(float, mode.theta), strict=False))
-    terms = _terms(model, mode, points, inputs, clustering)
+    theta = dict(zip([*model.names, "rho"], map(float, posterior.mode.theta), strict=False))
+    terms = _terms(model, posterior, inputs, clustering)
     return Smoothing(
         series, time, counts, weight, theta, shocks, terms, benchmark if outside is None else "outside"
     )
@@ -183,30 +184,27 @@ def _shares(inputs: Inputs, sizes: Any, notes: list[str]) -> dict[str, Floats]:
                 "sizes are numbers of births: none may be negative or infinite, and not all may be 0."
             )
 
-    def within(group: Ints) -> Floats:
-        members = group == np.arange(group.max() + 1)[:, None]
-        parts = members * np.where(members @ births > 0, 0, 1)[:, None] + members * births
-        return parts / parts.sum(axis=1, keepdims=True)
-
-    regional = {"region": within(inputs.geography.region)} if inputs.regions else {}
-    return regional | {"whole": within(np.zeros(len(names), int))}
+    groups = {"region": inputs.geography.region} if inputs.regions else {}
+    groups["whole"] = np.zeros(len(names), int)
+    return {scope: shares_within(group, births).toarray() for scope, group in groups.items()}
 
 
-def _terms(model: HazardModel, mode: Fit, points: Floats, inputs: Inputs, clustering: Floats) -> pd.DataFrame:
-    """Slopes at the variances' mode, before benchmarking; SDs and ρ over the points of integration."""
+def _terms(model: HazardModel, posterior: Posterior, inputs: Inputs, clustering: Floats) -> pd.DataFrame:
+    """Slopes at the variances' mode, before benchmarking; SDs and ρ over the nodes."""
     labels = {"slope": [f"change per decade, {ages}" for ages in _AGES]}
     if model.covariates is not None and inputs.covariates is not None:
         labels["covariates"] = [f"{name}, per SD" for name in inputs.covariates.columns]
-    levels = np.r_[tuple(model.sparse.levels[name] for name in labels)]
-    mean, variance = mode.moments(levels)
+    levels = np.r_[tuple(posterior.mode.model.levels[name] for name in labels)]
+    mean, variance = posterior.mode.moments(levels)
     rows = list(
         zip([name for names in labels.values() for name in names], mean, np.sqrt(variance), strict=True)
     )
-    for k, values in enumerate(points.T):
+    for k, values in enumerate(posterior.theta.T):
         name, values = (
             (f"SD of {model.names[k]}", np.exp(values)) if k < len(model.names) else ("rho", expit(values))
         )
-        rows.append((name, values.mean(), values.std()))
+        centre = posterior.weight @ values
+        rows.append((name, centre, np.sqrt(posterior.weight @ (values - centre) ** 2)))
     for name, effects in zip(inputs.names, clustering.T, strict=True):
         rows += [
             (f"design effect on a {on}, {name}", effect, np.nan)

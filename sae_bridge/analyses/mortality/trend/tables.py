@@ -13,7 +13,7 @@ from sae_bridge.analyses.mortality.trend.direct import DirectRates
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.model import Shock
 from sae_bridge.analyses.mortality.trend.periods import NO_EXPOSURE, PROJECTION, SOME_EXPOSURE, Timeline
-from sae_bridge.analyses.mortality.trend.series import Columns, Series, posterior_summary
+from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.analyses.mortality.trend.shocks import likely_shocks
 from sae_bridge.analyses.mortality.trend.smoothed import TARGET_YEAR
 from sae_bridge.estimators.flags import (
@@ -27,6 +27,7 @@ from sae_bridge.estimators.flags import (
 )
 from sae_bridge.estimators.smoothed.estimator import FAR_FROM_DATA
 from sae_bridge.flags import Flag, flag_column
+from sae_bridge.mixed.draws import Columns, posterior_summary
 from sae_bridge.numeric.arrays import Bools, Ints
 from sae_bridge.numeric.intervals import coefficient_of_variation
 

@@ -172,6 +172,14 @@ def test_benchmarks_by_region_and_to_outside_rates(history):
     assert outside[2014] == pytest.approx(0.02**0.5, rel=0.08)
 
 
+def test_outside_rates_far_from_the_surveys_are_refused_unless_they_name_the_indicator():
+    births = sb.simulate_country(districts=4, regions=2, births=600, clusters=24).births[1]
+    with pytest.raises(sb.InputError, match="column of rates is called 'u5mr'"):
+        sb.mortality_trend(births, "u5mr", benchmark={2018: 0.02})
+    found = sb.mortality_trend(births, "u5mr", benchmark=pd.DataFrame({"year": [2018], "U5MR": [0.02]}))
+    assert rates(found.overall)[2018].item() == pytest.approx(0.02, rel=1e-4)
+
+
 def test_a_crisis_and_a_regions_shift_are_not_smoothed_away(live_r):
     options = {"districts": 4, "regions": 4, "births": 6000, "clusters": 200, "history": 10}
     country = sb.simulate_country(crisis=2013, crisis_ratio=2, shock=2.5, **options)

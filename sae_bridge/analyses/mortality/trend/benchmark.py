@@ -93,9 +93,10 @@ class Benchmark:
 
 
 def outside_rates(given: Any) -> pd.Series:
-    """National rates by year, from a Series, a dict, or a table of two columns."""
+    """National rates by year, from a Series, a dict, or a table of two columns. They keep their column's name."""
     if isinstance(given, pd.Series | dict):
-        given = pd.DataFrame(list(given.items()), columns=["year", "rate"])
+        title = str(getattr(given, "name", None) or "rate")
+        given = pd.DataFrame(list(given.items()), columns=["year", "rate" if title == "year" else title])
     table = tables.as_table(given, "benchmark")
     columns = list(table.frame.columns)
     if len(columns) != 2 or table.frame.empty:
@@ -104,7 +105,8 @@ def outside_rates(given: Any) -> pd.Series:
             f"{listing(columns, 10)}."
         )
     year = tables.match_column(columns, "year", table.name) or columns[0]
-    years, rates = (tables.numbers(table, name) for name in sorted(columns, key=lambda name: name != year))
+    rate = columns[columns[0] == year]
+    years, rates = tables.numbers(table, year), tables.numbers(table, rate)
     if not ((years >= 1900) & (years <= 2100)).all() or len(set(years // 1)) < len(years):
         raise InputError(f"Column {year!r} of {table.name} must hold calendar years, each once.")
     if not ((rates > 0) & (rates < 1)).all():
@@ -113,7 +115,7 @@ def outside_rates(given: Any) -> pd.Series:
             "give 0.025."
         )
     # The UN dates a year's rate at its middle, as 2010.5.
-    return pd.Series(rates, years.astype(int)).sort_index()
+    return pd.Series(rates, years.astype(int), name=rate).sort_index()
 
 
 def to_outside(series: Series, indicator: Indicator, rates: pd.Series) -> pd.Series:
@@ -131,11 +133,12 @@ def to_outside(series: Series, indicator: Indicator, rates: pd.Series) -> pd.Ser
     periods, applied = np.column_stack([used.index, used.index]), np.zeros(len(used))
     own = series.summarise(indicator, periods, partial(posterior_summary, level=0.95))["whole"]
     gaps = np.log(used.to_numpy() / own["estimate"][0])
-    if abs(np.median(gaps)) > max(np.log(2), 4 * np.median(own["se"] / own["estimate"])):
+    far = abs(np.median(gaps)) > max(np.log(2), 4 * np.median(own["se"] / own["estimate"]))
+    if far and str(rates.name).strip().lower() != indicator.name.lower():
         raise InputError(
             f"The benchmark's rates are about {np.exp(np.median(gaps)):.2g} times the surveys' own "
-            f"{indicator.name}. If they are in another unit, give probabilities: 0.025 for 25 per 1,000. If "
-            "they are of another indicator, name that one first. Otherwise give benchmark='nation'."
+            f"{indicator.name}. If they are in another unit, or of another indicator, correct them. If they "
+            f"are meant, give a table whose column of rates is called {indicator.name!r}."
         )
 
     def scaled(shift: Floats) -> Floats:

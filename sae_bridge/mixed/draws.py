@@ -34,7 +34,7 @@ def rank_limits(draws: np.ndarray, level: float) -> Ints:
     ranks = np.empty((count, areas), np.int32)
     np.put_along_axis(ranks, np.argsort(-draws.T), np.arange(1, areas + 1), axis=1)
     tail = int(count * (1 - level) / 2)
-    return np.sort(ranks.T)[:, [tail, -1 - tail]].T
+    return np.sort(ranks.T)[:, [tail, -1 - tail]].T.astype(int)
 
 
 def shares_within(group: Ints, sizes: Floats) -> sparse.csr_array:

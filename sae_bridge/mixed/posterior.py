@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import hadamard
 from scipy.special import logsumexp, softmax
 
-from sae_bridge.mixed.effects import Effect
+from sae_bridge.mixed.effects import Effect, Prior
 from sae_bridge.mixed.laplace import Likelihood
 from sae_bridge.mixed.posterior_mode import Fit, posterior_mode
 from sae_bridge.mixed.sparse_model import SparseModel
@@ -119,10 +119,8 @@ def _grid(mode: Fit, scores: Floats, precision: Floats) -> tuple[Floats, Floats]
     """Scores [node, parameter], and log weights that integrate the evidence there against the prior.
 
     The posterior is traced along each parameter, through the mode. The grid is the product of those traces'
-    Gauss rules (Golub and Welsch 1969), so it follows a posterior that is narrow, skewed or at a bound.
+    Gauss rules, so it follows a posterior that is narrow, skewed or at a bound.
     """
-    from scipy.interpolate import CubicSpline
-
     model, count, sd = mode.model, len(scores), precision.diagonal() ** -0.5
     levels = int(np.clip((_GRID_NUMBERS / _numbers(model)) ** (1 / count), _FEWEST_LEVELS, _MOST_LEVELS))
     knots = model.theta(scores + _KNOTS[_KNOTS != 0, None, None] * np.diag(sd)).reshape(-1, count)
@@ -130,29 +128,32 @@ def _grid(mode: Fit, scores: Floats, precision: Floats) -> tuple[Floats, Floats]
         [mode.nearby(some, _TOLERANCE, rough=True).evidence for some in _split(model, knots)]
     )
     traced = np.insert(traced.reshape(-1, count) - mode.evidence, (_KNOTS < 0).sum(), 0, axis=0)
-    steps = np.append(_KNOTS, np.linspace(_KNOTS[0], _KNOTS[-1], 200))
-    rules = []
-    for k, prior in enumerate(model.priors):
-        score = scores[k] + sd[k] * steps
-        sigma = np.exp(prior(score))
-        # The evidence is smooth in log(σ + the mode's σ). The score keeps knots apart at σ's bounds.
-        position = np.log1p(sigma / np.exp(mode.theta[k])) + 0.005 * score
-        spline = CubicSpline(position[: len(_KNOTS)], np.arcsinh(traced[:, k] / _FALL), bc_type="natural")
-        evidence, score, sigma = (
-            part[len(_KNOTS) :] for part in (_FALL * np.sinh(spline(position)), score, sigma)
-        )
-        log_mass = evidence - score**2 / 2 + np.log(sd[k])
-        # Estimates are smoother in σ than in its log or its square, so the rule is for polynomials in σ.
-        mass = softmax(log_mass)
-        basis = np.linalg.qr(np.sqrt(mass)[:, None] * np.vander(sigma - mass @ sigma, levels, True))[0]
-        nodes, vectors = np.linalg.eigh(basis.T @ (sigma[:, None] * basis))
-        log_weight = (
-            np.log(vectors[0] ** 2 + 1e-300) + logsumexp(log_mass) - np.interp(nodes, sigma, evidence)
-        )
-        rules.append([np.interp(nodes, sigma, score), log_weight])
+    rules = [
+        _gauss_rule(prior, scores[k], sd[k], traced[:, k], levels) for k, prior in enumerate(model.priors)
+    ]
     index = np.indices([levels] * count).reshape(count, -1).T
     nodes, log_weight = np.swapaxes(rules, 0, 1)[:, np.arange(count), index]
     return nodes, log_weight.sum(axis=1)
+
+
+def _gauss_rule(prior: Prior, mode: float, sd: float, traced: Floats, levels: int) -> tuple[Floats, Floats]:
+    """One parameter's scores and log weights, from the evidence at its knots (Golub and Welsch 1969)."""
+    from scipy.interpolate import CubicSpline
+
+    def position(score: Floats) -> Floats:
+        """The evidence is smooth in log(σ + the mode's σ). The score keeps knots apart at σ's bounds."""
+        return np.logaddexp(prior(score), prior(np.array(mode))) + 0.005 * score
+
+    spline = CubicSpline(position(mode + sd * _KNOTS), np.arcsinh(traced / _FALL), bc_type="natural")
+    score = mode + sd * np.linspace(_KNOTS[0], _KNOTS[-1], 200)
+    evidence = _FALL * np.sinh(spline(position(score)))
+    log_mass = evidence - score**2 / 2 + np.log(sd)
+    # Estimates are smoother in σ than in its log or its square, so the rule is for polynomials in σ.
+    mass, sigma = softmax(log_mass), np.exp(prior(score))
+    basis = np.linalg.qr(np.sqrt(mass)[:, None] * np.vander(sigma - mass @ sigma, levels, True))[0]
+    nodes, vectors = np.linalg.eigh(basis.T @ (sigma[:, None] * basis))
+    log_weight = np.log(vectors[0] ** 2 + 1e-300) + logsumexp(log_mass) - np.interp(nodes, sigma, evidence)
+    return np.interp(nodes, sigma, score), log_weight
 
 
 def _two_levels(mode: Fit, scores: Floats, precision: Floats) -> tuple[Floats, Floats]:

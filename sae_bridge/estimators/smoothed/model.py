@@ -26,7 +26,7 @@ OUTLIER_SHARES = {0.0: 0.02, 0.05: 0.49, 0.15: 0.49}
 _FEW_CASES = 10
 # Up to this many effects of regions are quicker to solve for as a dense block.
 _MOST_DENSE = 40
-_BLOCK = 20
+_BLOCK = 20  # areas
 
 
 def smooth(
@@ -127,8 +127,8 @@ def _effects(
     if occasions == 2:
         prior = Exponential(_TYPICAL_CHANGE_SD, LARGEST_SD)
         effects.append(Effect("newer survey", indicators(0 * row, 1, sign), sd=_CHANGE_SD))
-        groups = own if structure is None else areas + own
-        effects.append(Effect("change", indicators(place[row], areas, sign), prior=prior, groups=groups))
+        apart = own if structure is None else areas + own
+        effects.append(Effect("change", indicators(place[row], areas, sign), prior=prior, groups=apart))
     _, first, code = np.unique(region[np.argsort(place)], return_index=True, return_inverse=True)
     # One region is only the intercept again, and regions of one area are only the areas.
     if 1 < (regions := len(first)) < areas:

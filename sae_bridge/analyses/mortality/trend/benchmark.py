@@ -93,7 +93,7 @@ class Benchmark:
 
 
 def outside_rates(given: Any) -> pd.Series:
-    """National rates by year, from a Series, a dict, or a table of two columns. They keep their column's name."""
+    """National rates by year, from a Series, a dict, or a table of two columns, under their given name."""
     if isinstance(given, pd.Series | dict):
         title = str(getattr(given, "name", None) or "rate")
         given = pd.DataFrame(list(given.items()), columns=["year", "rate" if title == "year" else title])

@@ -8,6 +8,14 @@ class InputError(ValueError):
     """The data or the options cannot be used. The message names the cause and the remedy."""
 
 
+class Ambiguous(InputError):
+    """The input can be meant in two ways. `as_it_stands` are the keywords that take it at face value."""
+
+    def __init__(self, message: str, **as_it_stands: object) -> None:
+        super().__init__(message)
+        self.as_it_stands = as_it_stands
+
+
 class ConvergenceError(InputError):
     """A model has no stable fit on these data, so no numbers are returned."""
 

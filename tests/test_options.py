@@ -89,12 +89,6 @@ def test_a_seed_follows_one_rule():
                 row.check("seed", bad)
 
 
-def test_a_dict_of_names_stands_for_its_keys():
-    assert OPTIONS["compare_survival"]["models"].check("models", {"cox": "Cox"}) == ["cox"]
-    assert OPTIONS["mortality"]["method"].check("method", {"direct": 1}) == ["direct"]
-    assert OPTIONS["study"]["methods"].check("methods", {"mine": len}) == {"mine": len}
-
-
 def test_an_unknown_option_is_named():
     with pytest.raises(sb.InputError, match=r"no option 'levl'\. Did you mean 'level'"):
         sb.mortality_curve(None, levl=0.9)

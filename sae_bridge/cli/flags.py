@@ -65,7 +65,7 @@ def parameter(name: str, row: Option, *, repeated: bool = False) -> inspect.Para
     """The flag's values stay text, and it is None unless given, so that the function's default holds."""
     kind: Any = bool if isinstance(row.kind, Truth) else list[str] if repeated else str
     flag = typer.Option(
-        *map(spelled, (name, *row.aliases)),
+        spelled(name),
         metavar=None if kind is bool else row.metavar or row.kind.metavar,
         help=_help(row),
         show_default=False,

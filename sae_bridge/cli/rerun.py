@@ -17,16 +17,21 @@ def rerun(
 ) -> None:
     """Repeat a saved run, and say whether its inputs or its estimates have changed.
 
-    Nothing is written without --out. The saved run's map and title are used unless you give others.
+    Nothing is written without --out. The saved run's map, title and --suppress are used unless you give others.
     """
     from sae_bridge.report.run.replay import SavedRun
 
     saved = SavedRun.read(run.expanduser())
     repeat, report = saved.prepare(with_map=output.out is not None and output.map is None)
     # Said at once: a changed input may be the reason that the run fails.
+    said = len(saved.notes)
     for note in saved.notes:
         say(f"Note: {note}", error=True)
     result = repeat()
+    for note in saved.notes[said:]:
+        say(f"Warning: {note}", error=True)
     comparison = saved.compare(result)
     result = replace(result, notes=(*result.notes, *saved.notes, comparison))
-    replace(output, **{name: v for name, v in report.items() if not getattr(output, name)}).deliver(result)
+    replace(output, **{name: v for name, v in report.items() if getattr(output, name) is None}).deliver(
+        result
+    )

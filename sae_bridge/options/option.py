@@ -47,10 +47,8 @@ class Text(Kind):
     what: str = "text"
 
     def check(self, keyword: str, value: Any) -> Any:
-        if type(value) is int:  # a sheet called 2019, or a column of a frame with no header
-            return str(value)
         if not isinstance(value, str):
-            raise InputError(f"{keyword}= takes {self.what}, not a {type(value).__name__}.")
+            raise InputError(f"{keyword}= takes {self.what}, in quotes, not a {type(value).__name__}.")
         return value
 
 
@@ -117,7 +115,7 @@ class Number(NumberOrText):
             span = f" between {low} and {high}" if self.strict else f" from {low} to {high}"
         else:
             span = (f" above {low}" if self.strict else f" of at least {low}") if low else ""
-        return f"be a {'whole ' * self.whole}number{span}"
+        return f"be a {'whole ' if self.whole else ''}number{span}"
 
 
 @dataclass(frozen=True)
@@ -137,7 +135,6 @@ class Option:
     words: Mapping[str, Any] = field(default_factory=dict)
     several: bool = False
     metavar: str = ""
-    aliases: tuple[str, ...] = ()
 
     def but(self, **changes: Any) -> "Option":
         """The row as another function takes it."""
@@ -147,9 +144,7 @@ class Option:
         """The value with Python's numbers for NumPy's and a list for a collection, or an `InputError`."""
         if isinstance(self.kind, Data) or (value is None and self.default is None):
             return value
-        # A dict stands for its keys, unless the function reads it itself.
-        keys = isinstance(value, Mapping) and type(self.kind) is not Kind
-        if self.several and (keys or is_collection(value)):
+        if self.several and is_collection(value):
             return [self._check_one(keyword, item) for item in value]
         return self._check_one(keyword, value)
 

@@ -33,7 +33,6 @@ _STUDY = {name: MORTALITY[name] for name in _OF_MORTALITY} | {
         "By default, all that the data allow.",
         several=True,
         metavar="NAME",
-        aliases=("method",),
     ),
     "unit": Option(
         Choice(get_args(Unit)), None, "Draw each child (the default for files), or whole clusters."

@@ -59,7 +59,7 @@ def test_a_chosen_sheet_is_read_and_read_again(command, tmp_path, flags, wanted)
 def test_run_json_has_versions_options_seed_and_checksums(command, fh, tmp_path):
     command(*fh, "--mse", "bootstrap", "--draws", 5, "--seed", 17, "--out", tmp_path)
     run = json.loads((tmp_path / "run.json").read_text())
-    assert (run["format_version"], run["seed"], run["options"]["draws"]) == (1, 17, 5)
+    assert (run["format_version"], run["seed"], run["options"]["draws"]) == (2, 17, 5)
     assert run["versions"]["sae-bridge"] == sb.__version__
     assert run["inputs"]["data"]["sha256"] == hashlib.sha256(fh[1].read_bytes()).hexdigest()
     assert SAME in command("rerun", tmp_path)[1]
@@ -141,7 +141,7 @@ def test_survey_records_are_never_stored(command, tmp_path, analyse):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format_version": 2}, "from a newer sae-bridge"),
+        ({"format_version": 3}, "from a newer sae-bridge"),
         ({"format_version": "one"}, "not a run.json"),
         *(
             ({"function": name}, "not an analysis")

@@ -204,7 +204,7 @@ def _verdict(check: CrossCheck | Exception | None) -> dict[str, Any] | None:
         }
     overview = check.overview()
     return {
-        "agrees": check.agrees,
+        "agrees": check.agrees and not check.skipped,
         "verdict": check.verdict(),
         "notes": [*check.notes, *overview.facts[1:]],
         "tables": [

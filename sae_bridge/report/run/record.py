@@ -23,7 +23,7 @@ from sae_bridge.options.option import Option, Role
 from sae_bridge.options.shared import REPORT
 from sae_bridge.provenance import Call, InputFile
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "lifelines", "pyreadstat")
 _MOST_CELLS = 20_000

@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 import sae_bridge
-from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.errors import Ambiguous, InputError, counted, listing
+from sae_bridge.flags import doubt
 from sae_bridge.options import OPTIONS
-from sae_bridge.options.option import Role
+from sae_bridge.options.option import Role, several
 from sae_bridge.options.shared import checked_title
 from sae_bridge.provenance import InputFile, SheetPath
+from sae_bridge.report.run import migration
 from sae_bridge.report.run.folder import RUN_FILE, checksum
 from sae_bridge.report.run.record import FORMAT_VERSION, versions
 from sae_bridge.report.run.sheets import as_csv
@@ -30,6 +32,11 @@ class SavedRun:
     path: Path
     content: dict[str, Any]
     notes: list[str] = field(default_factory=list)
+    _functions: set[str] = field(default_factory=set)
+
+    @property
+    def migrated(self) -> bool:
+        return self.content["format_version"] < FORMAT_VERSION
 
     @classmethod
     def read(cls, path: Path) -> "SavedRun":
@@ -61,7 +68,8 @@ class SavedRun:
             if changed:
                 self.notes.append(f"The saved run used other versions: {'; '.join(changed)}.")
             title = checked_title(self.content.get("report", {}).get("title"))
-            return self._call(self.content).run, {"title": title} | (self._map() if with_map else {})
+            report = {"title": title, "suppress": None if self.migrated else self._suppress()}
+            return self._call(self.content).repeat, report | (self._map() if with_map else {})
         except InputError:
             raise
         except (LookupError, TypeError, ValueError, AttributeError, OverflowError, RuntimeError) as error:
@@ -73,7 +81,16 @@ class SavedRun:
         """A sentence on whether the repeated run gave the saved estimates."""
         if not isinstance(result, Result):
             raise InputError(f"{self.path} records no analysis. Give the run.json that --out wrote.")
-        now = as_csv(result.tables()["estimates"])
+        difference = self._difference(as_csv(result.withheld(self._suppress()).tables()["estimates"]))
+        differs = self.migrated and "differ" in difference
+        return f"{difference} {migration.corrections(self._functions)}" if differs else difference
+
+    def _suppress(self) -> int:
+        """Format 1 withheld nothing."""
+        saved = self.content.get("report", {}).get("suppress", 0)
+        return REPORT["suppress"].check("suppress", saved)
+
+    def _difference(self, now: bytes) -> str:
         recorded = self.checksums().get("estimates.csv")
         if checksum(now) == recorded:
             return "The estimates are identical to those of the saved run."
@@ -119,7 +136,10 @@ class SavedRun:
                     f"{self.path} does not fit {name}: it sets {keyword!r}, which a saved run never records. "
                     "Nothing was run. Take that out, or give the run.json that --out wrote."
                 )
-        return _Step(self.path, name, {key: self._value(value, key) for key, value in arguments.items()})
+            if self.migrated:
+                arguments[keyword] = migration.todays_value(OPTIONS[name][keyword], arguments[keyword])
+        self._functions.add(name)
+        return _Step(self, name, {key: self._value(value, key) for key, value in arguments.items()})
 
     def _value(self, saved: Any, keyword: str) -> Any:
         match saved:
@@ -188,11 +208,42 @@ class SavedRun:
 class _Step:
     """A call whose inputs have been found, but not yet read."""
 
-    source: Path
+    saved: SavedRun
     function: str
     arguments: dict[str, Any]
 
+    def repeat(self) -> Any:
+        try:
+            return self.run()
+        except InputError as error:
+            if not self.saved.migrated:
+                raise
+            raise InputError(
+                f"{error} An earlier release saved this run, and accepted that input: its numbers may be wrong."
+            ) from error
+
     def run(self) -> Any:
+        """Format 1 took an ambiguous input at face value, so its run is repeated with keywords that do."""
+        try:
+            return self._once()
+        except Ambiguous as error:
+            if not (self.saved.migrated and self._settle(error.as_it_stands)):
+                raise
+            keywords = ", ".join(f"{name}={value!r}" for name, value in error.as_it_stands.items())
+            text = (
+                f"The saved run is repeated with {keywords}, as it was then read. Check that this is meant."
+            )
+            self.saved.notes.append(doubt(f"{text} A new run is refused: {error}"))
+        return self.run()
+
+    def _settle(self, keywords: dict[str, Any]) -> bool:
+        """In this call, or else in the calls that made its inputs."""
+        if migration.settle(self.function, self.arguments, keywords):
+            return True
+        inputs = [item for value in self.arguments.values() for item in several(value)]
+        return any(step._settle(keywords) for step in inputs if isinstance(step, _Step))
+
+    def _once(self) -> Any:
         arguments = {name: _evaluated(value) for name, value in self.arguments.items()}
         function: Any
         if self.function.startswith("."):
@@ -208,7 +259,7 @@ class _Step:
             inspect.signature(function).bind(**arguments)
         except TypeError as error:
             raise InputError(
-                f"{self.source} does not fit {self.function} in this version of sae-bridge: {error}."
+                f"{self.saved.path} does not fit {self.function} in this version of sae-bridge: {error}."
             ) from error
         return function(**arguments)
 

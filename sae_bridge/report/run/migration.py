@@ -1,0 +1,41 @@
+"""A run.json of format 1, in the keywords that mean today what it meant then."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from sae_bridge.options import OPTIONS
+from sae_bridge.options.option import Data, Kind, Option, Text
+
+# What a run of format 1 may have got wrong, by the function that it called.
+_CORRECTED = {
+    "read_survey": "the weight is now that of a known layout or of the variables' own module, and a layout's "
+    "codes for no answer are missing",
+    "estimate": "a code that an expression names is now an answer, and a blank in a multiple answer means no",
+}
+
+
+def todays_value(row: Option, saved: Any) -> Any:
+    """Format 1 allowed a whole number for a name, and a mapping for the list of its keys."""
+    if row.several and type(row.kind) not in (Kind, Data) and isinstance(saved, dict) and "mapping" in saved:
+        saved = [key for key, _ in saved["mapping"]]
+    if isinstance(saved, list) and row.several:
+        return [todays_value(row, item) for item in saved]
+    return str(saved) if type(saved) is int and isinstance(row.kind, Text) else saved
+
+
+def settle(function: str, arguments: dict[str, Any], keywords: Mapping[str, Any]) -> bool:
+    """Add the keywords that the function takes and the run left open. Returns whether any were new."""
+    added = False
+    for name in keywords.keys() & OPTIONS[function].keys():
+        given, value = arguments.get(name), keywords[name]
+        if given is None or (isinstance(given, dict) and not value.keys() <= given.keys()):
+            arguments[name], added = value if given is None else value | given, True
+    return added
+
+
+def corrections(functions: set[str]) -> str:
+    """Why the repeated run may differ."""
+    found = "; ".join(text for name, text in _CORRECTED.items() if name in functions)
+    return (
+        f"An earlier release saved it{f', and {found}' if found else ''}. CHANGELOG.md lists each correction."
+    )

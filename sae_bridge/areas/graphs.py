@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from sae_bridge.areas.keyed import ROW_NUMBERS
 from sae_bridge.areas.matrices import HOW_TO_NAME
 from sae_bridge.areas.names import match_names
 from sae_bridge.errors import InputError, counted, listing
@@ -173,7 +174,7 @@ def _from_table(source: Any, areas: list[str]) -> Graph:
 
 def _from_pair_table(table: Table, known: set[str]) -> Graph:
     """Two columns of names, then perhaps one of weights. A header with a `known` name is itself a pair."""
-    frame = table.frame.drop(columns=["column 1", "Unnamed: 0"], errors="ignore")  # Saved row numbers.
+    frame = table.frame.drop(columns=list(filter(ROW_NUMBERS.fullmatch, table.frame)))
     frame = frame if frame.shape[1] > 1 else table.frame
     ends = [as_labels(values, codes(table, values)) for _, values in list(frame.items())[:2]]
     rest = [

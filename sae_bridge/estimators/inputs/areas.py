@@ -14,7 +14,6 @@ from sae_bridge.areas.keyed import Areas, Keyed
 from sae_bridge.areas.names import NameMatch, match_names
 from sae_bridge.errors import InputError
 from sae_bridge.files.spellings import plain_letters
-from sae_bridge.numeric.arrays import Floats
 from sae_bridge.survey.records import AnySurvey, Survey, records_of
 
 # The share of their letters that two spellings of one name have in common.
@@ -29,9 +28,11 @@ def areas_of(
     `listed` is the keyword `areas`. Without it, the unsampled areas of the covariates are areas too.
     """
     surveys, names = _under_common_labels(surveys, notes, listed=listed is not None)
-    region_titles = ["region", *(survey.columns.get("region") for survey in surveys[::-1])]
+    titles, region_titles = (
+        [role, *(s.columns.get(role) for s in surveys[::-1])] for role in ("area", "region")
+    )
     as_text = _holds_text(surveys[-1].call.inputs.get("source"), surveys[-1].columns.get("area"))
-    areas = Areas(names, area_titles(surveys), region_titles=region_titles, as_text=as_text)
+    areas = Areas(names, titles, region_titles=region_titles, as_text=as_text)
     if listed is not None:
         source = areas.read(listed, "areas")
         spelling = dict(zip(names, areas.align(source, "areas", notes, extra="ignore").names, strict=True))
@@ -57,17 +58,6 @@ def areas_of(
         added = {name: known[name] for name in match.right_only if name in known}
         areas = replace(areas, names=[*names, *match.right_only], regions=_joined(surveyed, added))
     return tuple(surveys), areas, table
-
-
-def area_titles(surveys: Sequence[Survey]) -> list[str | None]:
-    """What the column of area names may be called in a table."""
-    return ["area", *(survey.columns.get("area") for survey in surveys[::-1])]
-
-
-def values_by_name(
-    given: Any, keyword: str, names: list[str], needed: Any, notes: list[str], *, keys: Any, titles: Any
-) -> Floats:
-    return Areas(names, keys).numbers(given, keyword, notes, titles, needed)
 
 
 def _holds_text(source: object, title: str | None) -> bool:

@@ -18,7 +18,6 @@ from sae_bridge.analyses.mortality.trend.person_time import PersonTime
 from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.analyses.mortality.trend.shocks import find_shocks, likely_shocks
 from sae_bridge.errors import InputError, check_choice, listing
-from sae_bridge.estimators.inputs.areas import area_titles, values_by_name
 from sae_bridge.estimators.occasions import Groupings
 from sae_bridge.flags import doubt
 from sae_bridge.mixed.draws import shares_within
@@ -176,9 +175,7 @@ def _shares(inputs: Inputs, sizes: Any, notes: list[str]) -> dict[str, Floats]:
             )
     else:
         titles = ("births", "size", "sizes", "population")
-        births = values_by_name(
-            sizes, "sizes", names, names, notes, keys=area_titles(inputs.surveys), titles=titles
-        )
+        births = inputs.known.numbers(sizes, "sizes", notes, titles)
         if not (np.isfinite(births).all() and births.min() >= 0 and births.max() > 0):
             raise InputError(
                 "sizes are numbers of births: none may be negative or infinite, and not all may be 0."

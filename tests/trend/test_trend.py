@@ -14,7 +14,7 @@ from sae_bridge.analyses.mortality.trend.effective_counts import effective_count
 from sae_bridge.analyses.mortality.trend.inputs import prepare
 from sae_bridge.analyses.mortality.trend.periods import PROJECTION, SOME_EXPOSURE, timeline
 from sae_bridge.analyses.mortality.trend.person_time import CUTS, PersonTime, january
-from sae_bridge.analyses.mortality.trend.tables import SHOCK, TOO_LOW
+from sae_bridge.analyses.mortality.trend.tables import SHOCK
 from sae_bridge.estimators.occasions import Groupings
 from sae_bridge.estimators.sample import Sample
 
@@ -72,22 +72,21 @@ def test_a_calendar_period_has_the_published_life_tables_rate(shared):
     assert 1000 * found["estimate"].item() == pytest.approx(192.03, abs=0.005)
 
 
-def test_a_period_that_ends_just_before_the_interviews_says_how_many_deaths_it_lacks():
+def test_a_period_that_ends_just_before_the_interviews_lacks_no_deaths():
     """Each month's births die at the quantiles of a constant hazard, so every year has the same true rate."""
     interview, hazard = int(january(2016)) + 1, 0.004
     birth = np.repeat(np.arange(interview - 96, interview), 500)
-    age = -np.log1p(-np.tile(np.arange(500) + 0.5, 96) / 500) / hazard
+    # Each month's quantiles are shifted, so that rounding to whole deaths cancels within a year.
+    shift = (5 * birth % 12 + 0.5) / 12
+    age = -np.log1p(-(np.tile(np.arange(500), 96) + shift) / 500) / hazard
     dead = birth + 0.5 + age < interview
     frame = pd.DataFrame(
         {"b3": birth, "v008": interview, "b5": 1 - dead, "b7": np.where(dead, age // 1, np.nan)}
     )
     births = sb.read_births(frame.assign(area="a"), area="area", weight=False, cluster=False)
-    with pytest.warns(sb.AnalysisWarning, match="to 2015 is too low.* about 21%"):
-        found = sb.mortality_trend(births, "cmr", years=(2014, 2015), step=1, method="direct").overall
-    assert_allclose(-np.log1p(-found["estimate"]) / (48 * hazard), [1, 1 - 0.21], atol=0.01)
-    assert list(TOO_LOW.on(found["flag"])) == [False, True]
-    with pytest.warns(sb.AnalysisWarning, match="about 21% of their deaths"):
-        sb.mortality(births, "cmr", period=12, before=1)
+    found = sb.mortality_trend(births, "cmr", years=(2014, 2015), step=1, method="direct").overall
+    rates = [sb.mortality(births, "cmr", period=12, before=m).table["estimate"].item() for m in (1, 3, 6, 11)]
+    assert_allclose(-np.log1p(-np.array([*found["estimate"], *rates])) / (48 * hazard), 1, atol=0.01)
 
 
 def test_a_direct_step_that_runs_past_the_surveys_is_flagged(history):

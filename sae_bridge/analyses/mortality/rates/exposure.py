@@ -1,6 +1,7 @@
 """From ages and dates to each child's part in an indicator."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from sae_bridge.numeric.arrays import Bools, Floats, pairs
 from sae_bridge.survey.statistics import Mean, Statistic
 
 DHS_CUTS = (0, 1, 3, 6, 12, 24, 36, 48, 60)
-# From this share of a band's deaths, `unseen_deaths` is worth a warning.
-MANY_UNSEEN = 0.02
+# In months.
+_WIDEST_BAND = 12
 
 
 @dataclass(frozen=True)
@@ -31,19 +32,6 @@ def age_cuts(start: float, end: float) -> Floats:
 
 def in_period(born_ago: Floats, period: Floats | float, before: Floats | float) -> Bools:
     return (before <= born_ago) & (born_ago < before + period)
-
-
-def unseen_deaths(indicator: Indicator, period: Floats | float, before: Floats | float) -> float:
-    """The share of the widest band's deaths that the life table misses, under a constant hazard.
-
-    It halves the deaths of the period's last cohort, even where the interview came before they had lived
-    through the band.
-    """
-    band = np.diff(age_cuts(indicator.start, indicator.end)).max()
-    months, since = np.broadcast_arrays(period, before)
-    used = months >= band
-    unseen = band / 4 * np.maximum(1 - since / band, 0) ** 2 * (since > 0)
-    return float(unseen[used].sum() / months[used].sum()) if used.any() else 0.0
 
 
 def exposure(
@@ -93,20 +81,23 @@ def _life_table(
     longest = np.max(period, initial=0)
     oldest = (0 if np.isinf(longest) else longest) + cuts[-1] + 1
     pattern, ago, passed = pairs(np.clip(age_at_end, 0, oldest).astype(np.intp), passed)
-    past: Bools = np.asarray(before) > 0
+    since: Any = np.minimum(before, _WIDEST_BAND)
     if np.ndim(period) or np.ndim(before):
-        window = 2 * np.clip(period, 0, oldest).astype(np.intp) + past
+        base = _WIDEST_BAND + 1
+        window = (base * np.clip(period, 0, oldest).astype(np.intp) + since).astype(np.intp)
         pattern, alike, window = pairs(pattern, np.broadcast_to(window, pattern.shape))
-        ago, passed, past = ago[alike], passed[alike], window[:, None] % 2 == 1
-        period = np.inf if np.isinf(longest) else window[:, None] // 2
+        ago, passed, since = ago[alike], passed[alike], window[:, None] % base
+        period = np.inf if np.isinf(longest) else window[:, None] // base
     ago, passed, band = ago[:, None], passed[:, None], np.arange(1, len(cuts))
 
     entered_in_period = (low < ago) & (ago <= period + low)
     left_in_period = (high < ago) & (ago <= period + high)
     # The halves hold only where the period is as long as the band.
     exposed = ((passed >= band) & (period >= high - low)) * (0.5 * entered_in_period + 0.5 * left_in_period)
-    # The cohort cut off by the interview has half the exposure, but only the deaths so far.
-    deaths = (passed == band) * np.where(entered_in_period & ~past, np.ceil(exposed), exposed)
+    # The last cohort is still in the band when the period ends. By an interview m months later it has had the
+    # share 1 − (1 − m/L)²/2 of its deaths in a band of L months: from half at m = 0 to all at m = L.
+    seen = 1 - np.maximum(1 - since / (high - low), 0) ** 2 / 2
+    deaths = (passed == band) * np.where(entered_in_period & ~left_in_period, exposed / seen, exposed)
     part = (np.minimum(high, end) - low) / (high - low)
     table = LifeTable(np.hstack([deaths, exposed]), part, pattern)
     return Exposure(table, (exposed.sum(axis=1) > 0)[pattern], (deaths.sum(axis=1) > 0)[pattern])

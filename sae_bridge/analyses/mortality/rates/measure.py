@@ -8,17 +8,11 @@ import numpy as np
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.births.records import Births, records_of
-from sae_bridge.analyses.mortality.rates.exposure import (
-    MANY_UNSEEN,
-    age_cuts,
-    exposure,
-    in_period,
-    unseen_deaths,
-)
+from sae_bridge.analyses.mortality.rates.exposure import age_cuts, exposure, in_period
 from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.measure import Contributions, Measure, Wording
 from sae_bridge.estimators.sample import Sample
-from sae_bridge.flags import Flag, doubt
+from sae_bridge.flags import Flag
 
 # Sustainable Development Goal 3.2.
 SDG_TARGETS = {"nmr": 0.012, "u5mr": 0.025}
@@ -155,18 +149,10 @@ class ChildMortality(Measure):
                 f"The period ends after the interview for {counted(cut, 'birth')} of {survey.name}, by up to "
                 f"{counted(-int(since_end.min()), 'month')}. Their exposure stops at the interview."
             )
-        widest = np.diff(age_cuts(self.indicator.start, self.indicator.end)).max()
         if self.risk != "life-table":
             notes.append(
                 "The children born in the period are followed to the interview, past the period's end."
             )
-        elif (unseen := unseen_deaths(self.indicator, *self._window({"since_end": since_end}))) >= 0.005:
-            text = (
-                f"The period ends under {widest:g} months before interviews of {survey.name}, so some "
-                f"children had not yet lived through their age band. The widest bands lack about "
-                f"{unseen:.0%} of their deaths, and {self.name} is too low."
-            )
-            notes.append(doubt(text) if unseen >= MANY_UNSEEN else text)
         if _FULL_RECALL < np.mean(since_start) < np.inf:
             notes.append(
                 f"The period starts over {_FULL_RECALL // 12} years before the interviews of {survey.name}. "

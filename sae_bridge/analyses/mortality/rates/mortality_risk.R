@@ -24,7 +24,7 @@ life_table <- function(children, from, to, tl, tu) {
     share * (tu - tl >= b - a)
   }
   exposure <- by_band(function(a, b) (died_at >= a) * cohort(a, b, 1 / 2))
-  deaths <- by_band(function(a, b) (died_at >= a & died_at < b) * cohort(a, b, ifelse(tu < children$interview, 1 / 2, 1)))
+  deaths <- by_band(function(a, b) (died_at >= a & died_at < b) * cohort(a, b, 1 / (2 - pmax(1 - (children$interview - tu) / (b - a), 0)^2)))
   lived <- (pmin(bands$b, to) - bands$a) / (bands$b - bands$a)
   totals <- function(counts, rows, w) drop(w %*% counts[rows, , drop = FALSE])
   q <- function(rows, w) pmin(totals(deaths, rows, w) / totals(exposure, rows, w), 1)

@@ -94,7 +94,7 @@ def mortality_trend(
                 "projections: they carry the recent trend on, and know nothing of later events or policies."
             )
     else:
-        parts = [tables.of_direct(each, notes) for each in indicators]
+        parts = [tables.of_direct(each) for each in indicators]
         if all(part["whole"]["estimate"].isna().all() for part in parts):
             raise InputError(
                 f"No step from {span.periods.min()} to {span.periods.max()} has children of every age, as "

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
-from sae_bridge.analyses.mortality.rates.exposure import MANY_UNSEEN, exposure, unseen_deaths
+from sae_bridge.analyses.mortality.rates.exposure import exposure
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.person_time import RECALL, january
 from sae_bridge.estimators.direct import Subsample
 from sae_bridge.estimators.effective_size import away_from_zero
 from sae_bridge.estimators.measure import Contributions
 from sae_bridge.estimators.occasions import Groupings, Occasion, SizedEstimate
-from sae_bridge.flags import doubt
-from sae_bridge.numeric.arrays import Bools, Floats, Ints
+from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.numeric.intervals import wilson_limits
 
 Columns = dict[str, np.ndarray]
@@ -48,20 +47,6 @@ class DirectRates:
         interview = self.inputs.sample.variables["interview"]
         end = np.minimum(january(last + 1), interview)
         return np.maximum(end - january(first), 0), interview - end
-
-    def too_low(self, indicator: Indicator, periods: Ints, notes: list[str]) -> Bools:
-        """The periods that end so soon before the interviews that many of their deaths are missed."""
-        unseen = np.array([unseen_deaths(indicator, *self._window(*period)) for period in periods])
-        low = unseen >= MANY_UNSEEN
-        notes += [
-            doubt(
-                f"The direct {indicator.name} of the step to {last} is too low: its widest age bands lack "
-                f"about {share:.0%} of their deaths, as some children had not lived through them by the "
-                "interview. End the step in the year of the interviews, or use method='smoothed'."
-            )
-            for last, share in zip(periods[low, 1], unseen[low], strict=True)
-        ]
-        return low
 
     def by_survey(self, indicator: Indicator) -> pd.DataFrame:
         """As a report gives them: for 0–4, 5–9 and so on years before the interview."""

@@ -33,7 +33,7 @@ from sae_bridge.numeric.intervals import coefficient_of_variation
 
 NOT_IN_EVERY_SURVEY = Flag("not in every survey")
 NO_OWN_EXPOSURE = Flag("no exposure of its own in these years")
-TOO_LOW = Flag("too low: ends just before the interviews")
+
 SHOCK = Flag("a sudden change")
 # The scopes of the estimators, and the tables that show them.
 SCOPES = {"area": "areas", "region": "regions", "whole": "overall"}
@@ -52,9 +52,8 @@ class Tables:
     def scopes(self) -> list[str]:
         return [scope for scope in SCOPES if scope != "region" or self.inputs.regions]
 
-    def of_direct(self, indicator: Indicator, notes: list[str]) -> dict[str, pd.DataFrame]:
+    def of_direct(self, indicator: Indicator) -> dict[str, pd.DataFrame]:
         found, wording = {}, ChildMortality.wording
-        too_low = self.direct.too_low(indicator, self.timeline.periods, notes)
         for scope, columns in self.direct.by_period(indicator, self.timeline.periods, self.scopes).items():
             n, clusters = columns["n"], columns.pop("clusters")
             flags = {
@@ -62,7 +61,6 @@ class Tables:
                 no_cases(wording): (n > 0) & (columns["deaths"] == 0),
                 ONE_CLUSTER: (clusters == 1) & (self.inputs.sample.cluster is not None),
                 too_few(wording): (n > 0) & (n < FEWEST_ROWS),
-                TOO_LOW: too_low & (columns["estimate"] > 0),
             }
             found[scope] = self._table(scope, indicator, columns, n > 0, flags, projects=False)
         return found

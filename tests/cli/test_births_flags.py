@@ -25,7 +25,7 @@ def run(*arguments):
 def test_a_flag_is_given_once_or_once_for_each_file(tmp_path):
     files = [tmp_path / "older.csv", tmp_path / "newer.csv"]
     for file, area in zip(files, ("sdist", "district"), strict=True):
-        file.write_text(f"b3,v008,b5,b7,v005,{area}\n1300,1400,1,,5,{file.stem}\n")
+        file.write_text(f"b3,v008,b5,b7,v005,v021,{area}\n1300,1400,1,,5,1,{file.stem}\n")
     surveys = run(*files, "--area", "sdist", "--area", "district", "--weight", "none", "--id", "b3,b5")
     records = [survey.records.loc[0, ["area", "weight", "id"]].tolist() for survey in surveys]
     assert records == [["older", 1, "1300/1"], ["newer", 1, "1300/1"]]

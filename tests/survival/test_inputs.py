@@ -116,7 +116,7 @@ def test_an_event_column_that_means_alive(small):
         with pytest.raises(sb.InputError, match="event_value"):
             sb.survival_model("x", data, time="t", event=name)
         assert sb.survival_model("x", data, time="t", event=name, event_value=value).deaths == expected
-    with pytest.warns(sb.AnalysisWarning, match="censored"):
+    with pytest.raises(sb.InputError, match="censored"):
         sb.describe_survival("g", small.assign(censored=small["d"]), time="t", event="censored")
 
 
@@ -129,7 +129,7 @@ def test_a_mark_for_missing_is_no_category(small):
 
 
 def test_an_absurd_weight_is_named(small):
-    with pytest.warns(sb.AnalysisWarning, match=r"weight w .* row 8\b"):
+    with pytest.raises(sb.InputError, match=r"weight w .* row 8\b"):
         sb.describe_survival("g", small.assign(w=small["w"].mask(small.index == 7, 1e6)), weight="w", **EXACT)
 
 

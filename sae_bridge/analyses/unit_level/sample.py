@@ -110,7 +110,7 @@ def _records(
             raise InputError("The survey has no areas. Name their column with area=.")
         as_read = has_areas and (area is None or area.casefold() == own.casefold())
         survey = with_variables(data, [*formula.columns, *([] if as_read else [str(area)])])
-        table = Table(survey.covariates, survey.name, survey.notes)
+        design, table = records_of(survey), Table(survey.covariates, survey.name, survey.notes)
         if as_read:
             return table, design["area"].array, own, design
     elif area is not None:

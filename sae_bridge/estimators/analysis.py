@@ -15,10 +15,10 @@ from sae_bridge.estimators.gaps import Side, gap_rows
 from sae_bridge.estimators.inputs.checks import check_benchmark, check_sample, check_sizes
 from sae_bridge.estimators.inputs.prepare import Prepared, prepare
 from sae_bridge.estimators.methods import EVERY_METHOD
+from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.tables import area_rows, overall_rows, region_rows, shown_statistic
-from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.flags import doubt, reworded
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey, check_distinct

@@ -1,8 +1,6 @@
 """A direct estimate in every domain, with the counts and variances that its effective size is built from."""
 
 from functools import cached_property
-from types import SimpleNamespace  # old interface
-from typing import Any  # old interface
 
 import numpy as np
 
@@ -14,17 +12,9 @@ from sae_bridge.survey.statistics import Mean, Statistic, Total
 class DirectEstimate(DomainEstimate):
     """Every array has the shape [draw, domain], and is computed when it is first used."""
 
-    def __init__(
-        self,
-        statistic: Statistic,
-        subsample: Subsample,
-        domains: Domains,
-        _draws: int = 1,  # old interface
-        **_: bool,
-    ) -> None:
+    def __init__(self, statistic: Statistic, subsample: Subsample, domains: Domains, **_: bool) -> None:
         super().__init__(statistic, subsample, domains)
         self._groups = Groups(self.group, domains.groups)
-        self._draws = domains.draws  # old interface
 
     def shaped(self, values: Floats) -> Floats:
         return values.reshape(self.domains.draws, -1)
@@ -38,26 +28,15 @@ class DirectEstimate(DomainEstimate):
 
     @cached_property
     def variance(self) -> Floats:
-        if self.deviations is self.taylor:  # old interface
-            return self.taylor_variance  # old interface
         return self.deviations.variance
 
     @cached_property
     def taylor_variance(self) -> Floats:
         return self.taylor.variance
 
-    def covariance(self, other: "DirectEstimate", *, taylor: bool) -> Floats:
+    def covariance(self, other: "DirectEstimate") -> Floats:
         """By Taylor's formula, with an estimate for the same domains."""
         return self.taylor.covariance(other.taylor)
-
-    @property  # old interface
-    def errors(self) -> Any:  # old interface
-        return self.deviations  # old interface
-
-    @property  # old interface
-    def cells(self) -> Any:  # old interface
-        design = SimpleNamespace(**vars(self.design), deviations=self.design.centred)  # old interface
-        return SimpleNamespace(design=design)  # old interface
 
     def products(self, other: "DirectEstimate") -> Floats:
         """The weighted covariance of two estimates' pseudo-values, by this one's weights."""
@@ -167,7 +146,7 @@ class DirectEstimate(DomainEstimate):
         return self.shaped(self.domains.by_group(self._cell_weight * self.domains.centred(self._cell_weight)))
 
 
-def pooled_correlation(first: DirectEstimate, second: DirectEstimate, _: Any = None) -> Floats:
+def pooled_correlation(first: DirectEstimate, second: DirectEstimate) -> Floats:
     """The correlation of two estimates' sampling errors, pooled over the domains."""
 
     def total(a: DirectEstimate, b: DirectEstimate, values: Floats) -> Floats:
@@ -175,4 +154,4 @@ def pooled_correlation(first: DirectEstimate, second: DirectEstimate, _: Any = N
 
     variances = total(first, first, first.taylor_variance) * total(second, second, second.taylor_variance)
     scale = np.sqrt(variances) * (first.varies & second.varies)
-    return np.clip(divide(total(first, second, first.covariance(second, taylor=True)), scale), -1, 1)
+    return np.clip(divide(total(first, second, first.covariance(second)), scale), -1, 1)

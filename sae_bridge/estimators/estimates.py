@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sae_bridge.estimators.methods import EVERY_METHOD
+from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.families import load
 from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Bools, Floats

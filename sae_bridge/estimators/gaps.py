@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae_bridge.estimators.direct import DirectEstimate
-from sae_bridge.estimators.tables import correlation_of
-from sae_bridge.survey.variance import covariance
+from sae_bridge.estimators.direct import DirectEstimate, pooled_correlation
 
 WHOLE_SAMPLE = "Whole sample"
 
@@ -27,11 +25,11 @@ def gap_rows(group: Side, reference: Side) -> pd.DataFrame:
     Groups that share clusters err alike. Only direct estimates allow for that; others count as independent.
     """
     first, second = (side.rows.reset_index(drop=True) for side in (group, reference))
-    gap, correlation, se_design = first["estimate"] - second["estimate"], 0.0, np.nan
+    gap, correlation, se_design = first["estimate"] - second["estimate"], 0.0, np.full(len(first), np.nan)
     if group.direct and reference.direct:
-        correlation = correlation_of(group.direct, reference.direct).item()
-        shared = covariance(group.direct.errors, reference.direct.errors) * group.size * reference.size
-        se_design = np.sqrt(np.maximum(first["se_design"] ** 2 + second["se_design"] ** 2 - 2 * shared, 0))
+        correlation = pooled_correlation(group.direct, reference.direct).item()
+        deviations = group.direct.deviations * group.size + reference.direct.deviations * -reference.size
+        se_design = np.where(gap.isna(), np.nan, np.sqrt(deviations.variance[0]))
 
     def joined(a: pd.Series, b: pd.Series) -> pd.Series:
         return np.sqrt(np.maximum(a**2 + b**2 - 2 * correlation * a * b, 0))

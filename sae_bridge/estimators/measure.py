@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from sae_bridge.estimators.effective_size import MeanScale, Proportion
-from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Bools, Rows
 from sae_bridge.survey.records import Survey
@@ -94,10 +94,10 @@ class Measure:
         """What `contributions` reads of each row."""
         raise NotImplementedError
 
-    def contributions(self, sample: Sample) -> Contributions:
+    def contributions(self, sample: StackedSample) -> Contributions:
         raise NotImplementedError
 
-    def check(self, sample: Sample, surveys: Sequence[Survey]) -> list[str]:
+    def check(self, sample: StackedSample, surveys: Sequence[Survey]) -> list[str]:
         """Refuse what the surveys cannot give, and say what is left out or assumed."""
         return []
 

@@ -17,7 +17,7 @@ class Method:
     strategy: Literal["newer", "s2", "s3", "pooled", "each"]
     adjustment: Literal["synthetic", "regression", "ratio"] | None = None
     composite: bool = False
-    estimator: str = "estimators.two_occasion.estimator:design_based"
+    estimator: str = "estimators.two_occasion:design_based"
     modelled: bool = False
     posterior: bool = False
     uses_sizes: bool = False

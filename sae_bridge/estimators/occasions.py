@@ -4,8 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import SimpleNamespace  # old interface
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from sae_bridge.estimators.direct import DirectEstimate
 from sae_bridge.estimators.effective_size import clustering_effect, spread_within_areas
 from sae_bridge.estimators.measure import Contributions, Measure
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.estimators.sample import Geography, Sample
+from sae_bridge.estimators.sample import KnownAreas, StackedSample
 from sae_bridge.numeric.arrays import Bools, Floats, Ints, divide, pairs
 from sae_bridge.survey.design import Design, Domains, Jackknife, PostStrata, Subsample
 from sae_bridge.survey.statistics import Mean
@@ -41,8 +40,8 @@ class Groupings:
 
     def __init__(
         self,
-        sample: Sample,
-        geography: Geography,
+        sample: StackedSample,
+        geography: KnownAreas,
         variance_method: str = "taylor",
         root_fpc: Floats | None = None,
     ) -> None:
@@ -76,8 +75,8 @@ class Occasions:
 
     def __init__(
         self,
-        sample: Sample,
-        geography: Geography,
+        sample: StackedSample,
+        geography: KnownAreas,
         measure: Measure,
         options: DomainOptions,
         parts: Contributions | None = None,
@@ -97,7 +96,7 @@ class Occasions:
             post = PostStrata(self.design, self.weight, label, totals, self.parts.reference)
             self.design.calibration, self.weight = post, post.weight
 
-    def of_group(self, group: int, geography: Geography) -> Self:
+    def of_group(self, group: int, geography: KnownAreas) -> Self:
         """A subpopulation, under the same design and weights."""
         part = copy(self)
         for estimated in ("older", "newer", "pooled"):
@@ -127,16 +126,9 @@ class Occasions:
 
     def _occasion(self, rows: slice, weight: Floats, counted: Bools) -> "Occasion":
         subsample = Subsample(rows, (weight * counted)[rows], (self.parts.case & counted)[rows])
-        subsample = replace(subsample, root_fpc=self.design.root_fpc[rows], post=self._post)  # old interface
         if self.group is not None and self.sample.group is not None:
             subsample = subsample.within(self.sample.group[rows] == self.group)
         return Occasion(subsample, self.parts.take(rows), self._groupings, self._estimator())
-
-    @property  # old interface
-    def _post(self) -> Any:  # old interface
-        post = self.design.calibration if "class" in self.sample.variables else None  # old interface
-        sizes = post and self.design.centred(post.by_cluster.toarray())  # old interface
-        return post and SimpleNamespace(by=post.by, size_deviations=sizes)  # old interface
 
     def _estimator(self) -> Callable[..., DirectEstimate]:
         return DirectEstimate
@@ -172,7 +164,7 @@ class Occasions:
         return self._occasion(slice(None), scaled, self.parts.contributes & ~self.repeated)
 
 
-def _needed_rows(sample: Sample, used: Bools) -> Ints | slice:
+def _needed_rows(sample: StackedSample, used: Bools) -> Ints | slice:
     """The used rows, and one more in each cluster, area and group, so that every cluster still counts."""
     if sample.cluster is None or used.mean() > 0.9:
         return slice(None)

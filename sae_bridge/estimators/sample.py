@@ -10,7 +10,7 @@ from sae_bridge.numeric.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Sample:
+class StackedSample:
     """One or many draws of one or two surveys, a row to a person. The older survey's rows come first.
 
     `cluster` and `stratum` are equal across surveys only where they are the same unit, and `person`
@@ -60,7 +60,7 @@ class Sample:
 
 
 @dataclass(frozen=True)
-class Geography:
+class KnownAreas:
     """What is known of the areas apart from the sample.
 
     `population` has an entry for each survey: N by area, or one N for all.

@@ -16,7 +16,6 @@ from sae_bridge.estimators.totals import as_totals
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.numeric.intervals import coefficient_of_variation
 from sae_bridge.survey.records import Survey
-from sae_bridge.survey.variance import covariance
 
 Columns = dict[str, Any]
 _LIMITED = ("estimate", "se", "lower", "upper")
@@ -119,7 +118,7 @@ def overall_rows(occasions: Occasions, surveys: Sequence[Survey]) -> pd.DataFram
         numbers = _direct_columns(occasions, whole, whole, size)
         rows.append(labels | {name: values.item() for name, values in numbers.items()})
     if occasions.two:
-        correlation = correlation_of(*(shown_statistic(occasions, whole) for whole in wholes)).item()
+        correlation = pooled_correlation(*(shown_statistic(occasions, whole) for whole in wholes)).item()
         (f1, se1), (f2, se2) = ((row["estimate"], row["se"]) for row in rows)
         spread = np.sqrt(max(se1**2 + se2**2 - 2 * correlation * se1 * se2, 1e-300))
         rows[1]["p_change"] = 2 * ndtr(-abs(f2 - f1) / spread)
@@ -130,7 +129,3 @@ def shown_statistic(occasions: Occasions, sized: SizedEstimate) -> DirectEstimat
     """With known sizes, a total is a multiple of the mean, and errs as that does."""
     on_weights = occasions.measure.as_total and occasions.geography.sizes is None
     return sized.direct.total if on_weights else sized.direct
-
-
-def correlation_of(first: DirectEstimate, second: DirectEstimate) -> Floats:
-    return pooled_correlation(first, second, first.shaped(covariance(first.taylor, second.taylor)))

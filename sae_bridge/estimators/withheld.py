@@ -12,9 +12,9 @@ from sae_bridge.estimators.estimates import apply_method
 from sae_bridge.estimators.flags import HIGH_CV
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.methods import EVERY_METHOD
+from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.tables import area_rows
-from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.flags import flag_column
 from sae_bridge.numeric.arrays import Bools
 from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, predicted, too_small

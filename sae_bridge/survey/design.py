@@ -9,7 +9,7 @@ the full estimate, scaled. The deviations of a sum of estimates are the sum of t
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -326,9 +326,6 @@ class Subsample:
     rows: slice
     weight: Floats
     case: Bools
-    root_fpc: Any = None  # old interface
-    post: Any = None  # old interface
-    use_jackknife: bool = False  # old interface
     inside: Bools | None = None
 
     def within(self, inside: Bools) -> Self:
@@ -394,8 +391,3 @@ class Sandwich:
     def covariance(self, values: Floats) -> Floats:
         deviations = self.deviations(values)
         return deviations.T @ deviations
-
-
-# old interface, to the end of the file
-SurveyDesign = Design
-number_clusters = pairs

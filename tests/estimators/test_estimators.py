@@ -13,7 +13,7 @@ import pytest
 
 import sae_bridge as sb
 from sae_bridge.estimators.methods import DESIGN_BASED
-from sae_bridge.estimators.two_occasion.estimator import combine
+from sae_bridge.estimators.two_occasion import combine
 
 
 def survey(rows):

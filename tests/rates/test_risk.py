@@ -93,7 +93,7 @@ def test_wilsons_interval_in_a_simple_random_sample(cohort):
 @pytest.mark.parametrize("indicator", ["imr", "pnmr", "cmr"])
 @pytest.mark.parametrize("post", [{}, {"post_strata": "b4", "post_totals": {"male": 700, "female": 300}}])
 def test_the_jackknife_equals_dropping_each_cluster(country, risk, indicator, post, monkeypatch):
-    monkeypatch.setattr("sae_bridge.survey.variance._JACKKNIFE_BLOCK", 40)
+    monkeypatch.setattr("sae_bridge.survey.design._JACKKNIFE_BLOCK", 40)
     frame = country.newer[country.newer["v021"].isin(country.newer["v021"].unique()[:6])]
 
     def table(rows, **options):

@@ -16,7 +16,7 @@ from sae_bridge.analyses.mortality.trend.periods import PROJECTION, SOME_EXPOSUR
 from sae_bridge.analyses.mortality.trend.person_time import CUTS, PersonTime, january
 from sae_bridge.analyses.mortality.trend.tables import SHOCK
 from sae_bridge.estimators.occasions import Groupings
-from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.sample import StackedSample
 
 OUTSIDE = ("covariates", "neighbours", "map_key", "map_names")
 
@@ -41,7 +41,9 @@ def person_time(death_from, death_to, age=54):
         "death_to": death_to,
     }
     first = np.zeros(1, int)
-    sample = Sample({k: np.array([v]) for k, v in values.items()}, np.ones(1), first, first, first > 0, first)
+    sample = StackedSample(
+        {k: np.array([v]) for k, v in values.items()}, np.ones(1), first, first, first > 0, first
+    )
     return PersonTime.of(
         sample, np.arange(2010, 2015), np.array(CUTS, float), np.ones((1, 5), bool)
     ).by_survey[:, 0]

@@ -15,8 +15,8 @@ from sae_bridge.errors import InputError
 from sae_bridge.estimators.estimates import Estimates
 from sae_bridge.estimators.flags import CLIPPED
 from sae_bridge.estimators.methods import Method
+from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
-from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.flags import doubt, is_about, reworded
 from sae_bridge.numeric.arrays import Floats
 

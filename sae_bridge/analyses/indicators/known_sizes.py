@@ -4,14 +4,14 @@ import numpy as np
 
 from sae_bridge.analyses.indicators.options import VariableOptions
 from sae_bridge.errors import InputError, listing
-from sae_bridge.estimators.direct import DirectEstimate
 from sae_bridge.estimators.effective_size import mean_squared_bias
 from sae_bridge.estimators.estimates import Estimates
 from sae_bridge.estimators.flags import CLIPPED
 from sae_bridge.estimators.methods import Method
+from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.totals import as_totals
-from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.numeric.arrays import Floats, divide
+from sae_bridge.survey.design import Sandwich
 
 _FIELDS = ("estimate", "se", "lower", "upper", "se_design")
 
@@ -92,23 +92,13 @@ def _synthetic(moments: Moments, options: VariableOptions) -> tuple[Floats, Floa
     direct, classes = own.direct, occasions.sample.variables["class"][own.direct.subsample.rows]
     totals = np.bincount(classes, direct.total.linearised, sizes.shape[1])
     shares = divide(divide(sizes, sizes.sum(axis=1, keepdims=True), np.nan), sizes.sum(axis=0))
-    deviations = _deviations(direct.total, classes, sizes.shape[1])
-    value, variance = shares @ totals, np.sum(shares @ (deviations.T @ deviations) * shares, axis=1)
+    by_class = Sandwich(direct.design, direct.subsample.rows, direct.total.linearised, classes)
+    covariance = by_class.covariance(np.eye(classes.max() + 1, sizes.shape[1]))
+    value, variance = shares @ totals, np.sum(shares @ covariance * shares, axis=1)
     gap = direct.value - value
     noise = scale.variance_function(scale.clipped(value)[0]) * own.pooled_unit
     bias = mean_squared_bias(gap, noise, direct.n, ~np.isnan(gap), scale.largest_variance(whole))
     return value[None], variance[None], bias
-
-
-def _deviations(total: DirectEstimate, classes: Floats, count: int) -> Floats:
-    """The sampling error of each class's total, by PSU."""
-    design, rows = total.cells.design, total.subsample
-    cell, units = design.cluster[rows.rows] * count + classes, len(design.stratum)
-    by_cluster = np.bincount(cell, total.linearised * rows.root_fpc, units * count).reshape(units, count)
-    if rows.post is None:
-        return design.deviations(by_cluster, by_cluster.mean(axis=0))
-    explained = rows.post.by(total.linearised, classes, count, rows.rows)
-    return design.deviations(by_cluster) - rows.post.size_deviations @ explained.T
 
 
 def _with_errors(

@@ -7,9 +7,9 @@ import numpy as np
 
 from sae_bridge.analyses.indicators.outcome import parsed, values_of, with_codes  # noqa: F401
 from sae_bridge.errors import InputError, listing
+from sae_bridge.estimators.effective_size import MeanScale, Proportion
 from sae_bridge.estimators.measure import Contributions, Measure, Wording, nouns
-from sae_bridge.estimators.sample import Sample
-from sae_bridge.estimators.scales import Proportion, Scale
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.survey.records import Survey, origin_of, records_of
@@ -35,7 +35,7 @@ class Variable(Measure):
                 f"A proportion needs an outcome of 0 and 1, but {outcome} has {found}. "
                 f"Give a condition, such as '{outcome} == 1'."
             )
-        self.scale = Proportion() if binary else Scale()
+        self.scale = Proportion() if binary else MeanScale()
         quantity = "total" if self.as_total else "ratio" if self.ratio else "proportion" if binary else "mean"
         self._outcome = outcome
         self.name = f"{outcome} per {per}" if self.ratio else outcome
@@ -63,7 +63,7 @@ class Variable(Measure):
     def variables(self, survey: Survey) -> dict[str, np.ndarray]:
         return {name: records_of(survey)[name].to_numpy() for name in ("outcome", "per")[: 1 + self.ratio]}
 
-    def contributions(self, sample: Sample) -> Contributions:
+    def contributions(self, sample: StackedSample) -> Contributions:
         outcome = sample.variables["outcome"]
         counts = ~np.isnan(outcome)
         mean = Mean(np.where(counts, outcome, 0.0), np.where(counts, sample.variables.get("per", 1.0), 0.0))
@@ -72,7 +72,7 @@ class Variable(Measure):
     def why_undefined(self) -> str:
         return "its denominator adds up to 0."
 
-    def check(self, sample: Sample, surveys: Sequence[Survey]) -> list[str]:
+    def check(self, sample: StackedSample, surveys: Sequence[Survey]) -> list[str]:
         if len(surveys) == 2 and origin_of(surveys[1]) and parsed(self._outcome, surveys[1]).op == "column":
             self._refuse_other_unit(*(records_of(s)["outcome"].dropna().to_numpy() for s in surveys))
         if sample.placed is not None and not (sample.placed & ~np.isnan(sample.variables["outcome"])).any():

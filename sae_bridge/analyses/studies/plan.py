@@ -12,8 +12,8 @@ from sae_bridge.analyses.studies.sources.source import Population, Sizes, Source
 from sae_bridge.analyses.studies.tally import Tally
 from sae_bridge.errors import ConvergenceError, InputError
 from sae_bridge.estimators.estimates import apply_method
+from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
-from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.options import OPTIONS
 from sae_bridge.survey.records import Survey

@@ -10,9 +10,8 @@ import pandas as pd
 from sae_bridge.analyses.survival import display, prediction, residuals
 from sae_bridge.analyses.survival.cox import ph_tests
 from sae_bridge.analyses.survival.estimate import Estimate, Specification, estimate
-from sae_bridge.analyses.survival.inference.anova import nested_tests, refit
 from sae_bridge.analyses.survival.inference.concordance import concordance
-from sae_bridge.analyses.survival.inference.ratios import alone_and_joint
+from sae_bridge.analyses.survival.inference.tables import alone_and_joint, nested_tests, refit
 from sae_bridge.analyses.survival.residuals import CoxSnell
 from sae_bridge.analyses.survival.withheld import hidden_terms, without_terms
 from sae_bridge.errors import InputError, check_choice

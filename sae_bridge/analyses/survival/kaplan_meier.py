@@ -14,7 +14,7 @@ from sae_bridge.analyses.survival.inference.wald import Support, Test, Wald
 from sae_bridge.errors import InputError, listing
 from sae_bridge.numeric.arrays import divide
 from sae_bridge.numeric.intervals import normal_quantile
-from sae_bridge.survey.variance import Sandwich
+from sae_bridge.survey.design import Sandwich
 
 _TIMES_AT_ONCE = 16
 _ROUNDING = 1e-8

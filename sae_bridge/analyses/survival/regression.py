@@ -15,7 +15,7 @@ from sae_bridge.analyses.survival.cohort.records import DESIGN, PERIOD
 from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihood
 from sae_bridge.analyses.survival.estimate import Estimate, Specification, estimate
 from sae_bridge.analyses.survival.fit import SurvivalFit
-from sae_bridge.analyses.survival.inference.ratios import parameter_table, ratio_table, term_tests
+from sae_bridge.analyses.survival.inference.tables import parameter_table, ratio_table, term_tests
 from sae_bridge.analyses.survival.inference.wald import small_sample_notes
 from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes, roughly
 from sae_bridge.analyses.survival.models import MODELS

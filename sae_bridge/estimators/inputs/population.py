@@ -12,7 +12,7 @@ from sae_bridge.areas.keyed import Areas, Keyed
 from sae_bridge.areas.names import match_names
 from sae_bridge.errors import InputError, counted, listing, suggestion
 from sae_bridge.estimators.measure import Measure, nouns
-from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.files import tables
 from sae_bridge.formula import parse_formula, refuse_collinear
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
@@ -45,7 +45,7 @@ def require_auxiliary(surveys: Sequence[Survey]) -> None:
 
 
 def known_means(
-    given: Any, surveys: Sequence[Survey], areas: Areas, sample: Sample, notes: list[str]
+    given: Any, surveys: Sequence[Survey], areas: Areas, sample: StackedSample, notes: list[str]
 ) -> Floats:
     require_auxiliary(surveys)
     if given is None:

@@ -25,7 +25,7 @@ from sae_bridge.estimators.inputs.population import (
 )
 from sae_bridge.estimators.inputs.stacking import stack
 from sae_bridge.estimators.options import DomainOptions, unused
-from sae_bridge.estimators.sample import Geography, Sample
+from sae_bridge.estimators.sample import KnownAreas, StackedSample
 from sae_bridge.flags import reworded
 from sae_bridge.survey.records import Survey
 from sae_bridge.survey.variables import with_variables
@@ -40,12 +40,12 @@ class Prepared:
     """
 
     surveys: tuple[Any, ...]
-    sample: Sample
-    geography: Geography
+    sample: StackedSample
+    geography: KnownAreas
     areas: pd.DataFrame
     covariates: pd.DataFrame | None
     post_totals: tuple[Any, ...]
-    groups: dict[str, Geography]
+    groups: dict[str, KnownAreas]
     notes: list[str]
     known: Areas
     benchmark_named: bool
@@ -123,9 +123,9 @@ def prepare(
                 "total. Ask for one at a time, or give benchmark='nation'."
             )
         found["benchmark"], named = outside_benchmark(benchmark, known, measure, notes)
-    geography = Geography(known.region_codes, neighbours=known.neighbours, **found)
+    geography = KnownAreas(known.region_codes, neighbours=known.neighbours, **found)
 
-    def with_known(means: Any, own_sizes: Any) -> Geography:
+    def with_known(means: Any, own_sizes: Any) -> KnownAreas:
         own = replace(
             geography, auxiliary_mean=known_means(means, surveys, known, sample, notes) if auxiliary else None
         )

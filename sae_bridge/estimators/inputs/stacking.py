@@ -1,4 +1,4 @@
-"""From one or two surveys to a Sample: which rows are the same cluster, stratum or person."""
+"""From one or two surveys to a StackedSample: which rows are the same cluster, stratum or person."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.flags import Note, Topic
 from sae_bridge.numeric.arrays import Ints, pairs
 from sae_bridge.survey.records import Survey, records_of
@@ -19,7 +19,7 @@ from sae_bridge.survey.records import Survey, records_of
 
 def stack(
     surveys: Sequence[Survey], areas: Sequence[str], options: DomainOptions
-) -> tuple[Sample, list[str]]:
+) -> tuple[StackedSample, list[str]]:
     """The surveys' rows in their own order, the older survey first, and notes on their design."""
     frames = [records_of(survey) for survey in surveys]
     sizes = [len(frame) for frame in frames]
@@ -35,7 +35,7 @@ def stack(
         [np.append(positions.get_indexer(f["area"].cat.categories), -1)[f["area"].cat.codes] for f in frames]
     )
     variables = [options.measures[0].variables(survey) for survey in surveys]
-    sample = Sample(
+    sample = StackedSample(
         variables={name: np.concatenate([own[name] for own in variables]) for name in variables[0]},
         weight=_rescaled(joined("weight"), sizes),
         area=np.maximum(area, 0),

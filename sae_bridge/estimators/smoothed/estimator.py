@@ -10,13 +10,13 @@ import numpy as np
 from sae_bridge.errors import counted
 from sae_bridge.estimators.estimates import Estimates
 from sae_bridge.estimators.methods import Method
+from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasion, Occasions, SizedEstimate
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.smoothed.benchmark import to_direct, to_outside
 from sae_bridge.estimators.smoothed.model import smooth
 from sae_bridge.estimators.smoothed.posterior import AreaPosterior
 from sae_bridge.estimators.smoothed.scales import Data, Means, Proportions
-from sae_bridge.estimators.two_occasion.moments import Moments
 from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Bools, Floats, divide
 from sae_bridge.numeric.intervals import normal_limits, wilson_limits

@@ -11,7 +11,7 @@ from sae_bridge.analyses.mortality.births.records import Births, records_of
 from sae_bridge.analyses.mortality.rates.exposure import age_cuts, exposure, in_period
 from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.measure import Contributions, Measure, Wording
-from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.flags import Flag
 
 # Sustainable Development Goal 3.2.
@@ -66,7 +66,7 @@ class ChildMortality(Measure):
         since = values.get("since_end", self.period.before)
         return self.period.months + np.minimum(since, 0), np.maximum(since, 0)
 
-    def contributions(self, sample: Sample) -> Contributions:
+    def contributions(self, sample: StackedSample) -> Contributions:
         indicator, values = self.indicator, sample.variables
         window = self._window(values)
         exposed = exposure(self.risk, indicator, values["time"], values["event"], values["born_ago"], *window)
@@ -88,7 +88,7 @@ class ChildMortality(Measure):
     def labels(self) -> dict[str, Any]:
         return {"age": float(self.indicator.end)} if self._at_ages else {}
 
-    def check(self, sample: Sample, surveys: Sequence[Any]) -> list[str]:
+    def check(self, sample: StackedSample, surveys: Sequence[Any]) -> list[str]:
         notes = []
         since_end = sample.variables.get("since_end")
         if since_end is not None and (late := -int(since_end.max())) >= 12:

@@ -11,7 +11,7 @@ from sae_bridge.analyses.mortality.trend.person_time import PersonTime
 from sae_bridge.flags import Flag, doubt
 from sae_bridge.numeric.arrays import Bools, Ints, divide
 from sae_bridge.numeric.intervals import normal_limits
-from sae_bridge.survey.variance import Sandwich
+from sae_bridge.survey.design import Sandwich
 
 DISAGREE = Flag("surveys disagree")
 

@@ -23,7 +23,7 @@ from sae_bridge.options import public
 from sae_bridge.options.hazard import TrendMethod
 from sae_bridge.options.option import several
 from sae_bridge.provenance import Call
-from sae_bridge.survey.variance import Sandwich
+from sae_bridge.survey.design import Sandwich
 
 
 @public

@@ -19,7 +19,7 @@ from sae_bridge.errors import InputError, listing
 from sae_bridge.files import tables
 from sae_bridge.mixed.draws import benchmark_shift, posterior_summary
 from sae_bridge.numeric.arrays import Bools, Floats, divide
-from sae_bridge.survey.variance import Sandwich
+from sae_bridge.survey.design import Sandwich
 
 FEWEST_DEATHS = 25
 # In deaths. It keeps a scale finite where an age group has no death.

@@ -10,12 +10,12 @@ from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.rates.exposure import exposure
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.person_time import RECALL, january
-from sae_bridge.estimators.direct import Subsample
 from sae_bridge.estimators.effective_size import away_from_zero
 from sae_bridge.estimators.measure import Contributions
 from sae_bridge.estimators.occasions import Groupings, Occasion, SizedEstimate
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.numeric.intervals import wilson_limits
+from sae_bridge.survey.design import Subsample
 
 Columns = dict[str, np.ndarray]
 
@@ -69,9 +69,7 @@ class DirectRates:
         effect = 1 + (indicator.end - indicator.start) / length
         parts = Contributions(exposed.risk, exposed.contributes, exposed.died, exposed.contributes, effect)
         weight = sample.weight * exposed.contributes
-        return Occasion(
-            Subsample(slice(None), weight, exposed.died, np.ones(len(weight)), None, False), parts, by
-        )
+        return Occasion(Subsample(slice(None), weight, exposed.died), parts, by)
 
     def _columns(self, rate: SizedEstimate) -> Columns:
         direct, shrunk = rate.direct, away_from_zero(rate.direct.value, rate.unit)

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae_bridge.analyses.mortality.trend.person_time import PersonTime
-from sae_bridge.estimators.direct import DirectEstimate, Subsample
+from sae_bridge.estimators.direct import DirectEstimate
 from sae_bridge.estimators.effective_size import clustering_effect
 from sae_bridge.estimators.occasions import Groupings
 from sae_bridge.numeric.arrays import Floats, Ints, divide
+from sae_bridge.survey.design import Subsample
 from sae_bridge.survey.statistics import Mean
 
 
@@ -54,11 +55,11 @@ def effective_counts(time: PersonTime, by: Groupings) -> tuple[Counts, Floats, F
     hazard, year = divide(*time.by_survey.sum(axis=1)), nothing + np.arange(len(time.years))[:, None]
     deaths, expected = time.by_child(nothing + 1, nothing), time.by_child(nothing, hazard)
     weight = sample.weight * (time.by_child(nothing, nothing + 1) > 0)
-    children = Subsample(slice(None), weight, deaths > 0, np.ones(len(weight)), None, False)
+    children = Subsample(slice(None), weight, deaths > 0)
 
     def per_expected_death(values: Floats) -> list[DirectEstimate]:
         ratio = Mean(values, expected)
-        return [DirectEstimate(ratio, children, cells, sample.draws) for cells in (by.area, by.whole)]
+        return [DirectEstimate(ratio, children, domains) for domains in (by.area, by.whole)]
 
     area, whole = per_expected_death(deaths)
     middle = divide(area.sum(weight * time.by_child(nothing, year * hazard)), area.sum(weight * expected))

@@ -15,10 +15,9 @@ from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.inputs.areas import areas_of
 from sae_bridge.estimators.inputs.prepare import area_inputs, region_notes
 from sae_bridge.estimators.inputs.stacking import design_notes
-from sae_bridge.estimators.sample import Geography, Sample
+from sae_bridge.estimators.sample import KnownAreas, StackedSample
 from sae_bridge.flags import reworded
-from sae_bridge.numeric.arrays import Ints
-from sae_bridge.survey.design import number_clusters
+from sae_bridge.numeric.arrays import Ints, pairs
 from sae_bridge.survey.records import check_distinct
 
 _VARIABLES = ("birth", "interview", "time", "event", "death_from", "death_to")
@@ -30,8 +29,8 @@ class Inputs:
     """`sample` has a draw for each survey, whose weights average 1. `areas` is `known` as a table."""
 
     surveys: tuple[Births, ...]
-    sample: Sample
-    geography: Geography
+    sample: StackedSample
+    geography: KnownAreas
     areas: pd.DataFrame
     covariates: pd.DataFrame | None
     known: Areas
@@ -91,7 +90,7 @@ def prepare(births: object, areas: Any, notes: list[str], *, covariates: Any, **
     sampled = np.bincount(sample.area, minlength=len(table)) > 0
     known, design = area_inputs(known, sampled, notes, by_area, **outside)
     columns = None if design is None else design.to_numpy()
-    geography = Geography(known.region_codes, covariates=columns, neighbours=known.neighbours)
+    geography = KnownAreas(known.region_codes, covariates=columns, neighbours=known.neighbours)
     return Inputs(surveys, sample, geography, table, design, known)
 
 
@@ -139,7 +138,7 @@ def _in_order(births: object) -> list[Births]:
     ]
 
 
-def _stacked(surveys: Sequence[Births], areas: pd.Index) -> Sample:
+def _stacked(surveys: Sequence[Births], areas: pd.Index) -> StackedSample:
     frames = [records_of(survey) for survey in surveys]
     sizes = [len(frame) for frame in frames]
     draw = np.repeat(np.arange(len(frames)), sizes)
@@ -149,12 +148,12 @@ def _stacked(surveys: Sequence[Births], areas: pd.Index) -> Sample:
         parts = [f[name].cat.codes if name in f else otherwise * np.arange(len(f)) for f in frames]
         return np.concatenate(parts, dtype=np.intp)
 
-    stratum = number_clusters(draw, codes("stratum", 0))[0]
+    stratum = pairs(draw, codes("stratum", 0))[0]
     weights = [frame["weight"] / frame["weight"].max() for frame in frames]
     designed = [
         any(name in survey.columns for name in ("weight", "cluster", "stratum")) for survey in surveys
     ]
-    return Sample(
+    return StackedSample(
         variables={name: np.concatenate([frame[name] for frame in frames]) for name in _VARIABLES},
         weight=np.concatenate([weight / weight.mean() for weight in weights]),
         area=np.concatenate(

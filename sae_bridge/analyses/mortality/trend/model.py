@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from sae_bridge.analyses.mortality.trend.effective_counts import Counts
-from sae_bridge.estimators.sample import Geography
+from sae_bridge.estimators.sample import KnownAreas
 from sae_bridge.mixed.effects import (
     AR1,
     IID,
@@ -96,7 +96,7 @@ class Hazards:
 class HazardModel:
     """Its rows are the cells, of an area, a year and an age band, that have exposure."""
 
-    def __init__(self, counts: Counts, geography: Geography, shocks: Sequence[Shock] = ()) -> None:
+    def __init__(self, counts: Counts, geography: KnownAreas, shocks: Sequence[Shock] = ()) -> None:
         years, cuts, months = counts.years, counts.cuts, counts.months.sum(axis=0)
         self.counts, self.years, self.cuts, self.geography = counts, years, cuts, geography
         self.cells = area, year, band = np.nonzero(months)

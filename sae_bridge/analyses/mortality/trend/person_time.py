@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.numeric.arrays import Bools, Floats, Ints, pairs
 
 CUTS = (0, 1, 12, 24, 36, 48, 60)
@@ -41,7 +41,7 @@ class PersonTime:
     The sample's draws are the surveys.
     """
 
-    sample: Sample
+    sample: StackedSample
     years: Ints
     cuts: Floats
     used: Bools
@@ -50,7 +50,7 @@ class PersonTime:
     months: sparse.csr_array
 
     @classmethod
-    def of(cls, sample: Sample, years: Ints, cuts: Floats, used: Bools) -> "PersonTime":
+    def of(cls, sample: StackedSample, years: Ints, cuts: Floats, used: Bools) -> "PersonTime":
         """`used` [survey, year] says which years each survey gives."""
         values, pattern = sample.variables, sample.draw
         columns = [values["birth"], values["interview"]]

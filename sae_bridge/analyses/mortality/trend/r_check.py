@@ -13,7 +13,7 @@ from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.model import HazardModel
 from sae_bridge.analyses.mortality.trend.results import MortalityTrend
 from sae_bridge.analyses.mortality.trend.smoothed import Smoothing
-from sae_bridge.estimators.sample import Geography
+from sae_bridge.estimators.sample import KnownAreas
 from sae_bridge.rbridge.check import Check, Claim, column_claims, row_labels
 from sae_bridge.rbridge.tolerances import ARITHMETIC, OPTIMUM, VARIANCE
 
@@ -91,7 +91,7 @@ def _model(
         else whole.covariates[kept][:, np.ptp(whole.covariates[kept], axis=0) > 0]
     )
     neighbours = None if whole.neighbours is None else sparse.csr_array(whole.neighbours)[kept][:, kept]
-    part = Geography(pd.factorize(whole.region[kept])[0], covariates=covariates, neighbours=neighbours)
+    part = KnownAreas(pd.factorize(whole.region[kept])[0], covariates=covariates, neighbours=neighbours)
     shocks = [s if s.areas is None else replace(s, areas=s.areas[kept]) for s in smoothing.shocks]
     model = HazardModel(counts.take(kept), part, shocks)
     # Some of the areas may have a regional effect that all of them together lack.

@@ -14,7 +14,7 @@ from scipy.special import expit, log_ndtr, logsumexp, ndtri
 
 from sae_bridge.analyses.mortality.trend.effective_counts import Counts
 from sae_bridge.analyses.mortality.trend.model import SHOCK_SD, HazardModel, Shock
-from sae_bridge.estimators.sample import Geography
+from sae_bridge.estimators.sample import KnownAreas
 from sae_bridge.mixed.posterior_mode import Fit
 from sae_bridge.numeric.arrays import Floats, Ints
 
@@ -53,7 +53,7 @@ def _search(counts: Counts, known: Sequence[Shock]) -> list[Shock]:
     """The likeliest shock is added, in each year in which it may have come, and the search starts again."""
     units, years, span, shocks = counts.variance.shape[1], counts.years, len(counts.years), list(known)
     for _ in range(_MOST_SHOCKS):
-        model = HazardModel(counts, Geography(np.zeros(units, np.intp)), shocks)
+        model = HazardModel(counts, KnownAreas(np.zeros(units, np.intp)), shocks)
         theta = {name: np.log(sd) for name, sd in model.sds(_ORDINARY).items()}
         fit = model.fit_at(theta | {"rho": _LOGIT_RHO})
         score, information = _scores(model, fit)

@@ -24,7 +24,7 @@ from sae_bridge.mixed.draws import shares_within
 from sae_bridge.mixed.posterior import Posterior
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.progress import progress_bar
-from sae_bridge.survey.variance import Sandwich
+from sae_bridge.survey.design import Sandwich
 
 # Sustainable Development Goal 3.2 is to be met by then.
 TARGET_YEAR = 2030

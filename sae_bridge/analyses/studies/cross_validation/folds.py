@@ -6,7 +6,7 @@ import numpy as np
 
 from sae_bridge.analyses.studies.sources.source import Sizes, Source, rows_of, stream
 from sae_bridge.estimators.occasions import Occasions
-from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.numeric.arrays import Bools, Floats, Ints, pairs
 from sae_bridge.survey.records import Survey
 
@@ -15,7 +15,7 @@ from sae_bridge.survey.records import Survey
 class Folds(Source):
     """`fold` is each row's, in the order of `everyone`. It is −1 for the rows that are never held out."""
 
-    everyone: Sample
+    everyone: StackedSample
     fold: Ints
     count: int
 
@@ -35,7 +35,7 @@ class Folds(Source):
         return direct.value * self.factor, direct.n
 
 
-def deal(sample: Sample, contributes: Bools, folds: int, seed: int) -> Ints:
+def deal(sample: StackedSample, contributes: Bools, folds: int, seed: int) -> Ints:
     """Each row's fold. Each area's clusters are shuffled and dealt in turn, and the next area goes on.
 
     A cluster that spans areas is dealt with the area that has most of its weight. An older survey's cluster

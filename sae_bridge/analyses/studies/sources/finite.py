@@ -13,7 +13,7 @@ from sae_bridge.analyses.studies.sources.summed import Summands, SummedOccasions
 from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasions
-from sae_bridge.estimators.sample import Sample
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.survey.records import Survey
 
@@ -22,7 +22,7 @@ from sae_bridge.survey.records import Survey
 class FinitePopulation(Population):
     """`everyone` has the rows of `surveys`. A simple random sample needs no `frames`."""
 
-    everyone: Sample
+    everyone: StackedSample
     frames: tuple[Frame, ...]
 
     @property

@@ -13,7 +13,7 @@ from sae_bridge.estimators.inputs.stacking import stack
 from sae_bridge.estimators.measure import Measure
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.estimators.sample import Geography
+from sae_bridge.estimators.sample import KnownAreas
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import AnySurvey, Survey
@@ -31,7 +31,7 @@ class Source:
     quantity: Quantity
     options: DomainOptions
     areas: pd.DataFrame
-    geography: Geography
+    geography: KnownAreas
     for_models: dict[str, Any]
     surveys: tuple[Survey, ...] = ()
 

@@ -17,7 +17,7 @@ from sae_bridge.estimators.direct import DirectEstimate
 from sae_bridge.estimators.measure import Contributions, Measure
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.estimators.sample import Geography, Sample
+from sae_bridge.estimators.sample import KnownAreas, StackedSample
 from sae_bridge.numeric.arrays import Floats, Ints, divide
 from sae_bridge.survey.statistics import Mean
 
@@ -31,13 +31,13 @@ _ROUNDING = 1e-12
 class Summands:
     """What each row of a population adds to its cell: 1, its case, w·z, then the products, about `centre`."""
 
-    everyone: Sample
+    everyone: StackedSample
     parts: Contributions
     centre: Floats
     terms: Floats
 
     @classmethod
-    def of(cls, everyone: Sample, measure: Measure, options: DomainOptions) -> Self | None:
+    def of(cls, everyone: StackedSample, measure: Measure, options: DomainOptions) -> Self | None:
         """None where the sums would not be enough."""
         parts, weight = measure.contributions(everyone), everyone.weight
         x = everyone.auxiliary if options.any_method("uses_auxiliary") else np.zeros(len(weight))
@@ -62,7 +62,7 @@ class SummedOccasions(Occasions):
         self,
         summands: Summands,
         selection: tuple[Ints, Ints, Floats],
-        geography: Geography,
+        geography: KnownAreas,
         options: DomainOptions,
     ) -> None:
         (rows, part, factors), everyone, areas = selection, summands.everyone, geography.areas
@@ -79,7 +79,7 @@ class SummedOccasions(Occasions):
         designed = everyone.designed[[0, -1]][survey]
         k = np.bincount(part, self.count)[part]
         self.scale, self.centre = np.where((k > 1) & designed, (divide(k, k - 1), 1 / k), [[1], [0]])
-        sample = Sample(
+        sample = StackedSample(
             variables={},
             weight=weight * factors[part],
             area=area,
@@ -147,7 +147,7 @@ class _SummedEstimate(DirectEstimate):
 
     @cached_property
     def weighting_variance(self) -> Floats:
-        return divide(self.sum(self._within(2, _ONE, _ONE) * self.subsample.root_fpc**2), self.weight**2)
+        return divide(self.sum(self._within(2, _ONE, _ONE) * self.root_fpc**2), self.weight**2)
 
     def products(self, other: Any) -> Floats:
         within = self.sum(self._within(1, self.variable, other.variable))
@@ -158,13 +158,13 @@ class _SummedEstimate(DirectEstimate):
         share = self.each_row(divide(1.0, self.weight))
         mine, theirs = (((each.variable, share), (_ONE, each.influence)) for each in (self, other))
         total = sum(self._within(2, a, b) * one * two for a, one in mine for b, two in theirs)
-        return total * self.subsample.root_fpc**2
+        return total * self.root_fpc**2
 
     def _design_covariance(self, squares: Floats, first: Floats, second: Floats) -> Floats:
         """From each cell's sum of products, and its two totals. Each survey is a stratum."""
         rows = self.subsample.rows
         stratum = self.sums.stratum[rows]
-        part = 2 * self.group + (stratum >= self._draws)
+        part = 2 * self.group + (stratum >= self.domains.draws)
         centred = self.sums.centre[rows] * first * np.bincount(part, second)[part]
         return self.sum(self.sums.scale[rows] * (squares - centred))
 
@@ -174,12 +174,16 @@ class _SummedEstimate(DirectEstimate):
 
     @cached_property
     def taylor_variance(self) -> Floats:
-        return np.maximum(self.covariance(self, taylor=True), 0)
+        return np.maximum(self.covariance(self), 0)
 
-    def covariance(self, other: Any, *, taylor: bool) -> Floats:
+    @cached_property
+    def variance(self) -> Floats:
+        return self.taylor_variance
+
+    def covariance(self, other: Any) -> Floats:
         if self.subsample.rows != other.subsample.rows:  # the two surveys are independent
             return np.zeros_like(self.value)
-        first, second = (each.linearised * each.subsample.root_fpc for each in (self, other))
+        first, second = (each.linearised * each.root_fpc for each in (self, other))
         return self._design_covariance(self._squares(other), first, second)
 
     def _hidden(self) -> Floats:

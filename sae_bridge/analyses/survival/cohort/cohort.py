@@ -14,8 +14,7 @@ from sae_bridge.analyses.survival.cohort.spells import Spells
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.formula import Formula
 from sae_bridge.numeric.arrays import Rows
-from sae_bridge.survey.design import SurveyDesign
-from sae_bridge.survey.variance import Sandwich
+from sae_bridge.survey.design import Design, Sandwich
 
 _DHS_BANDS = (1.0, 3.0, 6.0, 12.0, 24.0, 36.0, 48.0)
 _FEW_DEGREES = 30
@@ -64,12 +63,12 @@ class Cohort:
         return self.records.rows[keyword].array[self.used].remove_unused_categories()
 
     @cached_property
-    def _sampled(self) -> tuple[SurveyDesign, np.ndarray]:
+    def _sampled(self) -> tuple[Design, np.ndarray]:
         """The design of the records with a weight above 0, and which of them each person is."""
         rows = self.records.rows
         sampled = rows["weight"].to_numpy() > 0
         codes = {k: rows[k].array.codes[sampled].astype(np.intp) for k in ("stratum", "cluster") if k in rows}
-        design = SurveyDesign(codes.get("stratum", np.zeros(sampled.sum(), np.intp)), codes.get("cluster"))
+        design = Design(codes.get("stratum", np.zeros(sampled.sum(), np.intp)), codes.get("cluster"))
         return design, (np.cumsum(sampled) - 1)[self.used]
 
     @property

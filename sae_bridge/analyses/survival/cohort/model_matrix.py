@@ -12,7 +12,7 @@ from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.formula import Coding
 from sae_bridge.formula.expression import label
 from sae_bridge.numeric.grouped import number_patterns, row_blocks
-from sae_bridge.survey.variance import Sandwich
+from sae_bridge.survey.design import Sandwich
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,0 @@
-"""The old interface of `moments`."""
-
-from sae_bridge.estimators.moments import Moments
-
-__all__ = ["Moments"]

@@ -110,12 +110,6 @@ class Formula:
         variables = tuple(replace(v, expression=v.expression.fitted(data)) for v in self.variables)
         return replace(self, variables=variables, fitted_rows=data.index)
 
-    def doubts(self, data: pd.DataFrame) -> list[str]:
-        """Refuse a text that these rows never hold, and a test that is never false."""
-        for variable in self.variables:
-            variable.expression.resolved(data).refuse_slips(data)
-        return []
-
     def missing(self, data: pd.DataFrame) -> np.ndarray:
         """Which rows lack the value of a term. A term such as is.na(x) has one where x has none."""
         gaps = np.zeros(len(data), dtype=bool)

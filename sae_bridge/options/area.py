@@ -17,6 +17,7 @@ from sae_bridge.options.option import (
     table_of_areas,
 )
 from sae_bridge.options.shared import DRAWS, LEVEL, NEIGHBOURS, SEED, SELF
+from sae_bridge.options.surveys import MISSING
 
 Method = Literal["reml", "ml", "fh", "adjusted", "bayes", "robust"]
 Transform = Literal["logit", "log", "arcsine"]
@@ -68,6 +69,7 @@ _FIT = {
     "covariate_variance": Option(
         _ColumnOfEach(), None, "Covariates measured with error, and their variances: x=vx,z=vz."
     ),
+    "missing": MISSING,
     "tuning": Option(Number(0.5, 100), None, "Huber's constant, for robust (1.345)."),
     "max_shift": Option(
         Number(0), None, "For robust: the most standard errors that an estimate may lie from the direct one."

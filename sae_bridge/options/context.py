@@ -26,7 +26,7 @@ def from_context(function: str, keywords: Collection[str], given: Mapping[str, A
             found |= own
     passed_over = set(given)
     if quantity in given and str(given[quantity]) != str(found.get(quantity)):
-        passed_over |= {"statistic", "per", "transform"}  # they belong to the study's own variable
+        passed_over |= {"statistic", "per", "unknown", "transform"}  # they belong to the study's own variable
     if "means" in given or "census" in given:
         passed_over |= {"means", "size"}
     if function == "nested_error":

@@ -16,7 +16,7 @@ _OF_MORTALITY = (
     *("births", "indicator", "risk", "period", "variance_method", "level", "areas", "alpha", "psi"),
     *("auxiliary_means", "slope", "revisited", "covariates", "neighbours", "map_key", "map_names"),
 )
-_OF_ESTIMATE = ("statistic", "per", "where", "transform")
+_OF_ESTIMATE = ("statistic", "per", "where", "unknown", "transform")
 _STUDY = {name: MORTALITY[name] for name in _OF_MORTALITY} | {
     **{name: ESTIMATE[name] for name in (*_OF_ESTIMATE, "covariates")},
     "predictors": Option(

@@ -15,7 +15,7 @@ from sae_bridge.options.option import (
     microdata,
 )
 from sae_bridge.options.shared import LEVEL
-from sae_bridge.options.surveys import DESIGN_OF_RECORDS
+from sae_bridge.options.surveys import DESIGN_OF_RECORDS, MISSING
 
 Model = Literal["cox", "exponential", "weibull", "gompertz", "lognormal", "loglogistic", "piecewise"]
 Ties = Literal["efron", "breslow"]
@@ -31,6 +31,7 @@ _COHORT = {
     "time": Option(Column()),
     "event": Option(Column()),
     "event_value": EVENT_VALUE.but(help=""),
+    "missing": MISSING.but(help=""),
     "entry": Option(Column(), None, "The age at which follow-up began."),
     **{name: option.but(help="") for name, option in DESIGN_OF_RECORDS.items()},
     "frequency": Option(Column(), None, "How many people each row stands for."),

@@ -14,6 +14,7 @@ from sae_bridge.options.option import (
     table_of_areas,
 )
 from sae_bridge.options.shared import DRAWS, LEVEL, MOST_DRAWS, SEED
+from sae_bridge.options.surveys import MISSING
 
 Method = Literal["reml", "ml"]
 Transform = Literal["log", "box-cox"]
@@ -46,5 +47,6 @@ OPTIONS = {
         "simulations": Option(Number(10, MOST_DRAWS, whole=True), 200),
         "seed": SEED,
         "level": LEVEL,
+        "missing": MISSING,
     }
 }

@@ -116,8 +116,8 @@ def test_a_column_named_like_another_measure_of_error_is_refused(districts, keyw
 
 def test_a_text_that_no_row_holds_is_refused(districts):
     rows = districts.assign(zone=np.resize(["N", "S", "E"], len(districts)), area=np.arange(36) // 6)
-    formula = 'p ~ I(zone %in% c("N", "s"))'
-    with pytest.raises(sb.InputError, match="never 's'"):
+    formula = 'p ~ I(zone %in% c("N", "W"))'
+    with pytest.raises(sb.InputError, match="never 'W'"):
         sb.fay_herriot(formula, rows, variance="v")
-    with pytest.raises(sb.InputError, match="never 's'"):
+    with pytest.raises(sb.InputError, match="never 'W'"):
         sb.nested_error(formula, rows[::2], area="area", census=rows)

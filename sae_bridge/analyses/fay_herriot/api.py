@@ -56,6 +56,7 @@ def fay_herriot(
     covariate_variance: Mapping[str, str] | None = None,
     tuning: float | None = None,
     max_shift: float | None = None,
+    missing: Mapping[str, Any] | None = None,
 ) -> FayHerriotFit:
     """Improve direct estimates by area with a Fay–Herriot model, such as "y ~ x + factor(g)".
 
@@ -81,7 +82,7 @@ def fay_herriot(
     response = response_of(parsed)
     needs = [*parsed.columns, variance, se, area, options.sample_size, occasion]
     needs += (covariate_variance or {}).values()
-    whole = as_table(data, needs=needs, text=[area])
+    whole = as_table(data, needs=needs, text=[area], missing=missing)
     table = area_rows(whole, area)
     index, kept = (
         (data if isinstance(data, pd.DataFrame) else whole.frame).index,

@@ -8,9 +8,10 @@ import pandas as pd
 
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.errors import InputError, listing
-from sae_bridge.files.tables import Table, covariates, numbers
+from sae_bridge.files.tables import Table, numbers
 from sae_bridge.flags import doubt
 from sae_bridge.formula import Coding, Formula, refuse_collinear
+from sae_bridge.survey.named_codes import formula_columns
 
 # In ranges of the sampled areas' values: where a prediction is doubtful, and where it is refused.
 _FAR_OUTSIDE, _ABSURD = 3, 10
@@ -48,7 +49,6 @@ def model_matrix(
         raise InputError("The formula has no term. For a mean alone, write 'y ~ 1'.")
     frame, notes = _covariates(formula, table, rows)
     x, coding = formula.design(frame)
-    notes += coding.formula.doubts(frame)
     if not sampled.all() and sampled.sum() > x.shape[1]:
         for variable, levels in zip(coding.formula.variables, coding.levels, strict=True):
             if levels:
@@ -85,7 +85,7 @@ def new_rows(
 
 
 def _covariates(formula: Formula, table: Table, rows: Rows) -> tuple[pd.DataFrame, list[str]]:
-    frame, notes = covariates(table, formula.covariates, formula.categories)
+    frame, notes = formula_columns(formula, table)
     frame.index = rows.index()
     return frame, notes
 

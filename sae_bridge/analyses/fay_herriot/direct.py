@@ -35,7 +35,7 @@ class DirectEstimates:
 
 
 def read_direct(table: Table, response: str, options: Options, rows: Rows) -> DirectEstimates:
-    estimate = numbers(table, response)
+    estimate = numbers(table, response, notes=[])
     sampled = ~np.isnan(estimate)
     if not sampled.any():
         raise InputError(
@@ -137,7 +137,7 @@ def _variances(table: Table, options: Options, rows: Rows, estimate: np.ndarray)
     if name is None:
         return np.where(sampled, 0, np.nan)
     word = "sampling variance" if options.se is None else "standard error"
-    given = numbers(table, name, keyword)
+    given = numbers(table, name, keyword, [])
     rows.refuse(given < 0, f"The {word} {name!r} is negative", "Correct it.")
     given[~sampled] = np.nan
     rows.refuse(

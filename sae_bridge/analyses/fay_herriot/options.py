@@ -1,6 +1,7 @@
 """The options of a fit: which go together, and which the chosen method leaves unused."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from sae_bridge.errors import InputError
 
@@ -35,6 +36,7 @@ class Options:
     covariate_variance: dict[str, str] | None
     tuning: float | None
     max_shift: float | None
+    missing: dict[str, list[Any]] | None
 
     @property
     def resamples(self) -> bool:

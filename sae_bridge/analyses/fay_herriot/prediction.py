@@ -10,7 +10,7 @@ from sae_bridge.analyses.fay_herriot.models.problem import row_forms
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS, back_transformed
 from sae_bridge.errors import InputError
-from sae_bridge.files.tables import Source, area_rows, as_table, label, labels, match_column
+from sae_bridge.files.tables import Source, area_rows, as_table, label, labels, match_column, with_missing
 from sae_bridge.numeric.intervals import normal_limits
 
 
@@ -19,6 +19,7 @@ def predict(fit: Estimates, new: Source) -> pd.DataFrame:
     problem, solution, variances = model.problem, model.solution, options.covariate_variance
     needs = [*model.matrix.coding.formula.covariates, *(variances or {}).values()]
     table = as_table(new, "the new areas", needs=needs, text=[options.area])
+    table = with_missing(table, options.missing)
     key = options.area and match_column(list(table.frame.columns), options.area, table.name)
     index = new.index if isinstance(new, pd.DataFrame) else table.frame.index
     table = area_rows(table, key or None)

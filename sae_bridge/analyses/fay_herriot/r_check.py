@@ -15,6 +15,7 @@ from sae_bridge.formula import Formula, parse_formula
 from sae_bridge.rbridge.check import Check, Claim, Headline, column_claims, estimates_by_area, row_labels
 from sae_bridge.rbridge.terms import formula_tables
 from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, OPTIMUM, Tolerance
+from sae_bridge.survey.named_codes import formula_columns
 
 # sae and metafor hold a full matrix of rows by rows.
 _MOST_ROWS = 1500
@@ -162,15 +163,17 @@ def _inputs(*fits: FayHerriotFit) -> dict[str, pd.DataFrame]:
 
 
 def _data(fit: FayHerriotFit) -> tables.Table:
-    return tables.Table(fit.data, "the fit's data")
+    return tables.with_missing(tables.Table(fit.data, "the fit's data"), fit.options.missing)
 
 
 def formula_frame(fit: FayHerriotFit) -> tuple[Formula, pd.DataFrame]:
     """The formula, and the columns that it names."""
     data, formula = _data(fit), parse_formula(fit.options.formula)
-    frame, _ = tables.covariates(data, formula.covariates, formula.categories)
+    frame, _ = formula_columns(formula, data, checked=False)
     response = formula.columns[0]
-    return formula, frame.reindex(data.frame.index).assign(**{response: tables.numbers(data, response)})
+    return formula.fitted(frame), frame.reindex(data.frame.index).assign(
+        **{response: tables.numbers(data, response)}
+    )
 
 
 def row_tables(fit: FayHerriotFit) -> dict[str, pd.DataFrame]:

@@ -139,6 +139,8 @@ def _fit(occasions: Occasions, options: VariableOptions, method: str, draw: int)
         given["neighbours"] = pd.DataFrame(
             np.array(geography.names, object)[np.transpose(links)], columns=["area", "neighbour"]
         )
+    # The covariates were checked as they were read, and the rest is computed.
+    given["missing"] = {name: [] for name in [*names, "direct"]}
     if options.transform == "arcsine":
         table = table.assign(direct=direct, size=1 / unit)
         return fay_herriot(formula, table, transform="arcsine", sample_size="size", **given)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sae_bridge.analyses.indicators.outcome import parsed, values_of, with_codes  # noqa: F401
+from sae_bridge.analyses.indicators.outcome import parsed
 from sae_bridge.errors import InputError, listing
 from sae_bridge.estimators.effective_size import MeanScale, Proportion
 from sae_bridge.estimators.measure import Contributions, Measure, Wording, nouns

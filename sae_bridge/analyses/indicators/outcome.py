@@ -249,11 +249,3 @@ def _refuse_skips(keyword: str, text: str, term: Term, found: Floats, rows: Bool
             'answer is then false. If nothing is known of those records, give unknown="drop". Leave out '
             "those who were never asked with where=."
         )
-
-
-def values_of(tree: Expression, table: Table, notes: list[str]) -> Floats:
-    return term_of(tree, table, notes).values()
-
-
-def with_codes(tree: Expression, table: Table, notes: list[str]) -> pd.DataFrame:
-    return term_of(tree, table, notes).frame

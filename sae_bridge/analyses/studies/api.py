@@ -19,7 +19,7 @@ from sae_bridge.options import OPTIONS, public
 from sae_bridge.options.option import Role, several
 from sae_bridge.options.rates import Risk, Slope, VarianceMethod, Weight
 from sae_bridge.options.sampling import Design, TruthFrom, Unit
-from sae_bridge.options.variables import Statistic, Transform
+from sae_bridge.options.variables import Statistic, Transform, Unknown
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey
 
@@ -43,6 +43,7 @@ def study(
     statistic: Statistic = "mean",
     per: str | None = None,
     where: str | None = None,
+    unknown: Unknown | None = None,
     transform: Transform | None = None,
     predictors: str | Sequence[str] | None = None,
     post_strata: str | None = None,

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.records import Births, records_of
 from sae_bridge.analyses.studies.plan import StudyPlan
-from sae_bridge.survey.records import Survey
+from sae_bridge.survey.records import BLANKED, Survey
 
 _COLUMNS = ("area", "time", "event", "weight", "birth", "interview", "cluster", "stratum", "id", "auxiliary")
 
@@ -19,7 +19,8 @@ def options_of(plan: StudyPlan) -> dict[str, Any]:
     """As JSON gives them back."""
     source, options = plan.source, plan.source.options
     found = {
-        **source.quantity.keywords,
+        # Earlier checkpoints have no unknown.
+        **{k: v for k, v in source.quantity.keywords.items() if k != "unknown" or v},
         "methods": list(dict.fromkeys(e.name for e in plan.estimators[: plan.shown])),
         "alpha": list(dict.fromkeys(e.alpha for e in plan.estimators if e.alpha is not None)),
         "psi": list(dict.fromkeys(e.psi for e in plan.estimators if e.psi is not None)),
@@ -64,7 +65,9 @@ def _columns(plan: StudyPlan, surveys: Sequence[Survey]) -> Iterator[Any]:
             shifted = name in ("birth", "interview") and isinstance(survey, Births) and survey.dated
             yield records[name] - vars(survey)["_calendar_shift"] if shifted else records.get(name)
         if plan.own or not plan.source.quantity.of_births:
-            yield from (values for _, values in survey.covariates.items())
+            yield from (
+                values for name, values in survey.covariates.items() if not str(name).endswith(BLANKED)
+            )
 
 
 def _checksum(parts: Iterable[Any]) -> str:

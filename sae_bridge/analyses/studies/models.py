@@ -72,9 +72,9 @@ MODELS = {
 }
 
 
-def _numbers(survey: Survey, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def _numbers(survey: Survey, names: Sequence[str], notes: list[str], role: str = "") -> pd.DataFrame:
     table = Table(survey.covariates, survey.name)
-    return pd.DataFrame({name: as_numbers(table, name, notes) for name in names}, table.frame.index)
+    return pd.DataFrame({name: as_numbers(table, name, notes, role) for name in names}, table.frame.index)
 
 
 def area_means(survey: Survey, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
@@ -89,7 +89,7 @@ def area_means(survey: Survey, names: Sequence[str], notes: list[str]) -> pd.Dat
 
 def check_predictors(survey: Survey, names: Sequence[str], outcome: str) -> None:
     counts = records_of(survey)["outcome"].notna()
-    for name, values in _numbers(survey, names, [])[counts].items():
+    for name, values in _numbers(survey, names, [], "predictor")[counts].items():
         if str(name).casefold() == outcome.casefold():
             raise InputError(f"{name} is the variable under study, so it cannot be one of the predictors.")
         if gaps := int(values.isna().sum()):

@@ -20,7 +20,7 @@ from sae_bridge.survey.records import Survey
 from sae_bridge.survey.variables import with_variables
 
 _OF_MORTALITY = ("risk", "period")
-_OF_A_VARIABLE = ("statistic", "per", "where", "transform")
+_OF_A_VARIABLE = ("statistic", "per", "where", "unknown", "transform")
 _OF_A_CENSUS = ("predictors", "post_strata")
 # A function of the user's gets every column of a survey that has no more than this.
 _MOST_COLUMNS = 100

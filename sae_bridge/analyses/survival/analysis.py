@@ -1,6 +1,6 @@
 """`analyse_survival`: the whole of Thawani's (2012) analysis as one result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -135,6 +135,7 @@ def analyse_survival(
     time: str | None = None,
     event: str | None = None,
     event_value: EventValue | None = None,
+    missing: Mapping[str, Any] | None = None,
     models: Sequence[Model] = THAWANI,
     ties: Ties = "efron",
     entry: str | None = None,

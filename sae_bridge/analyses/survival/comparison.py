@@ -106,6 +106,7 @@ def compare_survival(
     time: str | None = None,
     event: str | None = None,
     event_value: EventValue | None = None,
+    missing: Mapping[str, Any] | None = None,
     models: Sequence[Model] = THAWANI,
     ties: Ties = "efron",
     entry: str | None = None,

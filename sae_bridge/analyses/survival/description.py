@@ -1,6 +1,6 @@
 """`describe_survival`: deaths by group, Kaplan–Meier curves and log-rank tests."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress, pairwise
 from typing import Any, NamedTuple
@@ -113,6 +113,7 @@ def describe_survival(
     time: str | None = None,
     event: str | None = None,
     event_value: EventValue | None = None,
+    missing: Mapping[str, Any] | None = None,
     entry: str | None = None,
     weight: str | bool | None = None,
     cluster: str | bool | None = None,

@@ -11,6 +11,7 @@ from sae_bridge.analyses.survival.inference.wald import ORDINARY
 from sae_bridge.analyses.survival.parametric.likelihood import Likelihood, by_parameter
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files import tables
+from sae_bridge.files.covariates import tidied
 from sae_bridge.flags import Flag, flag_column
 from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.numeric.newton import invert
@@ -34,7 +35,7 @@ class _Profiles:
             data = _frame(dict(data))
         table = tables.as_table(data, "the covariates to predict for")
         labelled = [name for name, values in cohort.records.covariates.items() if values.dtype.kind == "O"]
-        self.values, notes = tables.covariates(table, cohort.formula.covariates, labelled)
+        self.values, notes = tidied(table, cohort.formula.covariates, labelled)
         tables.warn_of_doubts(notes)
         self.x = (matrix.coding.matrix(self.values) - matrix.centre) / matrix.scale
         self.baseline = np.zeros(len(self.x), dtype=np.intp)

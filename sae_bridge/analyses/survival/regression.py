@@ -39,6 +39,7 @@ def survival_model(
     time: str | None = None,
     event: str | None = None,
     event_value: EventValue | None = None,
+    missing: Mapping[str, Any] | None = None,
     model: Model = "cox",
     ties: Ties = "efron",
     metric: Metric | None = None,

@@ -1,6 +1,6 @@
 """`nested_error`: from a survey's records and the population's covariates to estimates by area."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -45,6 +45,7 @@ def nested_error(
     simulations: int = 200,
     seed: int = 1,
     level: float = 0.95,
+    missing: Mapping[str, Any] | None = None,
 ) -> NestedErrorFit:
     """Estimate each area's mean or poverty from a model of survey records, such as "income ~ age".
 
@@ -56,7 +57,7 @@ def nested_error(
     """
     given = dict(locals())
     notes = _settle(given)
-    sample = read_sample(parse_formula(formula), data, area, notes)
+    sample = read_sample(parse_formula(formula), data, area, missing, notes)
     model = _model(sample, method)
     scale = _scale(sample, model, given, notes)
     if means is not None:

@@ -22,11 +22,14 @@ from sae_bridge.files.tables import (
     labels,
     match_column,
     numbers,
+    with_missing,
 )
 from sae_bridge.flags import doubt, reworded
 from sae_bridge.formula import Coding
 from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.numeric.grouped import number_patterns
+from sae_bridge.survey.named_codes import with_named_codes
+from sae_bridge.survey.variables import carried
 
 _ROWS_AT_ONCE = 250_000
 
@@ -71,6 +74,7 @@ class Population:
 def from_means(source: Source, size: str | None, sample: Sample, notes: list[str]) -> Population:
     key = sample.area_column
     table = area_rows(as_table(source, "means", needs=[key, size], text=[key]), key, list(sample.areas))
+    table = with_missing(table, sample.frame.attrs["missing"])
     notes += table.notes
     areas = np.asarray(labels(table, key, "area"), object)
     if (twice := pd.Index(areas).duplicated()).any():
@@ -141,6 +145,7 @@ def from_census(source: Source, excludes_sample: bool, sample: Sample, notes: li
     table = as_table(
         source, "the census", text=[key], pick=None if isinstance(source, pd.DataFrame) else pick
     )
+    table = with_missing(table, sample.frame.attrs["missing"])
     titles = pick(list(table.frame.columns), table.name)
     notes += table.notes
     cell = number_patterns(_comparable(table.frame[title]) for title in titles)
@@ -186,7 +191,11 @@ def _covariates(table: Table, names: list[str], sample: Sample, notes: list[str]
     for name in dict.fromkeys(names):
         own, kind, more = column(table, name), sample.frame[name].dtype.kind, list[str]()
         category = kind == "O" or name in sample.coding.formula.categories
-        if kind == "b" and own.dtype.kind in "iuf" and own.isin([0, 1]).all():
+        trees = [v.expression for v in sample.coding.formula.variables]
+        if any(tree.named(name) for tree in trees):
+            loaded = Table(carried(table, [name], None, more, [name] * category), table.name)
+            values = with_named_codes(trees, loaded, more)[name].set_axis(own.index)
+        elif kind == "b" and own.dtype.kind in "iuf" and own.isin([0, 1]).all():
             values = own.astype(bool)
         elif kind in "iuf" and own.dtype.kind == "O" and not category:
             values = pd.Series(numbers(table, name, notes=more), own.index)

@@ -1,17 +1,20 @@
 """The survey's records as arrays: the outcome, the model matrix and each record's area."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.limits import check_limit
-from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, covariates, numbers
+from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, numbers, with_missing
 from sae_bridge.formula import Coding, Formula
 from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.survey.answers import as_numbers, names_of_codes
-from sae_bridge.survey.records import Survey, records_of
+from sae_bridge.survey.named_codes import formula_columns
+from sae_bridge.survey.records import Survey, origin_of, records_of
 from sae_bridge.survey.variables import with_variables
 
 
@@ -48,20 +51,31 @@ class Sample:
         )
 
 
-def read_sample(formula: Formula, data: Source | Survey, area: str | None, notes: list[str]) -> Sample:
+def read_sample(
+    formula: Formula,
+    data: Source | Survey,
+    area: str | None,
+    missing: Mapping[str, Any] | None,
+    notes: list[str],
+) -> Sample:
     if formula.response is None or formula.response.factor:
         raise InputError("The formula needs an outcome of numbers left of ~, as in 'income ~ age'.")
     if not formula.terms and not formula.intercept:
         raise InputError("The formula has no term. For a mean alone, write 'y ~ 1'.")
     if formula.response.label in formula.covariates:
         raise InputError(f"{formula.response.label} is on both sides of the formula. Take it off the right.")
-    table, areas, area, design = _records(formula, data, area)
+    table, areas, area, design = _records(formula, data, area, missing)
     notes += table.notes
-    frame, more = covariates(table, formula.covariates, formula.categories)
+    # A study's draw was checked as its population.
+    checked, computed = (
+        not isinstance(data, Survey) or bool(origin_of(data)),
+        formula.response.expression.op != "column",
+    )
+    frame, more = formula_columns(formula, table, response=computed, checked=checked)
     notes += more
-    outcome, y = _outcome(formula, table, frame, notes)
     formula = formula.fitted(frame)
-    notes += formula.doubts(frame)
+    frame.attrs["missing"] = table.frame.attrs.get("missing", {})
+    outcome, y = _outcome(formula, table, frame, notes, checked)
     gaps = {
         formula.response.label if formula.response else "": np.isnan(y),
         listing(formula.lacking(frame)): formula.missing(frame),
@@ -99,7 +113,7 @@ def read_sample(formula: Formula, data: Source | Survey, area: str | None, notes
 
 
 def _records(
-    formula: Formula, data: Source | Survey, area: str | None
+    formula: Formula, data: Source | Survey, area: str | None, missing: Mapping[str, Any] | None
 ) -> tuple[Table, pd.Categorical, str, pd.DataFrame]:
     """The table, each row's area, the name of that column, and a survey's design."""
     design = pd.DataFrame()
@@ -110,24 +124,27 @@ def _records(
             raise InputError("The survey has no areas. Name their column with area=.")
         as_read = has_areas and (area is None or area.casefold() == own.casefold())
         survey = with_variables(data, [*formula.columns, *([] if as_read else [str(area)])])
-        design, table = records_of(survey), Table(survey.covariates, survey.name, survey.notes)
+        design = records_of(survey)
+        table = with_missing(Table(survey.covariates, survey.name, survey.notes), missing)
         if as_read:
             return table, design["area"].array, own, design
     elif area is not None:
-        table = as_table(data, needs=[*formula.columns, area], text=[area])
+        table = as_table(data, needs=[*formula.columns, area], text=[area], missing=missing)
     if area is None:
         raise InputError("Name the column of areas with area=.")
     values = column(table, area, "area")
     return table, as_labels(values, codes(table, values)), area, design
 
 
-def _outcome(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[str]) -> tuple[str, Floats]:
+def _outcome(
+    formula: Formula, table: Table, frame: pd.DataFrame, notes: list[str], checked: bool
+) -> tuple[str, Floats]:
     """The outcome's name and values. Its columns join `frame`."""
     assert formula.response is not None
     name, tree = formula.response.label, formula.response.expression
     if tree.op == "column":
         values = column(table, tree.value)
-        frame[tree.value] = y = as_numbers(table, tree.value, notes, "outcome")
+        frame[tree.value] = y = as_numbers(table, tree.value, notes, "outcome" if checked else "")
         if (known := names_of_codes(table, values)) and ((y < 0) | (y > 1)).any():
             meanings = listing((f"{code:g} is {text}" for text, code in known.items()), 5)
             raise InputError(
@@ -137,11 +154,8 @@ def _outcome(formula: Formula, table: Table, frame: pd.DataFrame, notes: list[st
             )
         return table.variable_labels.get(str(values.name), tree.value), y
     if tree.op == "I" and tree.args[0].op == "column":
-        frame[tree.args[0].value] = y = numbers(table, tree.args[0].value, notes=notes)
+        frame[tree.args[0].value] = y = numbers(table, tree.args[0].value, notes=notes if checked else None)
         return name, y
-    own, more = covariates(table, [c for c in tree.columns() if c not in frame], list(tree.text_columns()))
-    frame[list(own)] = own
-    notes += more
     complete = ~tree.missing(frame)
     y = np.full(len(frame), np.nan)
     y[complete] = formula.response.numbers(frame[complete])

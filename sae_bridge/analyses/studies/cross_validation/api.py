@@ -23,7 +23,7 @@ from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.numeric.arrays import Bools
 from sae_bridge.options import public
 from sae_bridge.options.rates import Risk, Slope, VarianceMethod, Weight
-from sae_bridge.options.variables import Statistic, Transform
+from sae_bridge.options.variables import Statistic, Transform, Unknown
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey, check_distinct
 
@@ -41,6 +41,7 @@ def cross_validate(
     statistic: Statistic = "mean",
     per: str | None = None,
     where: str | None = None,
+    unknown: Unknown | None = None,
     transform: Transform | None = None,
     sizes: Any = None,
     risk: Risk | None = None,

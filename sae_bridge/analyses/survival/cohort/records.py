@@ -18,6 +18,7 @@ from sae_bridge.files.tables import Table, refuse_rows
 from sae_bridge.formula import Formula
 from sae_bridge.options.option import several
 from sae_bridge.survey.columns import DESIGN, crossed, weight_notes
+from sae_bridge.survey.named_codes import formula_columns
 from sae_bridge.survey.variables import with_variables
 
 PERIOD = MAX_AGE = 60
@@ -91,8 +92,10 @@ def _of_table(data: Any, formula: Formula, given: dict[str, Any], options: Mappi
         wanted += [("the formula", covariate) for covariate in formula.covariates]
         return list(dict.fromkeys(tables.find_column(titles, title, name, role) for role, title in wanted))
 
-    table = tables.as_table(data, needs=[given["time"], given["event"]], pick=pick)
-    time, notes = tables.numbers(table, given["time"], "time"), list(table.notes)
+    table = tables.as_table(
+        data, needs=[given["time"], given["event"]], pick=pick, missing=options.get("missing")
+    )
+    time, notes = tables.numbers(table, given["time"], "time", []), list(table.notes)
     event = events(table, given["event"], "event", value=options["event_value"], notes=notes)
     refuse_rows(table, given["time"], time < 0, "has a negative time", "Correct those cells.")
     remedy = "Fill those in: leaving deaths out would lower the risk."
@@ -103,7 +106,7 @@ def _of_table(data: Any, formula: Formula, given: dict[str, Any], options: Mappi
         {"time": time, "event": event, "weight": 1.0, "death_from": died_at, "death_to": died_at + unit},
         copy=False,
     )
-    values, of_covariates = tables.covariates(table, formula.covariates, formula.categories)
+    values, of_covariates = formula_columns(formula, table)
     notes += of_covariates
     columns, labels = (
         _add_columns(rows, table, given, notes),
@@ -127,12 +130,13 @@ def _of_births(
     if births.dated:
         rows["since_birth"] = records["interview"] - records["birth"]
     wanted = [*covariates, *(title for named in given.values() for title in several(named))]
-    table = Table(_nameable(births, wanted, notes), births.name)
+    table = tables.with_missing(Table(_nameable(births, wanted, notes), births.name), options.get("missing"))
     columns = _add_columns(rows, table, given, notes)
     brought = {k: births.columns.get(k, k) for k in ("cluster", "stratum") if k in records}
     if "weight" in records and ("weight" in births.columns or records["weight"].nunique() > 1):
         brought["weight"] = births.columns.get("weight", "weight")
-    values = pd.DataFrame({name: tables.column(table, name) for name in covariates}, index=rows.index)
+    values, of_covariates = formula_columns(formula, table)
+    notes += [note for note in of_covariates if note not in notes]
     unit = float((rows["death_to"] > rows["death_from"]).any())
     dhs = births.columns.get("birth", "").casefold() == "b3"
     labels, source = variable_labels(table, covariates, dhs=dhs), np.arange(len(rows))
@@ -145,12 +149,15 @@ def _of_births(
 def _nameable(births: Births, wanted: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """The file's columns, and the areas and design under their keyword and under the file's name."""
     frame, records, columns = births.covariates, births.records, births.columns
+    kept = [name for name in wanted if tables.match_column(list(frame), name, births.name)]
     for keyword in ("area", "region", "cluster", "stratum", "auxiliary"):
         for name in (columns.get(keyword, keyword), keyword):
             if keyword in records and tables.match_column(list(frame), name, births.name) is None:
                 frame[name] = records[keyword]
-    if lacking := [name for name in wanted if tables.match_column(list(frame), name, births.name) is None]:
-        more = with_variables(births, lacking)
+    if loaded := kept + [
+        name for name in wanted if tables.match_column(list(frame), name, births.name) is None
+    ]:
+        more = with_variables(births, loaded)
         notes += [note for note in more.notes if note not in notes]
         add_labelled(frame, more.covariates)
     return frame

@@ -55,7 +55,6 @@ def build_cohort(formula: str, data: Any, options: Mapping[str, Any]) -> Cohort:
         notes.append("midpoints was ignored, as the times are exact. For completed units, give resolution=1.")
     # As in R, knots and centres are fixed before incomplete rows are left out.
     parsed = parsed.fitted(records.covariates[records.within(period)])
-    notes += parsed.doubts(records.covariates)
     used = _choose_rows(parsed, records, period, max_age, notes)
     rows = records.rows if len(used) == len(records.rows) else records.rows.iloc[used]
     people = _follow(rows, max_age, midpoints, notes)

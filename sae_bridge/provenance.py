@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import Data, Role
 from sae_bridge.options.shared import REPORT
+from sae_bridge.options.table import OPTIONS
 
 # The files beside a shapefile that hold its attributes and projection.
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg")

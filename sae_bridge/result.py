@@ -6,15 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.sparse import sparray
 
-from sae_bridge.families import PLOT, SAVE, Family, load
 from sae_bridge.headings import cell, heading
 from sae_bridge.options.shared import REPORT
+from sae_bridge.parts import load
 from sae_bridge.provenance import Call
 from sae_bridge.withholding import withheld_note
 
@@ -47,8 +47,6 @@ class Overview:
 class Result(Immutable):
     """Base of all results. `notes` say what was dropped, assumed or repaired."""
 
-    _family: ClassVar[Family]
-
     notes: tuple[str, ...]
     call: Call
 
@@ -62,7 +60,7 @@ class Result(Immutable):
 
     def plot(self, kind: str | None = None, **options: Any) -> "Figure":
         """A Matplotlib figure. Every kind takes `ax=`, and results by area `map=` and `map_key=`."""
-        return load(PLOT)(self, kind, **options)
+        return load("report.plotting:plot")(self, kind, **options)
 
     def save(self, folder: str | os.PathLike[str], **options: Any) -> Path:
         """Write the tables, `run.json` and `report.html` to a folder, whole or not at all.
@@ -70,7 +68,7 @@ class Result(Immutable):
         `title` heads the report. `map`, `map_key` and `map_names` give its map, and `check` R's verdict.
         Whatever rests on fewer than `suppress` records, by default 3, is withheld. 0 withholds nothing.
         """
-        return load(SAVE)(self, folder, **options)
+        return load("report.run.saving:save")(self, folder, **options)
 
     def withheld(self, suppress: int = REPORT["suppress"].default) -> Self:
         """The result as it is saved: without whatever rests on fewer than `suppress` records."""

@@ -10,20 +10,21 @@ from pathlib import Path
 import pytest
 
 import sae_bridge
-from sae_bridge.families import FAMILIES, load
+from sae_bridge.parts import every
 
 PACKAGE = Path(sae_bridge.__file__).parent
 LAYERS = [
     "errors",
     "flags",
     "progress",
+    "parts",
     "options",
-    "families",
     "provenance",
     "headings",
-    "result",
     "formula",
     "numeric",
+    "withholding",
+    "result",
     "files",
     "areas",
     "survey",
@@ -31,8 +32,8 @@ LAYERS = [
     "estimators",
     "rbridge",
     "report",
-    "analyses",
     "cli",
+    "analyses",
     "__main__",
 ]
 HEAVY = {"lifelines", "matplotlib", "geopandas", "rpy2", "dask"}
@@ -69,11 +70,10 @@ def test_no_files_import_each_other_in_a_circle():
     assert set(TopologicalSorter(needs).static_order()) >= MODULES.keys()  # a circle raises CycleError
 
 
-def test_every_family_loads():
-    for family in FAMILIES:
-        assert all(callable(getattr(load(family.report), part)) for part in ("layers", "plots", "story"))
-        assert family.rcheck is None or callable(load(family.rcheck).checks)
-        assert family.examples is None or callable(load(family.examples))
+def test_every_part_of_an_analysis_loads():
+    for part, needs in {"report": ("layers", "plots", "story"), "r_check": ("checks",)}.items():
+        assert len(modules := every(part)) >= 8
+        assert all(callable(getattr(module, name)) for module in modules for name in needs)
 
 
 def test_imports_run_one_way():
@@ -98,10 +98,3 @@ def test_starting_loads_nothing_heavy(arguments, tmp_path):
     loaded = {line.split("|")[-1].strip().split(".")[0] for line in log.splitlines()}
     assert "sae_bridge" in loaded
     assert not loaded & {*HEAVY, "pandas", "scipy"}
-
-
-def test_type_checkers_see_every_public_name():
-    stub = ast.parse(Path(sae_bridge.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
-    homes = {alias.asname: n.module for n in stub.body if isinstance(n, ast.ImportFrom) for alias in n.names}
-    assert homes.keys() == set(sae_bridge.__all__)
-    assert all(getattr(sae_bridge, name).__module__.startswith(home) for name, home in homes.items())

@@ -13,34 +13,15 @@ from typer.core import TyperCommand
 
 from sae_bridge import __version__
 from sae_bridge.cli.demo import demo
-from sae_bridge.cli.estimate import estimate
-from sae_bridge.cli.fh import fh
-from sae_bridge.cli.mortality import mortality
-from sae_bridge.cli.nested_error import nested_error
 from sae_bridge.cli.output import say
 from sae_bridge.cli.rerun import rerun
-from sae_bridge.cli.study import cross_validate, study
-from sae_bridge.cli.survival import survival
-from sae_bridge.cli.trend import trend
 from sae_bridge.cli.validate import validate
 from sae_bridge.errors import InputError, SetupError
 from sae_bridge.files.interrupts import interruptible
+from sae_bridge.parts import every
 
 _BAD_INPUT = 2
 _INTERRUPTED = 130
-_COMMANDS = (
-    demo,
-    mortality,
-    trend,
-    estimate,
-    fh,
-    nested_error,
-    survival,
-    study,
-    cross_validate,
-    rerun,
-    validate,
-)
 
 
 class _Command(TyperCommand):
@@ -63,7 +44,8 @@ def application(arguments: Sequence[str] | None = None) -> typer.Typer:
     # Without a markup mode, brackets such as v106[primary] are printed as they are.
     app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
     app.callback(invoke_without_command=True)(_start)
-    for command in _COMMANDS:
+    analyses = [command for module in every("command") for command in module.COMMANDS]
+    for command in (demo, *analyses, rerun, validate):
         name = command.__name__.replace("_", "-")
         app.command(name, cls=_Command, help=command.__doc__)(
             command if arguments is None or name in arguments else lambda: None

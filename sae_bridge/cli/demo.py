@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+import sae_bridge as sb
 from sae_bridge.cli.flags import command
 from sae_bridge.cli.output import Output, command_line, output_flags
 
@@ -31,16 +32,13 @@ def demo(
 
     The files go to sae-bridge-demo, unless --out names another folder.
     """
-    from sae_bridge.analyses.mortality.births.reading import read_births
-    from sae_bridge.analyses.mortality.rates import mortality
-    from sae_bridge.analyses.studies.country.country import simulate_country
 
     out = output.out or _FOLDER
-    country = simulate_country(seed)
+    country = sb.simulate_country(seed)
     files = country.save(out / "country")
     # From the files, as a user would, so that run.json can be repeated.
-    surveys = [read_births(files[name], area="sdist", region="v024") for name in ("older", "newer")]
-    result = mortality(
+    surveys = [sb.read_births(files[name], area="sdist", region="v024") for name in ("older", "newer")]
+    result = sb.mortality(
         surveys,
         "imr",
         method="smoothed",
@@ -48,7 +46,7 @@ def demo(
         covariates=files["covariates"],
         threshold=_THRESHOLD,
     )
-    design_based = mortality(surveys, "imr", method=["direct", "s2-direct"], areas=files["areas"])
+    design_based = sb.mortality(surveys, "imr", method=["direct", "s2-direct"], areas=files["areas"])
     truth = country.truth("imr")
     tables = {
         method: rows.set_index("area").assign(truth=truth)
@@ -103,17 +101,14 @@ def _closeness(tables: dict[str, "pd.DataFrame"]) -> list[str]:
 
 def _trend(seed: int, out: Path, title: str) -> list[str]:
     """Saves the report of a second country, which has a history."""
-    from sae_bridge.analyses.mortality.births.reading import read_births
-    from sae_bridge.analyses.mortality.trend.api import mortality_trend
-    from sae_bridge.analyses.studies.country.country import simulate_country
 
     sizes: dict[str, Any] = {"districts": 24, "regions": 4, "clusters": 300}
-    country = simulate_country(seed, history=15, surveys=3, fall=0.15, shock=2, **sizes)
+    country = sb.simulate_country(seed, history=15, surveys=3, fall=0.15, shock=2, **sizes)
     files = country.save(out / "country")
     surveys = [
-        read_births(files[name], area="sdist", region="v024") for name in ("earlier1", "older", "newer")
+        sb.read_births(files[name], area="sdist", region="v024") for name in ("earlier1", "older", "newer")
     ]
-    trend = mortality_trend(surveys, "u5mr", years=(2005, 2021), areas=files["areas"], progress=False)
+    trend = sb.mortality_trend(surveys, "u5mr", years=(2005, 2021), areas=files["areas"], progress=False)
     trend.save(out, map=files["map"], title=title)
     first, *_, last = 1000 * trend.overall["estimate"]
     change = trend.change(2012, 2021, of="regions").set_index("area")["probability_fell"]

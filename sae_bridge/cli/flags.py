@@ -8,8 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import REQUIRED, Choice, Data, Option, Truth
+from sae_bridge.options.table import OPTIONS
 
 Command = Callable[..., None]
 

@@ -11,8 +11,8 @@ import typer
 import sae_bridge
 from sae_bridge.cli.flags import Flags, flagged_rows, parameter, spelled, value_of
 from sae_bridge.errors import InputError, counted
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import REQUIRED
+from sae_bridge.options.table import OPTIONS
 
 
 @dataclass(frozen=True)

@@ -121,7 +121,7 @@ class Output:
         check: Any = None
         stopped = False
         if self.check_r:
-            from sae_bridge.rbridge import cross_check
+            from sae_bridge.rbridge.bridge import cross_check
 
             try:
                 check = cross_check(result)
@@ -142,7 +142,7 @@ class Output:
         if stopped:
             raise KeyboardInterrupt
         if self.export_r is not None:
-            from sae_bridge.rbridge import export_to_r
+            from sae_bridge.rbridge.bridge import export_to_r
 
             export_to_r(result, self.export_r)
             say(f"The check for R is in {self.export_r}.")

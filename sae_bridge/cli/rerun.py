@@ -17,7 +17,7 @@ def rerun(
 ) -> None:
     """Repeat a saved run, and say whether its inputs or its estimates have changed.
 
-    Nothing is written without --out. The saved run's map, title and --suppress are used unless you give others.
+    Nothing is written without --out. The saved map, title and --suppress hold unless you give others.
     """
     from sae_bridge.report.run.replay import SavedRun
 

@@ -7,9 +7,9 @@ from typing import Any
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.families import load
 from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Bools, Floats
+from sae_bridge.parts import load
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any
 from sae_bridge.errors import InputError, check_choice
 from sae_bridge.estimators.measure import Measure, Wording, nouns
 from sae_bridge.estimators.methods import EVERY_METHOD
+from sae_bridge.options.estimators import BENCHMARKS, BY_AREA, Weight
 from sae_bridge.options.option import several
-from sae_bridge.options.rates import BENCHMARKS, MORTALITY, Weight
 from sae_bridge.survey.records import AnySurvey
 
 # The trait of the methods that read each option.
@@ -58,7 +58,7 @@ def shared_options(
         surveys = surveys[1:]
     idle = {name: not _any_has(methods, trait) for name, trait in _READ_BY.items()}
     idle["revisited"] = len(surveys) == 1
-    notes += unused(**{name: idle[name] and given[name] != MORTALITY[name].default for name in idle})
+    notes += unused(**{name: idle[name] and given[name] != BY_AREA[name].default for name in idle})
     shared = {field.name: given[field.name] for field in fields(DomainOptions) if field.name in given}
     benchmark = "none" if given["benchmark"] is None else given["benchmark"]
     shared["benchmark"] = benchmark if isinstance(benchmark, str) and benchmark in BENCHMARKS else "outside"

@@ -32,7 +32,7 @@ from sae_bridge.files.covariates import covariates
 from sae_bridge.files.labelled import Codes, label
 from sae_bridge.files.limits import check_limit
 from sae_bridge.flags import is_doubtful
-from sae_bridge.options.surveys import MISSING
+from sae_bridge.options.shared import MISSING
 from sae_bridge.provenance import SheetPath
 
 __all__ = [

@@ -1,10 +1,55 @@
 """The rows that several families share."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from sae_bridge.errors import InputError
-from sae_bridge.options.option import Column, Number, Option, Text, microdata, table_of_areas
+from sae_bridge.options.option import (
+    Column,
+    Kind,
+    Number,
+    NumberOrText,
+    Option,
+    Text,
+    microdata,
+    plain,
+    several,
+    table_of_areas,
+)
 
 MOST_DRAWS = 1_000_000
 _LONGEST_TITLE = 200
+
+
+class CodesByColumn(Kind):
+    metavar = "COLUMN=CODES"
+
+    def check(self, keyword: str, value: Any) -> dict[str, list[Any]]:
+        if isinstance(value, Mapping):
+            found = {str(name): several(plain(codes)) for name, codes in value.items()}
+            if all(isinstance(code, int | float | str) for codes in found.values() for code in codes):
+                return found
+        raise InputError(
+            f"{keyword} takes each column's codes, as in {{'fever': [8, 9], 'age': []}}, or in a command "
+            "'fever=8,9,age='."
+        )
+
+    def parse(self, text: str) -> Any:
+        found: dict[str, list[Any]] = {}
+        for part in text.split(","):
+            name, sign, code = (piece.strip() for piece in part.rpartition("="))
+            if sign:
+                codes = found.setdefault(name, [])
+            elif not found:
+                return text
+            codes += [NumberOrText().parse(code)] if code else []
+        return found
+
+
+MISSING = Option(
+    CodesByColumn(), None, "Codes for no answer, as in 'fever=8,9,age='. Nothing after = says none."
+)
+
 
 LEVEL = Option(
     Number(0, 1, strict=True, rule="lie between 0 and 1. For 95% intervals, give 0.95"),

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import pandas as pd
 
 from sae_bridge.errors import counted
-from sae_bridge.families import RCHECK
 from sae_bridge.provenance import Call
 from sae_bridge.rbridge.check import Check
 from sae_bridge.rbridge.session import Answer
@@ -32,7 +32,8 @@ class CrossCheck(Result):
     `failures` are the errors that stopped R's scripts. `versions` are those of Python, R and the rest.
     """
 
-    _family = RCHECK
+    # Its report lies with the others' shared code, which imports this folder.
+    _parts: ClassVar = {"report": "report.cross_check"}
 
     table: pd.DataFrame
     subject: str

@@ -12,9 +12,9 @@ import pandas as pd
 
 from sae_bridge import __version__
 from sae_bridge.errors import InputError
-from sae_bridge.families import load
 from sae_bridge.files.writing import HIDDEN, drafting
-from sae_bridge.options import public
+from sae_bridge.options.table import public
+from sae_bridge.parts import part_of
 from sae_bridge.provenance import Call
 from sae_bridge.rbridge.agreement import CrossCheck, assemble
 from sae_bridge.rbridge.check import Check, estimates_by_area
@@ -79,12 +79,12 @@ def export_to_r(result: Result, folder: str | os.PathLike[str]) -> Path:
 
 def checks_of(result: Result) -> list[Check]:
     """The runs of R scripts that together recompute a result."""
-    if not (isinstance(result, Result) and result._family.rcheck):
+    if not (isinstance(result, Result) and (own := part_of(result, "r_check"))):
         raise InputError(
             f"A {type(result).__name__} cannot be checked in R. Give the whole result of an analysis, "
             "not its table or its input."
         )
-    first, *rest = plan = load(result._family.rcheck).checks(result)
+    first, *rest = plan = own.checks(result)
     table = getattr(result, "table", pd.DataFrame())
     if "area" in table and "estimate" in table and not any(check.headlines for check in plan):
         first = replace(first, headlines=[estimates_by_area(table)])
@@ -93,8 +93,8 @@ def checks_of(result: Result) -> list[Check]:
 
 def calls_of(result: Result) -> Calls:
     """What an R user would have written for a result."""
-    if result._family.r_calls:
-        return load(result._family.r_calls).calls(result)
+    if own := part_of(result, "r_calls"):
+        return own.calls(result)
     return Calls(
         ["No R package has this, so there is no call to show. Export the result of one estimator instead."]
     )

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from sae_bridge.families import FAMILIES, load
-from sae_bridge.options import public
+from sae_bridge.options.table import public
+from sae_bridge.parts import every
 from sae_bridge.provenance import Call
 from sae_bridge.rbridge import remedies, tolerances
 from sae_bridge.rbridge.agreement import CrossCheck, packages_behind, tolerance_used
@@ -58,7 +58,7 @@ class Validation(CrossCheck):
 
 def every_example() -> Iterable[tuple[str, Result]]:
     """The cases of the suite, by name."""
-    return chain.from_iterable(load(family.examples)() for family in FAMILIES if family.examples)
+    return chain.from_iterable(module.examples() for module in every("examples"))
 
 
 @public

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sae_bridge.rbridge import CrossCheck
+from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.report.figures import style
 from sae_bridge.report.layers import Layer
 from sae_bridge.report.story import Picture, Story, Table

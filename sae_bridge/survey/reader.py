@@ -17,8 +17,8 @@ from sae_bridge.files.tables import (
     refuse_rows,
 )
 from sae_bridge.flags import Note, Topic
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import Column, several
+from sae_bridge.options.table import OPTIONS
 from sae_bridge.provenance import Call
 from sae_bridge.survey import areas as area_columns
 from sae_bridge.survey.answers import auxiliary, without_special_codes

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sae_bridge.areas.names import Corrections
 from sae_bridge.files.tables import Source
-from sae_bridge.options import public
+from sae_bridge.options.table import public
 from sae_bridge.survey.columns import population_sizes
 from sae_bridge.survey.layouts import Layout, Roles, find_layout
 from sae_bridge.survey.reader import Reader

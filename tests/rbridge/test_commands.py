@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge import rbridge as rcheck
 from sae_bridge.analyses.fay_herriot.examples import examples
 from sae_bridge.analyses.indicators.examples import households
 from sae_bridge.cli import main
@@ -43,7 +42,7 @@ def test_check_r_exits_with_0_then_1(live_r, command, monkeypatch, capsys):
     assert status(*command, "--check-r") == 0
     assert "R agrees on all" in capsys.readouterr().out
     monkeypatch.setattr(
-        rcheck, "cross_check", lambda result, **_: bridge.cross_check(off_by_a_little(result))
+        bridge, "cross_check", lambda result, real=bridge.cross_check, **_: real(off_by_a_little(result))
     )
     assert status(*command, "--check-r") == 1
     assert "R DISAGREES" in capsys.readouterr().out

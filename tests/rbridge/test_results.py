@@ -8,7 +8,7 @@ import pytest
 
 import sae_bridge as sb
 from sae_bridge.analyses.indicators.examples import households
-from sae_bridge.families import FAMILIES, SURVIVAL, load
+from sae_bridge.parts import every
 from sae_bridge.rbridge.bridge import cross_check_each
 
 # The inputs that a result keeps, and the columns that only label a row.
@@ -52,9 +52,11 @@ def nudged(value, by):
 
 
 # Survival has a larger grid of its own, in survival/test_cross_check.py.
-@pytest.mark.parametrize("family", [f.examples for f in FAMILIES if f.examples and f != SURVIVAL])
+@pytest.mark.parametrize(
+    "family", [m for m in every("examples") if "survival" not in m.__name__], ids=lambda m: m.__name__
+)
 def test_every_example_agrees_and_no_quantity_survives_a_nudge(live_r, family):
-    results = dict(load(family)())
+    results = dict(family.examples())
     wrong = {name: nudged(results[name], 0.002) for name in results if name in NUDGED}
     found = cross_check_each([*results.values(), *wrong.values()])
     for name, check in zip(results, found, strict=False):

@@ -100,7 +100,7 @@ def test_a_disagreement_is_status_1_and_is_in_the_report(command, fh, tmp_path, 
     def nudged(fit):
         return real(replace(fit, table=fit.table.assign(estimate=fit.table["estimate"] + 0.1)))
 
-    monkeypatch.setattr("sae_bridge.rbridge.cross_check", nudged)
+    monkeypatch.setattr("sae_bridge.rbridge.bridge.cross_check", nudged)
     status, _, errors = command(*fh, "--check-r", "--export-r", tmp_path / "r", "--out", tmp_path / "out")
     assert status == 1
     assert "R DISAGREES" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")

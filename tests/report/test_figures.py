@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from shapely import Polygon, box
 
 import sae_bridge as sb
-from sae_bridge.families import load
+from sae_bridge.parts import part_of
 from sae_bridge.report.figures.style import rendered
 from sae_bridge.report.html.maps import svg_path
 from sae_bridge.report.maps.outlines import outlines
@@ -28,7 +28,7 @@ def texts(figure):
 
 
 def findings(result):
-    return " ".join(load(result._family.report).story(result).findings)
+    return " ".join(part_of(result, "report").story(result).findings)
 
 
 def test_every_result_has_a_plot_and_a_report_whose_citations_are_listed(each_kind):
@@ -38,7 +38,7 @@ def test_every_result_has_a_plot_and_a_report_whose_citations_are_listed(each_ki
     result.plot(ax=given)
     assert given.has_data()
     page = html.unescape((folder / "report.html").read_text(encoding="utf-8"))
-    story = load(result._family.report).story(result)
+    story = part_of(result, "report").story(result)
     assert all(finding in page for finding in story.findings)
     assert not re.search(r"\b(nan|None)\b", story.methods + findings(result).replace("None is", ""))
     years = re.findall(r"[ (]((?:19|20)\d\d)[);]", story.methods)

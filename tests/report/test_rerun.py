@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import Role
+from sae_bridge.options.table import OPTIONS
 from sae_bridge.provenance import Call
 from sae_bridge.report.run.record import run_json
 from sae_bridge.report.run.replay import SavedRun

@@ -127,7 +127,7 @@ def test_sigterm_removes_a_scratch_folder_unless_the_program_handles_it(tmp_path
 
 
 def test_ctrl_c_during_the_check_in_r_still_saves(command, fh, tmp_path, monkeypatch):
-    monkeypatch.setattr("sae_bridge.rbridge.cross_check", lambda _: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr("sae_bridge.rbridge.bridge.cross_check", lambda _: signal.raise_signal(signal.SIGINT))
     status, _, errors = command(*fh, "--check-r", "--out", tmp_path / "out")
     assert status == 130
     assert "saved without it" in errors

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import sae_bridge as sb
-from sae_bridge.families import load
+from sae_bridge.parts import part_of
 from sae_bridge.report.figures import style
 from sae_bridge.report.findings import findings
 from sae_bridge.report.html.maps import map_rows
@@ -20,11 +20,11 @@ JUNE_2015 = 12 * 115 + 6
 
 
 def layers(result):
-    return load(result._family.report).layers(result)
+    return part_of(result, "report").layers(result)
 
 
 def story(result):
-    return load(result._family.report).story(result)
+    return part_of(result, "report").story(result)
 
 
 @pytest.fixture(scope="module")

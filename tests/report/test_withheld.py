@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.rbridge import CrossCheck
+from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.withholding import hidden_areas
 
 PLANTED = 4321.75

@@ -7,7 +7,7 @@ import pytest
 
 import sae_bridge as sb
 from sae_bridge.files.labelled import labelled_frame
-from sae_bridge.options.surveys import MISSING
+from sae_bridge.options.shared import MISSING
 
 NA = np.nan
 COLUMNS = {

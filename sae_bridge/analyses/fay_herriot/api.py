@@ -12,6 +12,7 @@ from sae_bridge.analyses.fay_herriot.design import model_matrix, response_of
 from sae_bridge.analyses.fay_herriot.direct import read_direct
 from sae_bridge.analyses.fay_herriot.effects import AreaEffects, area_effects
 from sae_bridge.analyses.fay_herriot.estimates import FittedModel
+from sae_bridge.analyses.fay_herriot.keywords import Method, Mse, TimeEffect, Transform
 from sae_bridge.analyses.fay_herriot.methods import METHODS, Task
 from sae_bridge.analyses.fay_herriot.models.problem import Problem
 from sae_bridge.analyses.fay_herriot.options import Options, settle
@@ -23,8 +24,7 @@ from sae_bridge.areas.matrices import by_name
 from sae_bridge.errors import ConvergenceError, InputError, counted, listing
 from sae_bridge.files.tables import Source, area_rows, as_table
 from sae_bridge.formula import parse_formula
-from sae_bridge.options import public
-from sae_bridge.options.area import Method, Mse, TimeEffect, Transform
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
 _INPUTS = ("data", "neighbours", "map_names")

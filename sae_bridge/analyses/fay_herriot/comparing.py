@@ -11,13 +11,13 @@ import pandas as pd
 
 from sae_bridge.analyses.fay_herriot.api import fay_herriot
 from sae_bridge.analyses.fay_herriot.goodness import criteria
+from sae_bridge.analyses.fay_herriot.keywords import Criterion, Stepwise
 from sae_bridge.analyses.fay_herriot.results import FayHerriotComparison, FayHerriotFit
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import Source
 from sae_bridge.flags import is_doubtful, reworded
 from sae_bridge.formula import Variable, parse_formula
-from sae_bridge.options import public
-from sae_bridge.options.area import Criterion, Stepwise
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.fay_herriot import compare_fay_herriot, fay_herriot
+from sae_bridge.analyses.fay_herriot.api import fay_herriot
+from sae_bridge.analyses.fay_herriot.comparing import compare_fay_herriot
 from sae_bridge.result import Result
 
 

@@ -6,18 +6,18 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
+import sae_bridge
 from sae_bridge.analyses.fay_herriot import benchmark, diagnostics, goodness, prediction
 from sae_bridge.analyses.fay_herriot.design import response_of
 from sae_bridge.analyses.fay_herriot.estimates import Estimates
+from sae_bridge.analyses.fay_herriot.keywords import Benchmarking
 from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
 from sae_bridge.errors import InputError, counted
-from sae_bridge.families import AREA
 from sae_bridge.files.tables import Source, Table, column, numbers, warn_of_doubts
 from sae_bridge.flags import flag_column
 from sae_bridge.formula import parse_formula
-from sae_bridge.options import public
-from sae_bridge.options.area import Benchmarking
 from sae_bridge.options.option import Number, plain
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
 from sae_bridge.withholding import PREDICTED, WITHHELD, too_small
@@ -29,8 +29,6 @@ _SHOWN = ("area", "occasion", "direct", "estimate", "se", "lower", "upper", "cv"
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FayHerriotFit(Estimates, Result):
     """A fitted area-level model. Every table by area is in the order of the input's rows."""
-
-    _family = AREA
 
     @public
     def benchmark(
@@ -82,8 +80,6 @@ class FayHerriotFit(Estimates, Result):
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
         """The fit without the small areas' direct estimates, which its other numbers would give back."""
-        from sae_bridge.analyses.fay_herriot.api import fay_herriot
-
         data, options, table = self.data, dict(self.call.options), Table(self.data, "the fit's data")
         if options["sample_size"] is None:
             return {}
@@ -94,7 +90,7 @@ class FayHerriotFit(Estimates, Result):
         data[response] = self.table["direct"].mask(small).to_numpy()
         options |= {"neighbours": self.neighbours, "neighbours_in_order": False, "map_key": None}
         try:
-            fit = fay_herriot.__wrapped__(data=data, **options)  # type: ignore[attr-defined]
+            fit = sae_bridge.fay_herriot.__wrapped__(data=data, **options)  # type: ignore[attr-defined]
         except InputError as error:
             raise InputError(
                 f"Nothing was saved: without the {counted(int(small.sum()), 'direct estimate')} of under "
@@ -144,8 +140,6 @@ class FayHerriotFit(Estimates, Result):
 class AreaTable(Result):
     """Benchmarked estimates, or counts of people, made from `fit`."""
 
-    _family = AREA
-
     #: area, [occasion], population, estimate, se, lower, upper, cv, flag. Counts add prevalence.
     #: Benchmarking adds [group], unbenchmarked, target (a mean), mse, [count, count_lower, count_upper].
     table: pd.DataFrame
@@ -185,8 +179,6 @@ class AreaTable(Result):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FayHerriotComparison(Result):
     """Several models of the same direct estimates."""
-
-    _family = AREA
 
     #: model, formula, spatial, df, loglik, aic, bic, delta_aic, rank, sigma2, rho, kic: in the order
     #: given. A stepwise search adds step, which is missing for the last step's rivals.

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+from sae_bridge.analyses.fay_herriot.keywords import Method
+from sae_bridge.analyses.indicators.keywords import Statistic, Transform, Unknown
 from sae_bridge.analyses.indicators.options import refuse_relative_weights, resolve_options
 from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.estimators.analysis import analyse, recorded_call
-from sae_bridge.options import public
-from sae_bridge.options.area import Method
-from sae_bridge.options.rates import EstimateMethod, Slope, VarianceMethod, Weight
-from sae_bridge.options.variables import Statistic, Transform, Unknown
+from sae_bridge.options.estimators import EstimateMethod, Slope, VarianceMethod, Weight
+from sae_bridge.options.table import public
 from sae_bridge.survey.records import Survey
 
 

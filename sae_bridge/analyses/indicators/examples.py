@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.indicators import estimate
+from sae_bridge.analyses.indicators.api import estimate
 from sae_bridge.result import Result
 from sae_bridge.survey.reading import read_survey
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from sae_bridge.analyses.fay_herriot import fay_herriot
+from sae_bridge.analyses.fay_herriot.api import fay_herriot
 from sae_bridge.analyses.fay_herriot.notes import Advice
 from sae_bridge.analyses.fay_herriot.results import FayHerriotFit
 from sae_bridge.analyses.indicators.options import VariableOptions

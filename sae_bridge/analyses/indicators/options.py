@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from sae_bridge.analyses.indicators.keywords import ESTIMATE
 from sae_bridge.analyses.indicators.measure import Variable
 from sae_bridge.analyses.indicators.outcome import with_outcome
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.options import DomainOptions, one_or_two, shared_options, unused
-from sae_bridge.options.variables import ESTIMATE
 from sae_bridge.survey.records import Survey, origin_of, records_of
 
 _OWN = ("outcome", "per", "where", "unknown", "fit_method", "delta")

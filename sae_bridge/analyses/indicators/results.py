@@ -6,14 +6,11 @@ from typing import Any
 from sae_bridge.analyses.indicators.options import VariableOptions
 from sae_bridge.errors import counted
 from sae_bridge.estimators.results import DomainResult
-from sae_bridge.families import VARIABLES
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EstimateResult(DomainResult):
     """An indicator by area, in the outcome's own unit. A proportion's table has the column `cases`."""
-
-    _family = VARIABLES
 
     options: VariableOptions
 

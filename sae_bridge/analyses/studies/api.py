@@ -7,19 +7,20 @@ from typing import Any
 
 import pandas as pd
 
+from sae_bridge.analyses.indicators.keywords import Statistic, Transform, Unknown
+from sae_bridge.analyses.mortality.rates.keywords import Risk
 from sae_bridge.analyses.studies.country.country import Country
 from sae_bridge.analyses.studies.estimators import recorded
+from sae_bridge.analyses.studies.keywords import Design, TruthFrom, Unit
 from sae_bridge.analyses.studies.notes import study_notes
 from sae_bridge.analyses.studies.planning import make_plan
 from sae_bridge.analyses.studies.results import StudyGrid, StudyResult
 from sae_bridge.analyses.studies.running import run
 from sae_bridge.analyses.studies.summaries import Summaries
 from sae_bridge.errors import InputError
-from sae_bridge.options import OPTIONS, public
+from sae_bridge.options.estimators import Slope, VarianceMethod, Weight
 from sae_bridge.options.option import Role, several
-from sae_bridge.options.rates import Risk, Slope, VarianceMethod, Weight
-from sae_bridge.options.sampling import Design, TruthFrom, Unit
-from sae_bridge.options.variables import Statistic, Transform, Unknown
+from sae_bridge.options.table import OPTIONS, public
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey
 

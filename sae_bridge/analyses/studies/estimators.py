@@ -14,7 +14,7 @@ from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.options import unused
 from sae_bridge.files.tables import label
 from sae_bridge.numeric.arrays import Floats
-from sae_bridge.options.rates import Weight
+from sae_bridge.options.estimators import Weight
 from sae_bridge.survey.records import Survey
 
 BASELINE = "direct"

@@ -8,13 +8,13 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.indicators import estimate
-from sae_bridge.analyses.unit_level import nested_error
+from sae_bridge.analyses.fay_herriot.keywords import Method
+from sae_bridge.analyses.indicators.api import estimate
+from sae_bridge.analyses.unit_level.api import nested_error
 from sae_bridge.errors import AnalysisWarning, InputError, counted
 from sae_bridge.estimators.inputs.population import class_codes
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.files.tables import Table
-from sae_bridge.options.area import Method
 from sae_bridge.survey.answers import as_numbers
 from sae_bridge.survey.records import Survey, records_of
 

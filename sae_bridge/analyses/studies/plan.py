@@ -15,7 +15,7 @@ from sae_bridge.estimators.estimates import apply_method
 from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.numeric.arrays import Floats
-from sae_bridge.options import OPTIONS
+from sae_bridge.options.table import OPTIONS
 from sae_bridge.survey.records import Survey
 
 # A batch holds about so many records or areas, which bounds its memory, and at most so many draws.

@@ -4,18 +4,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from sae_bridge.analyses.indicators import estimate
 from sae_bridge.analyses.indicators import options as variables
+from sae_bridge.analyses.indicators.api import estimate
 from sae_bridge.analyses.mortality.births.records import Births
-from sae_bridge.analyses.mortality.rates import mortality
 from sae_bridge.analyses.mortality.rates import options as rates
+from sae_bridge.analyses.mortality.rates.api import mortality
 from sae_bridge.analyses.studies.display import named
 from sae_bridge.analyses.studies.models import BY_CLASS, FOR_MEANS, MODELS, NESTED_ERROR
 from sae_bridge.errors import InputError, listing
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.estimators.options import DomainOptions, one_or_two
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import several
+from sae_bridge.options.table import OPTIONS
 from sae_bridge.survey.records import Survey
 from sae_bridge.survey.variables import with_variables
 

@@ -14,7 +14,6 @@ from sae_bridge.analyses.studies.quantity import described
 from sae_bridge.errors import InputError, check_choice, counted
 from sae_bridge.estimators.measure import Measure, nouns
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.families import SAMPLING
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.result import Overview, Result
 from sae_bridge.survey.records import Survey, records_of
@@ -49,8 +48,6 @@ class Repeated(Result):
     has none. `population` has their sizes. `unit` is "child" for a single record or "cluster", and `truth` is
     "newer", "pooled" or "known". Unless the truth is `exact`, it is a survey's own estimate.
     """
-
-    _family = SAMPLING
 
     table: pd.DataFrame
     surveys: tuple[Survey, ...]

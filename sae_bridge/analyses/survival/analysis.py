@@ -25,14 +25,13 @@ from sae_bridge.analyses.survival.cox.ph_tests import changing_terms
 from sae_bridge.analyses.survival.description import SurvivalDescription, describe
 from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.inference.wald import small_sample_notes
+from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.paper import PaperTable, paper_tables
 from sae_bridge.analyses.survival.regression import applicable, fit_model
 from sae_bridge.analyses.survival.withheld import hidden_terms, without_terms
 from sae_bridge.errors import ConvergenceError, InputError, listing
-from sae_bridge.families import SURVIVAL
 from sae_bridge.flags import is_about
-from sae_bridge.options import public
-from sae_bridge.options.survival import THAWANI, Model, Ties
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
 
@@ -50,8 +49,6 @@ class SurvivalAnalysis(Result):
     frailty              Cox's model with a shared frailty, if one was named
     cox_variants         then the ratios of the plain, the cluster-robust and the frailty model
     """
-
-    _family = SURVIVAL
 
     table: pd.DataFrame
     coefficients: pd.DataFrame

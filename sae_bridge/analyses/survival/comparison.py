@@ -13,14 +13,13 @@ from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
 from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
 from sae_bridge.analyses.survival.cohort.records import PERIOD
 from sae_bridge.analyses.survival.fit import SurvivalFit
+from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.regression import applicable, fit_model
 from sae_bridge.errors import ConvergenceError, InputError, listing
-from sae_bridge.families import SURVIVAL
 from sae_bridge.flags import Note
-from sae_bridge.options import public
 from sae_bridge.options.option import several
-from sae_bridge.options.survival import THAWANI, Model, Ties
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
 
@@ -40,8 +39,6 @@ class SurvivalComparison(Result):
     Cox's partial likelihood is on another scale, so its row comes last and has no rank.
     `fits` holds each model's fit, and `best` names the one ranked first.
     """
-
-    _family = SURVIVAL
 
     table: pd.DataFrame
     fits: dict[str, SurvivalFit]

@@ -17,11 +17,10 @@ from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_no
 from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.analyses.survival.withheld import at_round_times, hidden_groups
 from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.families import SURVIVAL
 from sae_bridge.flags import Flag
 from sae_bridge.formula import expression
 from sae_bridge.numeric.intervals import normal_limits
-from sae_bridge.options import public
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
 from sae_bridge.withholding import blanked, too_small
@@ -42,8 +41,6 @@ class SurvivalDescription(Result):
     medians   term, group, median, lower, upper: missing where the curve or its band stays above one half
     restricted_means    term, group, horizon, mean, se, lower, upper, flag
     """
-
-    _family = SURVIVAL
 
     table: pd.DataFrame
     curves: pd.DataFrame

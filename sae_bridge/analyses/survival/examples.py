@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.survival import analyse_survival, compare_survival, describe_survival, survival_model
+from sae_bridge.analyses.survival.analysis import analyse_survival
+from sae_bridge.analyses.survival.comparison import compare_survival
+from sae_bridge.analyses.survival.description import describe_survival
+from sae_bridge.analyses.survival.regression import survival_model
 from sae_bridge.result import Result
 
 

@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from sae_bridge.analyses.survival import SurvivalComparison, SurvivalDescription, SurvivalFit
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.description import groupings
+from sae_bridge.analyses.survival.comparison import SurvivalComparison
+from sae_bridge.analyses.survival.description import SurvivalDescription, groupings
 from sae_bridge.analyses.survival.display import TITLES, with_limits
+from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.paper import coefficient_labels, term_labels
 from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.errors import InputError, check_choice

@@ -15,7 +15,6 @@ from sae_bridge.analyses.survival.inference.tables import alone_and_joint, neste
 from sae_bridge.analyses.survival.residuals import CoxSnell
 from sae_bridge.analyses.survival.withheld import hidden_terms, without_terms
 from sae_bridge.errors import InputError, check_choice
-from sae_bridge.families import SURVIVAL
 from sae_bridge.options.shared import SEED
 from sae_bridge.result import Overview, Result
 
@@ -35,8 +34,6 @@ class SurvivalFit(Result):
 
     Under a design, the tables of estimates and tests end in `ddf`, the effective degrees of freedom.
     """
-
-    _family = SURVIVAL
 
     model: str
     metric: str

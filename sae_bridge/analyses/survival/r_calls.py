@@ -5,14 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.survival import (
-    SurvivalAnalysis,
-    SurvivalComparison,
-    SurvivalDescription,
-    SurvivalFit,
-)
+from sae_bridge.analyses.survival.analysis import SurvivalAnalysis
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.description import groupings
+from sae_bridge.analyses.survival.comparison import SurvivalComparison
+from sae_bridge.analyses.survival.description import SurvivalDescription, groupings
+from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.rbridge.script import Calls, covariates, design_columns, survey_design
 
 _IN_SURVREG = ("exponential", "weibull", "lognormal", "loglogistic")

@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.survival import (
-    SurvivalAnalysis,
-    SurvivalComparison,
-    SurvivalDescription,
-    SurvivalFit,
-)
+from sae_bridge.analyses.survival.analysis import SurvivalAnalysis
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.description import at_quartiles
+from sae_bridge.analyses.survival.comparison import SurvivalComparison
+from sae_bridge.analyses.survival.description import SurvivalDescription, at_quartiles
+from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.inference.wald import rests_on_few
 from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.errors import InputError

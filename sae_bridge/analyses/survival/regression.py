@@ -18,13 +18,13 @@ from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.inference.tables import parameter_table, ratio_table, term_tests
 from sae_bridge.analyses.survival.inference.wald import small_sample_notes
 from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes, roughly
+from sae_bridge.analyses.survival.keywords import Metric, Model, Ties
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.errors import ConvergenceError, InputError, counted, listing
 from sae_bridge.formula import refuse_collinear
 from sae_bridge.numeric.grouped import sum_by
 from sae_bridge.numeric.newton import invert
-from sae_bridge.options import public
-from sae_bridge.options.survival import Metric, Model, Ties
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
 _FEW_DEATHS = 5

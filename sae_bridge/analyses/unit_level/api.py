@@ -7,6 +7,7 @@ import pandas as pd
 
 from sae_bridge.analyses.unit_level.diagnostics import assumptions
 from sae_bridge.analyses.unit_level.indicators import POWERS, Scale, best_power
+from sae_bridge.analyses.unit_level.keywords import Indicator, Method, Transform
 from sae_bridge.analyses.unit_level.model import LARGEST_RATIO, Model
 from sae_bridge.analyses.unit_level.population import from_census, from_means
 from sae_bridge.analyses.unit_level.results import NestedErrorFit, Workings
@@ -15,8 +16,7 @@ from sae_bridge.errors import ConvergenceError, InputError, counted
 from sae_bridge.files.tables import Source
 from sae_bridge.formula import parse_formula
 from sae_bridge.numeric.arrays import Floats
-from sae_bridge.options import public
-from sae_bridge.options.unit import Indicator, Method, Transform
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey
 

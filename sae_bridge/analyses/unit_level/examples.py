@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.unit_level import nested_error
+from sae_bridge.analyses.unit_level.api import nested_error
 from sae_bridge.result import Result
 
 

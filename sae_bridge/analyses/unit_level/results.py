@@ -15,7 +15,6 @@ from sae_bridge.analyses.unit_level.model import Fits, Model
 from sae_bridge.analyses.unit_level.population import Population
 from sae_bridge.analyses.unit_level.sample import Sample
 from sae_bridge.errors import counted
-from sae_bridge.families import UNIT
 from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.result import Overview, Result
@@ -78,8 +77,6 @@ class Workings:
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NestedErrorFit(Result):
     """A fitted unit-level model. Coefficients, variances and the likelihood are on the scale of the fit."""
-
-    _family = UNIT
 
     #: area, n, population, direct, estimate, mse, se, lower, upper, cv, gamma, flag
     table: pd.DataFrame

@@ -16,7 +16,7 @@ from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.files import tables
 from sae_bridge.formula import parse_formula, refuse_collinear
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
-from sae_bridge.options.rates import BENCHMARKS
+from sae_bridge.options.estimators import BENCHMARKS
 from sae_bridge.survey.records import Survey, records_of
 
 

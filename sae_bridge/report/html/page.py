@@ -12,9 +12,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from sae_bridge import __version__
 from sae_bridge.errors import counted, listing
-from sae_bridge.families import load
+from sae_bridge.parts import part_of
 from sae_bridge.provenance import InputFile
-from sae_bridge.rbridge import CrossCheck
+from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.report import references
 from sae_bridge.report.figures import areas as area_figures
 from sae_bridge.report.figures import style
@@ -73,7 +73,7 @@ def page(
     notes: Sequence[str],
     title: str | None = None,
 ) -> str:
-    story, overview = load(result._family.report).story(result), result.overview()
+    story, overview = part_of(result, "report").story(result), result.overview()
     grouped = topics(layers)[: 1 if story.first_topic_only else None]
     leads = [topic[0] for topic in grouped]
     lead = story.lead or next(iter(leads), None)

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import Data, Kind, Option, Text
+from sae_bridge.options.table import OPTIONS
 
 # What a run of format 1 may have got wrong, by the function that it called.
 _CORRECTED = {

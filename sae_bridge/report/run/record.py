@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge import __version__
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import Option, Role
 from sae_bridge.options.shared import REPORT
+from sae_bridge.options.table import OPTIONS
 from sae_bridge.provenance import Call, InputFile
 
 FORMAT_VERSION = 2

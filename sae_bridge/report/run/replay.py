@@ -14,9 +14,9 @@ import pandas as pd
 import sae_bridge
 from sae_bridge.errors import Ambiguous, InputError, counted, listing
 from sae_bridge.flags import doubt
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import Role, several
-from sae_bridge.options.shared import checked_title
+from sae_bridge.options.shared import REPORT, checked_title
+from sae_bridge.options.table import OPTIONS
 from sae_bridge.provenance import InputFile, SheetPath
 from sae_bridge.report.run import migration
 from sae_bridge.report.run.folder import RUN_FILE, checksum
@@ -219,7 +219,7 @@ class _Step:
             if not self.saved.migrated:
                 raise
             raise InputError(
-                f"{error} An earlier release saved this run, and accepted that input: its numbers may be wrong."
+                f"{error} The release that saved this run accepted it, so its numbers may be wrong."
             ) from error
 
     def run(self) -> Any:

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sae_bridge.errors import InputError, counted
-from sae_bridge.families import load
 from sae_bridge.files.writing import not_written
 from sae_bridge.options.shared import REPORT, checked_title
+from sae_bridge.parts import part_of
 from sae_bridge.provenance import Call, InputFile
-from sae_bridge.rbridge import CrossCheck
+from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.report.cross_check import without_withheld
 from sae_bridge.report.figures import style
 from sae_bridge.report.html.page import page
@@ -68,7 +68,7 @@ def write(
         check = without_withheld(check, suppress, None if result is whole else result)
     if isinstance(result, CrossCheck) and result.call.function == "cross_check":
         result = without_withheld(result, suppress)
-    family = load(result._family.report)
+    family = part_of(result, "report")
     layers, atlas, notes = family.layers(result), None, []
     if map is not None and layers and not layers[0].ordered:
         from sae_bridge.report.maps.atlas import Atlas

@@ -8,13 +8,13 @@ import numpy as np
 from sae_bridge.analyses.mortality.births import layouts, plausibility
 from sae_bridge.analyses.mortality.births.dates import calendar_shift
 from sae_bridge.analyses.mortality.births.history import read_history
+from sae_bridge.analyses.mortality.births.keywords import AgeUnit, Calendar
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.areas.names import Corrections
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Source
-from sae_bridge.options import public
-from sae_bridge.options.births import AgeUnit, Calendar
+from sae_bridge.options.table import public
 from sae_bridge.survey.reader import Reader
 from sae_bridge.survey.reading import DesignColumn
 from sae_bridge.survey.unusable import MOST_UNUSABLE, Unusable

@@ -10,14 +10,15 @@ import pandas as pd
 from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicator
 from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates.exposure import DHS_CUTS
+from sae_bridge.analyses.mortality.rates.keywords import Risk
 from sae_bridge.analyses.mortality.rates.options import as_surveys, resolve_options
 from sae_bridge.analyses.mortality.rates.results import MortalityCurve, MortalityResult
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.analysis import analyse, recorded_call
 from sae_bridge.flags import Flag, flag_column
-from sae_bridge.options import public
+from sae_bridge.options.estimators import MortalityMethod, Slope, VarianceMethod, Weight
 from sae_bridge.options.option import several
-from sae_bridge.options.rates import MortalityMethod, Risk, Slope, VarianceMethod, Weight
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
 FALLS = Flag("falls with age")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sae_bridge.analyses.mortality.rates import mortality, mortality_curve
+from sae_bridge.analyses.mortality.rates.api import mortality, mortality_curve
 from sae_bridge.analyses.studies.country.country import simulate_country
 from sae_bridge.estimators.methods import DESIGN_BASED
 from sae_bridge.result import Result

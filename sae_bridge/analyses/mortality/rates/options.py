@@ -9,12 +9,12 @@ import numpy as np
 from sae_bridge.analyses.mortality.births.indicators import INDICATORS, Indicator, parse_indicator
 from sae_bridge.analyses.mortality.births.records import Births, records_of
 from sae_bridge.analyses.mortality.rates.exposure import age_cuts
+from sae_bridge.analyses.mortality.rates.keywords import MORTALITY
 from sae_bridge.analyses.mortality.rates.measure import ChildMortality, Period
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.estimators.options import DomainOptions, one_or_two, shared_options
 from sae_bridge.options.option import several
-from sae_bridge.options.rates import MORTALITY
 
 RISK_NAMES = {"life-table": "DHS life table", "km": "Kaplan–Meier", "ecdf": "share dead (Zaman's ecdf)"}
 _OTHER_ORIGIN = 600

@@ -6,7 +6,6 @@ from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates.options import RISK_NAMES, MortalityOptions
 from sae_bridge.errors import counted
 from sae_bridge.estimators.results import DomainResult, formatted
-from sae_bridge.families import RATES
 from sae_bridge.result import Overview
 
 
@@ -16,8 +15,6 @@ class MortalityResult(DomainResult):
 
     `births` counts the births of the period, and `n` the children who were exposed in it.
     """
-
-    _family = RATES
 
     surveys: tuple[Births, ...]
     options: MortalityOptions

@@ -12,6 +12,7 @@ from sae_bridge.analyses.mortality.rates.exposure import DHS_CUTS
 from sae_bridge.analyses.mortality.trend.agreement import agreement, disagreements, in_dispute
 from sae_bridge.analyses.mortality.trend.direct import DirectRates
 from sae_bridge.analyses.mortality.trend.inputs import prepare
+from sae_bridge.analyses.mortality.trend.keywords import TrendMethod
 from sae_bridge.analyses.mortality.trend.periods import timeline
 from sae_bridge.analyses.mortality.trend.person_time import CUTS
 from sae_bridge.analyses.mortality.trend.results import MortalityTrend
@@ -19,9 +20,8 @@ from sae_bridge.analyses.mortality.trend.smoothed import TARGET_YEAR, smooth
 from sae_bridge.analyses.mortality.trend.tables import SCOPES, Tables
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.options import unused
-from sae_bridge.options import public
-from sae_bridge.options.hazard import TrendMethod
 from sae_bridge.options.option import several
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.survey.design import Sandwich
 

@@ -10,14 +10,13 @@ from scipy.special import ndtr
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
+from sae_bridge.analyses.mortality.trend.keywords import YEAR, Scope
 from sae_bridge.analyses.mortality.trend.series import Columns, posterior_summary
 from sae_bridge.analyses.mortality.trend.smoothed import Smoothing
 from sae_bridge.analyses.mortality.trend.tables import SCOPES
 from sae_bridge.errors import InputError, check_choice, counted, listing
-from sae_bridge.families import TREND
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.numeric.intervals import normal_limits
-from sae_bridge.options.hazard import YEAR, Scope
 from sae_bridge.options.option import plain
 from sae_bridge.result import Overview, Result
 from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, too_small
@@ -36,8 +35,6 @@ class MortalityTrend(Result):
     `by_survey` has each survey's own direct rates for the whole sample, and `agreement` compares each pair of
     surveys over their common years. The smoothed method also fills `projection`, to 2030, and `model`.
     """
-
-    _family = TREND
 
     table: pd.DataFrame
     regions: pd.DataFrame

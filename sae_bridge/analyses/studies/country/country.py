@@ -15,11 +15,11 @@ from sae_bridge.analyses.studies.country.history import (
     draw_course,
     survey_years,
 )
+from sae_bridge.analyses.studies.country.keywords import MOST_BIRTHS
 from sae_bridge.analyses.studies.country.population import Population, draw_surveys
 from sae_bridge.analyses.studies.country.results import Country
 from sae_bridge.errors import InputError
-from sae_bridge.options import OPTIONS, public
-from sae_bridge.options.simulate import MOST_BIRTHS
+from sae_bridge.options.table import OPTIONS, public
 from sae_bridge.provenance import Call
 
 __all__ = ["Country", "simulate_country"]

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sae_bridge.analyses.indicators.keywords import Statistic, Transform, Unknown
+from sae_bridge.analyses.mortality.rates.keywords import Risk
 from sae_bridge.analyses.studies.cross_validation.folds import Folds, deal
 from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
 from sae_bridge.analyses.studies.cross_validation.scores import Scores
@@ -21,9 +23,8 @@ from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.numeric.arrays import Bools
-from sae_bridge.options import public
-from sae_bridge.options.rates import Risk, Slope, VarianceMethod, Weight
-from sae_bridge.options.variables import Statistic, Transform, Unknown
+from sae_bridge.options.estimators import Slope, VarianceMethod, Weight
+from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey, check_distinct
 

@@ -12,7 +12,6 @@ from sae_bridge.analyses.studies.quantity import described
 from sae_bridge.errors import counted, listing
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.families import VALIDATION
 from sae_bridge.result import Overview, Result
 from sae_bridge.survey.records import Survey
 from sae_bridge.withholding import blanked, hidden_areas, too_small
@@ -30,8 +29,6 @@ class CrossValidation(Result):
     `area`, `direct`, `n` and `used`. `estimates` has `fold`, `method`, `area`, `estimate`, `lower` and
     `upper`, each fitted without that fold. `fold` is that of each record of the newest survey, from 1.
     """
-
-    _family = VALIDATION
 
     summary: pd.DataFrame
     differences: pd.DataFrame

@@ -1,4 +1,4 @@
-"""The options of the checks in R."""
+"""The keywords of the checks in R."""
 
 from sae_bridge.options.option import Number, Option, microdata
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+import sae_bridge as sb
 from sae_bridge.cli.flags import command, option, options_of
 from sae_bridge.cli.output import Output, output_flags
 
@@ -20,7 +21,9 @@ def nested_error(
 
     Give the population's covariates as --means or as --census. Survey weights are ignored.
     """
-    from sae_bridge.analyses import unit_level as unit
     from sae_bridge.provenance import SheetPath
 
-    output.deliver(unit.nested_error(data=file if sheet is None else SheetPath(file, sheet), **options))
+    output.deliver(sb.nested_error(data=file if sheet is None else SheetPath(file, sheet), **options))
+
+
+COMMANDS = [nested_error]

@@ -1,4 +1,4 @@
-"""The options of the nested-error model."""
+"""The keywords of the nested-error model."""
 
 from typing import Any, Literal, get_args
 
@@ -13,8 +13,7 @@ from sae_bridge.options.option import (
     microdata,
     table_of_areas,
 )
-from sae_bridge.options.shared import DRAWS, LEVEL, MOST_DRAWS, SEED
-from sae_bridge.options.surveys import MISSING
+from sae_bridge.options.shared import DRAWS, LEVEL, MISSING, MOST_DRAWS, SEED
 
 Method = Literal["reml", "ml"]
 Transform = Literal["log", "box-cox"]

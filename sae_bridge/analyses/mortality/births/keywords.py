@@ -1,10 +1,10 @@
-"""The options of `read_births`."""
+"""The keywords of `read_births`."""
 
 from typing import Any, Literal, get_args
 
 from sae_bridge.errors import InputError
 from sae_bridge.options.option import Choice, NumberOrText, Option, Truth, microdata
-from sae_bridge.options.surveys import AREAS_OF_RECORDS, DESIGN_OF_RECORDS, OTHER_COLUMNS, column
+from sae_bridge.survey.keywords import AREAS_OF_RECORDS, DESIGN_OF_RECORDS, OTHER_COLUMNS, column
 
 AgeUnit = Literal["months", "years"]
 Calendar = Literal["gregorian", "ethiopian", "nepali", "afghan"]

@@ -6,7 +6,7 @@ from sae_bridge.cli.flags import command, options_of
 from sae_bridge.cli.inputs import Inputs, files_of
 from sae_bridge.cli.output import Output, output_flags
 from sae_bridge.errors import InputError
-from sae_bridge.options import OPTIONS
+from sae_bridge.options.table import OPTIONS
 
 _UNUSED = ("region", "rename", "coordinates", "boundaries", "area", "id", "auxiliary", "auxiliary_below")
 
@@ -20,8 +20,9 @@ _UNUSED = ("region", "rename", "coordinates", "boundaries", "area", "id", "auxil
 )
 def survival(options: dict[str, Any], output: Output, inputs: Inputs) -> None:
     """Survival regression: which factors matter, whether hazards are proportional, and which model fits."""
-    from sae_bridge.analyses.survival import analyse_survival, survival_model
+    from sae_bridge.analyses.survival.analysis import analyse_survival
     from sae_bridge.analyses.survival.cohort import covariate_formula
+    from sae_bridge.analyses.survival.regression import survival_model
     from sae_bridge.provenance import SheetPath
 
     if len(inputs.files) > 1:
@@ -46,3 +47,6 @@ def survival(options: dict[str, Any], output: Output, inputs: Inputs) -> None:
         data = inputs.read(keep=list(dict.fromkeys(named)))[0]
     run: Any = survival_model if "model" in options else analyse_survival
     output.deliver(run(data=data, **options))
+
+
+COMMANDS = [survival]

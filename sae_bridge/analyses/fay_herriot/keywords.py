@@ -1,4 +1,4 @@
-"""The options of the Fay–Herriot family."""
+"""The keywords of the Fay–Herriot family."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, get_args
@@ -16,8 +16,7 @@ from sae_bridge.options.option import (
     Truth,
     table_of_areas,
 )
-from sae_bridge.options.shared import DRAWS, LEVEL, NEIGHBOURS, SEED, SELF
-from sae_bridge.options.surveys import MISSING
+from sae_bridge.options.shared import DRAWS, LEVEL, MISSING, NEIGHBOURS, SEED, SELF
 
 Method = Literal["reml", "ml", "fh", "adjusted", "bayes", "robust"]
 Transform = Literal["logit", "log", "arcsine"]

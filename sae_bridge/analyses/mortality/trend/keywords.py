@@ -1,10 +1,10 @@
-"""The options of `mortality_trend`."""
+"""The keywords of `mortality_trend`."""
 
 from typing import Any, Literal, get_args
 
+from sae_bridge.analyses.mortality.rates.keywords import MORTALITY
 from sae_bridge.errors import InputError
 from sae_bridge.options.option import Choice, Kind, Number, Option, Role, Truth, table_of_areas
-from sae_bridge.options.rates import MORTALITY
 from sae_bridge.options.shared import AREAS, COVARIATES, LEVEL, NEIGHBOURS, SEED
 
 TrendMethod = Literal["smoothed", "direct"]

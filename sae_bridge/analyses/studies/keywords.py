@@ -1,12 +1,12 @@
-"""The options of comparison studies and cross-validation."""
+"""The keywords of comparison studies and cross-validation."""
 
 import math
 from typing import Literal, get_args
 
+from sae_bridge.analyses.indicators.keywords import ESTIMATE
+from sae_bridge.analyses.mortality.rates.keywords import MORTALITY
 from sae_bridge.options.option import Choice, Column, Kind, Number, Option, Role, Truth
-from sae_bridge.options.rates import MORTALITY
 from sae_bridge.options.shared import DRAWS, SEED
-from sae_bridge.options.variables import ESTIMATE
 
 Unit = Literal["child", "cluster"]
 Design = Literal["simple", "stratified", "clusters", "pps"]

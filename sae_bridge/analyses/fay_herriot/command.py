@@ -5,10 +5,10 @@ from typing import Annotated, Any, get_args
 
 import typer
 
+from sae_bridge.analyses.fay_herriot.keywords import Benchmarking
 from sae_bridge.cli.flags import command, option, options_of
 from sae_bridge.cli.output import Output, output_flags
 from sae_bridge.errors import InputError, check_choice
-from sae_bridge.options.area import Benchmarking
 
 
 @command(options=options_of("compare_fay_herriot"), output=output_flags())
@@ -37,7 +37,8 @@ def fh(
 
     A row with covariates and no direct estimate is an unsampled area, and is predicted.
     """
-    from sae_bridge.analyses.fay_herriot import compare_fay_herriot, fay_herriot
+    from sae_bridge.analyses.fay_herriot.api import fay_herriot
+    from sae_bridge.analyses.fay_herriot.comparing import compare_fay_herriot
     from sae_bridge.provenance import SheetPath
 
     benchmarked = any(flag is not None for flag in (benchmark, mean, total, by))
@@ -76,3 +77,6 @@ def _target(text: str | None) -> float | str | None:
         if text and not text.strip("0123456789,. %"):
             raise InputError(f"Write the target {text!r} as a plain number, like 6400000 or 0.12.") from None
         return text
+
+
+COMMANDS = [fh]

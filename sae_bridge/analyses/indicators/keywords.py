@@ -1,10 +1,10 @@
-"""The options of `estimate`."""
+"""The keywords of `estimate`."""
 
 from typing import Literal, get_args
 
-from sae_bridge.options.area import Method
+from sae_bridge.analyses.fay_herriot.keywords import Method
+from sae_bridge.options.estimators import BY_AREA
 from sae_bridge.options.option import REQUIRED, Choice, Number, Option, Text, microdata
-from sae_bridge.options.rates import MORTALITY
 from sae_bridge.options.shared import COVARIATES
 
 Statistic = Literal["mean", "proportion", "ratio", "total"]
@@ -12,7 +12,6 @@ Unknown = Literal["no", "drop"]
 Transform = Literal["logit", "log", "arcsine", "none"]
 
 _EXPRESSION = Text("the name of a column, or an expression")
-_OF_BIRTHS = ("births", "indicator", "risk", "period", "before", "period_end")
 
 ESTIMATE = {
     "survey": microdata(),
@@ -23,15 +22,14 @@ ESTIMATE = {
     "unknown": Option(
         Choice(get_args(Unknown)), None, "Whether a missing answer counts as no (or 0), or is left out."
     ),
-    **{name: row for name, row in MORTALITY.items() if name not in _OF_BIRTHS},
-    "method": MORTALITY["method"].but(
+    **BY_AREA,
+    "method": BY_AREA["method"].but(
         help="direct (the default for one file), synthetic, composite, smoothed, fay-herriot, "
         "horvitz-thompson, post-stratified-synthetic, sample-size-dependent, or a two-survey method."
     ),
-    "variance_method": MORTALITY["variance_method"].but(help="How se_design is found."),
+    "variance_method": BY_AREA["variance_method"].but(help="How se_design is found."),
     "covariates": COVARIATES.but(help="For a model: a row to each area. Every column is used."),
-    "threshold": Option(Number(), None, "For smoothed: give the chance of exceeding this value."),
-    "sizes": MORTALITY["sizes"].but(
+    "sizes": BY_AREA["sizes"].but(
         help="Each area's population, in all or with a column for each post-stratum."
     ),
     "transform": Option(

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import sae_bridge as sb
 from sae_bridge.cli.flags import command, options_of
 from sae_bridge.cli.inputs import Inputs, files_of
 from sae_bridge.cli.one_map import run_with_map
@@ -16,8 +17,10 @@ from sae_bridge.errors import InputError
 )
 def estimate(options: dict[str, Any], output: Output, inputs: Inputs) -> None:
     """Any mean, proportion, ratio or total for every area, with intervals, from one survey or two."""
-    from sae_bridge.analyses import indicators as variables
 
     if len(inputs.files) > 2:
         raise InputError(f"Give one file or two, the older first, not {len(inputs.files)}.")
-    output.deliver(run_with_map(variables.estimate, inputs, options, output))
+    output.deliver(run_with_map(sb.estimate, inputs, options, output))
+
+
+COMMANDS = [estimate]

@@ -1,4 +1,4 @@
-"""The options of the simulated country."""
+"""The keywords of the simulated country."""
 
 from sae_bridge.options.option import Number, Option, Truth
 from sae_bridge.options.shared import SEED

@@ -1,9 +1,10 @@
-"""`sae-bridge mortality`."""
+"""`sae-bridge mortality` and `sae-bridge trend`."""
 
 from typing import Annotated, Any
 
 import typer
 
+import sae_bridge as sb
 from sae_bridge.cli.flags import command, options_of
 from sae_bridge.cli.inputs import Inputs, files_of
 from sae_bridge.cli.one_map import run_with_map
@@ -25,10 +26,23 @@ def mortality(
     ] = False,
 ) -> None:
     """Child mortality for every area, with intervals, from one survey or two."""
-    from sae_bridge.analyses.mortality import rates
 
     if len(inputs.files) > 2:
         raise InputError(f"Give one births file or two, the older first, not {len(inputs.files)}.")
     wanted = [options.pop("indicator")] if "indicator" in options else []
-    run: Any = rates.mortality_curve if curve else rates.mortality
+    run: Any = sb.mortality_curve if curve else sb.mortality
     output.deliver(run_with_map(lambda surveys, **own: run(surveys, *wanted, **own), inputs, options, output))
+
+
+@command(
+    options=options_of("mortality_trend"),
+    output=output_flags(),
+    inputs=files_of("read_births", "Births files, DHS or MICS, in any order.", without=("auxiliary", "id")),
+)
+def trend(options: dict[str, Any], output: Output, inputs: Inputs) -> None:
+    """Child mortality for every area and year, from any number of surveys."""
+
+    output.deliver(run_with_map(sb.mortality_trend, inputs, options, output))
+
+
+COMMANDS = [mortality, trend]

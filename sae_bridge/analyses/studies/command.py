@@ -8,13 +8,14 @@ from typing import Annotated, Any
 
 import typer
 
+import sae_bridge as sb
 from sae_bridge.cli.flags import command, listed, option, options_of, spelled
 from sae_bridge.cli.inputs import Inputs, files_of
 from sae_bridge.cli.one_map import placed_on_map, run_with_map
 from sae_bridge.cli.output import Output, output_flags, say
 from sae_bridge.errors import InputError, check_choice
-from sae_bridge.options import OPTIONS
 from sae_bridge.options.option import NumberOrText, Truth
+from sae_bridge.options.table import OPTIONS
 
 _FILES = "One file, or two with the older first, taken as the population."
 _Outcome = Annotated[
@@ -61,7 +62,6 @@ def study(
 
     Several values of --n, --alpha or --psi make a grid.
     """
-    from sae_bridge.analyses import studies as sampling
     from sae_bridge.analyses.studies.checkpoint import FILE_NAME
 
     if simulated or country:
@@ -75,7 +75,7 @@ def study(
     options |= {name: values if grid else values[0] for name, values in varied.items() if values}
     checkpoint = options.pop("checkpoint", None)
     folder = Path(checkpoint) if checkpoint else output.out
-    run: Any = sampling.study_grid if grid else sampling.study
+    run: Any = sb.study_grid if grid else sb.study
     try:
         result = run(population, **output.with_map(options), census=census, checkpoint=folder)
     except KeyboardInterrupt:
@@ -98,9 +98,8 @@ def cross_validate(
     *, outcome: _Outcome = None, options: dict[str, Any], output: Output, inputs: Inputs
 ) -> None:
     """Which method is best on your survey, judged on clusters that are held out."""
-    from sae_bridge.analyses import studies as sampling
 
-    output.deliver(run_with_map(sampling.cross_validate, _files(inputs, outcome, options), options, output))
+    output.deliver(run_with_map(sb.cross_validate, _files(inputs, outcome, options), options, output))
 
 
 def _files(inputs: Inputs, outcome: str | None, options: dict[str, Any], otherwise: str = "") -> Inputs:
@@ -146,3 +145,6 @@ def _sizes(given: list[str], files: int) -> list[list[Any]]:
     if files == 2 and [len(size) for size in sizes] == [1, 1]:
         return [sizes[0] + sizes[1]]
     return sizes
+
+
+COMMANDS = [study, cross_validate]

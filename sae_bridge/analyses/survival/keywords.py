@@ -1,8 +1,8 @@
-"""The options of survival regression."""
+"""The keywords of survival regression."""
 
 from typing import Literal, get_args
 
-from sae_bridge.options.births import EVENT_VALUE
+from sae_bridge.analyses.mortality.births.keywords import EVENT_VALUE
 from sae_bridge.options.option import (
     REQUIRED,
     Choice,
@@ -14,8 +14,8 @@ from sae_bridge.options.option import (
     Truth,
     microdata,
 )
-from sae_bridge.options.shared import LEVEL
-from sae_bridge.options.surveys import DESIGN_OF_RECORDS, MISSING
+from sae_bridge.options.shared import LEVEL, MISSING
+from sae_bridge.survey.keywords import DESIGN_OF_RECORDS
 
 Model = Literal["cox", "exponential", "weibull", "gompertz", "lognormal", "loglogistic", "piecewise"]
 Ties = Literal["efron", "breslow"]

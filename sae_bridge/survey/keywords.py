@@ -1,51 +1,13 @@
-"""The options of `read_survey`, most of which `read_births` shares."""
+"""The keywords of `read_survey`, most of which `read_births` shares."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from sae_bridge.errors import InputError
 from sae_bridge.options.option import (
     Column,
-    Kind,
     Number,
-    NumberOrText,
     Option,
     microdata,
-    plain,
-    several,
     table_of_areas,
 )
-from sae_bridge.options.shared import DESIGN, SHEET
-
-
-class CodesByColumn(Kind):
-    metavar = "COLUMN=CODES"
-
-    def check(self, keyword: str, value: Any) -> dict[str, list[Any]]:
-        if isinstance(value, Mapping):
-            found = {str(name): several(plain(codes)) for name, codes in value.items()}
-            if all(isinstance(code, int | float | str) for codes in found.values() for code in codes):
-                return found
-        raise InputError(
-            f"{keyword} takes each column's codes, as in {{'fever': [8, 9], 'age': []}}, or in a command "
-            "'fever=8,9,age='."
-        )
-
-    def parse(self, text: str) -> Any:
-        found: dict[str, list[Any]] = {}
-        for part in text.split(","):
-            name, sign, code = (piece.strip() for piece in part.rpartition("="))
-            if sign:
-                codes = found.setdefault(name, [])
-            elif not found:
-                return text
-            codes += [NumberOrText().parse(code)] if code else []
-        return found
-
-
-MISSING = Option(
-    CodesByColumn(), None, "Codes for no answer, as in 'fever=8,9,age='. Nothing after = says none."
-)
+from sae_bridge.options.shared import DESIGN, MISSING, SHEET
 
 
 def column(help: str) -> Option:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import sae_bridge as sb
-from sae_bridge.flags import is_doubtful
+from sae_bridge.notes import is_doubtful
 
 AREAS, SIDE = 64, 8
 PAIRS = [(i, i + 1) for i in range(AREAS) if (i + 1) % SIDE] + [(i, i + SIDE) for i in range(AREAS - SIDE)]

@@ -12,7 +12,8 @@ import pytest
 
 import sae_bridge as sb
 from sae_bridge.estimators.methods import EVERY_METHOD, METHODS
-from sae_bridge.flags import Flag, Topic, doubt, flag_column, is_about, is_doubtful, reworded
+from sae_bridge.flags import Flag, flag_column
+from sae_bridge.notes import Topic, doubt, is_about, is_doubtful, reworded
 from sae_bridge.options.option import Choice, Truth
 from sae_bridge.options.table import OPTIONS, public
 from sae_bridge.rbridge.validation import validate

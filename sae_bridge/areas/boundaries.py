@@ -14,7 +14,8 @@ from sae_bridge.areas.map_files import read_layers
 from sae_bridge.areas.names import Corrections, NameMatch, corrections_for, match_names
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.spellings import fold, unpadded
-from sae_bridge.files.tables import Table, as_labels, column, label, warn_of_doubts
+from sae_bridge.files.tables import Table, as_labels, column, label
+from sae_bridge.notes import collecting, note, noted, warn_of_doubts
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
@@ -32,8 +33,9 @@ def read_boundaries(
 
     Invalid polygons are repaired. `layer` names one of several layers. Notes are in `.attrs["notes"]`.
     """
-    frame, _, notes = _polygons(_only(read_layers(path, "the map", layer)))
-    frame.attrs["notes"] = notes
+    with collecting() as notes:
+        frame, _ = _polygons(_only(read_layers(path, "the map", layer)))
+    frame.attrs["notes"] = tuple(notes)
     warn_of_doubts(notes)
     return frame
 
@@ -51,12 +53,12 @@ def _polygons(layer: Table) -> Table:
     """Valid polygons only, with a projection where one can be told."""
     import shapely
 
-    frame, name, notes = layer.frame, layer.name, list(layer.notes)
+    frame, name = layer.frame, layer.name
     shapes = np.array(frame.geometry.array)
     invalid = ~shapely.is_valid(shapes) & (shapely.get_dimensions(shapes) == 2)
     if invalid.any():
         shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
-        notes.append(f"{name}: {counted(int(invalid.sum()), 'invalid polygon')} repaired.")
+        note(f"{name}: {counted(int(invalid.sum()), 'invalid polygon')} repaired.")
     for place in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
         parts = shapely.get_parts(shapes[place])
         shapes[place] = shapely.union_all(parts[shapely.get_dimensions(parts) == 2])
@@ -64,7 +66,7 @@ def _polygons(layer: Table) -> Table:
     if not usable.any():
         raise InputError(f"There are no polygons in {name}. Give the areas' boundaries, not points or lines.")
     if not usable.all():
-        notes.append(f"{name}: {counted(int((~usable).sum()), 'feature')} with no polygon left out.")
+        note(f"{name}: {counted(int((~usable).sum()), 'feature')} with no polygon left out.")
     frame = frame.set_geometry(shapes, crs=frame.crs)[usable].reset_index(drop=True)
     if frame.geometry.name != "geometry":
         frame = frame.rename_geometry("geometry")
@@ -74,17 +76,17 @@ def _polygons(layer: Table) -> Table:
     degrees = (np.abs(frame.total_bounds) <= [360, 90.1, 360, 90.1]).all()
     if frame.crs is None and degrees:
         frame = frame.set_crs(4326)
-        notes.append(f"{name} names no projection, and was taken as longitude and latitude.")
+        note(f"{name} names no projection, and was taken as longitude and latitude.")
     elif frame.crs is not None and frame.crs.is_geographic and not degrees:
         frame = frame.set_crs(None, allow_override=True)
-        notes.append(f"{name} should be in degrees but is not, so its projection is unknown.")
-    return Table(frame, name, tuple(notes))
+        note(f"{name} should be in degrees but is not, so its projection is unknown.")
+    return Table(frame, name)
 
 
 def labelled_polygons(
     source: Any, key: str | None, areas: Iterable[str] = ()
-) -> tuple["GeoDataFrame", np.ndarray, str, list[str]]:
-    """The polygons that have a name, their names, the map's name, and notes.
+) -> tuple["GeoDataFrame", np.ndarray, str]:
+    """The polygons that have a name, their names, and the map's name.
 
     `key` defaults to the column that best matches `areas`.
     """
@@ -98,18 +100,19 @@ def labelled_polygons(
         having = [t for t in layers if str(key).casefold() in (str(c).casefold() for c in t.frame)]
         # The finer levels of a set of boundaries repeat the names of the coarser.
         layer = min(having or layers, key=lambda table: len(table.frame))
-    frame, name, found = _polygons(layer)
-    notes = list(found) + [f"Of {len(layers)} layers, {name} was used."] * (len(layers) > 1)
+    frame, name = _polygons(layer)
+    if len(layers) > 1:
+        note(f"Of {len(layers)} layers, {name} was used.")
     names = as_labels(column(Table(frame.rename(columns=str), name), str(key), "the areas' names"))
     if names.isna().any():
-        notes.append(f"{name}: {counted(int(names.isna().sum()), 'polygon')} with no {key} left out.")
+        note(f"{name}: {counted(int(names.isna().sum()), 'polygon')} with no {key} left out.")
     if names.isna().all():
         raise InputError(f"Column {key!r} of {name} is blank. Name the column that holds the areas' names.")
-    return frame[~names.isna()], np.array(names.dropna(), object), name, notes
+    return frame[~names.isna()], np.array(names.dropna(), object), name
 
 
 def namesakes_apart(
-    polygons: "GeoDataFrame", names: np.ndarray, homes: pd.Series, nested: bool, notes: list[str]
+    polygons: "GeoDataFrame", names: np.ndarray, homes: pd.Series, nested: bool
 ) -> np.ndarray:
     """The polygons' names, where those of one name in different regions are told apart.
 
@@ -139,8 +142,8 @@ def namesakes_apart(
             for _, own in pd.Series(rows).groupby(np.array(home)):
                 apart[own] = f"{name} (polygon {'+'.join(map(str, polygons.index[own] + 1))})"
     if len(split := pd.unique(apart[apart != names])):
-        notes.append(f"Areas of one name in different regions are kept apart: {listing(split, 10)}.")
-    notes += _taken_as_one(apart)
+        note(f"Areas of one name in different regions are kept apart: {listing(split, 10)}.")
+    _taken_as_one(apart)
     return apart
 
 
@@ -157,13 +160,14 @@ def as_named(polygons: "GeoDataFrame", names: np.ndarray, areas: Iterable[str]) 
     return own
 
 
-def _taken_as_one(names: np.ndarray) -> list[str]:
+def _taken_as_one(names: np.ndarray) -> None:
     repeated = pd.unique(names[pd.Index(names).duplicated()])
     text = (
         f"Polygons that share a name were taken as one area: {listing(map(repr, repeated))}. If they are "
         "different areas, use a column that tells them apart."
     )
-    return [text] if len(repeated) else []
+    if len(repeated):
+        note(text)
 
 
 def _best_column(layers: list[Table], wanted: set[str]) -> tuple[Table, str]:
@@ -192,7 +196,7 @@ def _best_column(layers: list[Table], wanted: set[str]) -> tuple[Table, str]:
             "map."
         )
     _, layer, field, _ = tied[0]
-    notes = [*layer.notes, f"The areas' names are in column {field!r} of {layer.name}."]
+    note(f"The areas' names are in column {field!r} of {layer.name}.")
     if field.casefold() in ("fid", "objectid", "objectid_1", "ogc_fid"):
         raise InputError(
             f"Column {field!r} of {layer.name} matches the areas best, but it usually numbers the polygons, "
@@ -207,7 +211,7 @@ def _best_column(layers: list[Table], wanted: set[str]) -> tuple[Table, str]:
             f"Without leading zeros, column {rivals[0]!r} of {layer.name} matches the areas as well as "
             f"{field!r}, but places them differently. Name the right one with map_key."
         )
-    return layer._replace(notes=tuple(notes)), field
+    return layer, field
 
 
 def _scored(
@@ -232,20 +236,24 @@ class MapMatch:
     notes: tuple[str, ...]
 
 
+@collecting()
+@collecting()
 def match_map(
     areas: Iterable[object], map: Any, key: str | None = None, corrections: Corrections | None = None
 ) -> MapMatch:
     """Join areas to polygons by name. What is left over on either side is in the notes, never guessed."""
     labels = [label(area) for area in areas]
-    wishes = {} if corrections is None else corrections_for(labels, corrections, "the data")[0]
+    wishes = {} if corrections is None else corrections_for(labels, corrections, "the data")
     wanted = [wishes.get(area, area) for area in labels]
-    polygons, own, name, found = labelled_polygons(map, key, wanted)
+    polygons, own, name = labelled_polygons(map, key, wanted)
     own = as_named(polygons, own, wanted)
     polygons = polygons[["geometry"]].assign(name=own)
-    if joined := _taken_as_one(own):
+    _taken_as_one(own)
+    if len(set(own)) < len(own):
         polygons = polygons.dissolve("name", sort=False, as_index=False)
     polygons = polygons[["name", "geometry"]].reset_index(drop=True)
     names = match_names(labels, polygons["name"], corrections=corrections, sides=("the data", name))
     area_of = {theirs: ours for ours, theirs in names.pairs.items()}
     polygons.insert(1, "area", pd.Series([area_of.get(each) for each in polygons["name"]], dtype=object))
-    return MapMatch(polygons, names, (*found, *joined, *names.notes, *filter(None, [names.leftovers()])))
+    note(*names.notes, names.leftovers())
+    return MapMatch(polygons, names, noted())

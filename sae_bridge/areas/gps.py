@@ -10,6 +10,7 @@ from sae_bridge.areas.fieldwork import Fieldwork, cluster_number, fieldwork_of, 
 from sae_bridge.areas.map_files import is_map, read_layers
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.tables import Table, as_labels, as_table, labels, match_column, numbers
+from sae_bridge.notes import note
 
 _COLUMNS = {
     "cluster": ("DHSCLUST", "HH1", "v001", "cluster", "clusterno", "psu"),
@@ -33,18 +34,18 @@ def place_births(
     unit: str = "birth",
     survey: Fieldwork | None = None,
     regions: pd.Series | None = None,
-) -> tuple[pd.Categorical, list[str]]:
-    """Each birth's area, or missing where its cluster cannot be placed, and notes.
+) -> pd.Categorical:
+    """Each birth's area, or missing where its cluster cannot be placed.
 
     `sites` are the births' cluster numbers, from the column `title`. `key` is the map's column of names.
     `regions` are those that the user named, by cluster number.
     """
     import shapely
 
-    (points, gps, found), told = _read_points(coordinates, title)
+    (points, gps), told = _read_points(coordinates, title)
     if survey:
         refuse_another_survey(survey, told)
-    polygons, names, map_name, repairs = labelled_polygons(boundaries, key)
+    polygons, names, map_name = labelled_polygons(boundaries, key)
     if polygons.crs is None:
         raise InputError(
             f"The projection of {map_name} is unknown. Put its .prj file beside it, or set its CRS."
@@ -77,21 +78,21 @@ def place_births(
         (own for own in (regions, survey and survey.region) if own is not None and len(own)), told.region
     )
     home = pd.Series(homes.reindex(points.index[placed]).to_numpy(), shape).dropna()
-    names = namesakes_apart(polygons, names, home, regions is not None, repairs)
+    names = namesakes_apart(polygons, names, home, regions is not None)
     overlaid = pd.Series(names[around]).groupby(inside).nunique() > 1
     area = np.full(len(clusters), None, object)
     area[placed] = names[shape]
     reach = np.where(points["urban"].to_numpy()[placed] == 1, _URBAN_METRES, _RURAL_METRES)
     near, other = tree.query(spots[spot], predicate="dwithin", distance=reach)
     doubtful = clusters[np.sort(placed[np.unique(near[names[other] != names[shape[near]]])])]
-    notes = [*found, *repairs, f"{counted(len(placed), 'cluster')} placed in {map_name} by {gps}."]
+    note(f"{counted(len(placed), 'cluster')} placed in {map_name} by {gps}.")
     if len(twice := placed[overlaid.index[overlaid]]):
         text = (
             f"Areas of {map_name} overlap at {counted(len(twice), 'cluster')} ({listing(clusters[twice])})."
         )
-        notes.append(f"{text} Each went to the smallest area that holds it.")
+        note(f"{text} Each went to the smallest area that holds it.")
     if (metres > 0).any():
-        notes.append(
+        note(
             f"{counted(int((metres > 0).sum()), 'cluster')} just outside the map (by at most "
             f"{metres.max() / 1000:.1f} km) went to the nearest area: "
             f"{listing(clusters[placed[metres > 0]])}."
@@ -99,20 +100,20 @@ def place_births(
     lost = {"with no position": ~located, "over 10 km outside the map": located & pd.isna(area)}
     for reason, which in lost.items():
         if which.any():
-            notes.append(
+            note(
                 f"{counted(int(which[sites.codes].sum()), unit)} in "
                 f"{counted(int(which.sum()), 'cluster')} {reason} left out: {listing(clusters[which])}."
             )
     if len(empty := pd.Index(names).difference(area[placed], sort=False)):
-        notes.append(
+        note(
             f"No cluster lies in {counted(len(empty), 'area')} of the map: {listing(empty)}. They get a row "
             "where the map also lists the areas (areas=, or --map)."
         )
-    notes.append(
+    note(
         f"{len(doubtful):,} of {counted(len(placed), 'cluster')} could have been moved across a border by "
         f"DHS's displacement (2 km urban, 5 km rural){': ' if len(doubtful) else ''}{listing(doubtful)}."
     )
-    return as_labels(area)[sites.codes], notes
+    return as_labels(area)[sites.codes]
 
 
 def _read_points(source: Any, title: str) -> tuple[Table, Fieldwork]:
@@ -122,7 +123,7 @@ def _read_points(source: Any, title: str) -> tuple[Table, Fieldwork]:
     # Other layers of points, such as capitals, have no cluster numbers.
     keys = {key.casefold() for key in (title, *_COLUMNS["cluster"])}
     table = next((t for t in layers if keys & {str(c).casefold() for c in t.frame}), layers[0])
-    frame, name, notes = table.frame, table.name, list(table.notes)
+    frame, name = table.frame, table.name
     titles = [str(c) for c in frame.columns]
     found = {
         role: next(filter(None, (match_column(titles, n, name) for n in names)), "")
@@ -151,7 +152,7 @@ def _read_points(source: Any, title: str) -> tuple[Table, Fieldwork]:
     sites = labels(table, found["cluster"])
     told = fieldwork_of(table, sites, found)
     if not found["residence"]:
-        notes.append(f"There is no URBAN_RURA in {name}, so every cluster counts as rural for displacement.")
+        note(f"There is no URBAN_RURA in {name}, so every cluster counts as rural for displacement.")
     points = pd.DataFrame(
         {
             "cluster": list(map(cluster_number, sites)),
@@ -161,7 +162,7 @@ def _read_points(source: Any, title: str) -> tuple[Table, Fieldwork]:
     ).drop_duplicates()
     if twice := points["cluster"][points["cluster"].duplicated()].tolist():
         raise InputError(f"Cluster {listing(twice)} has several positions in {name}. Keep one row a cluster.")
-    return Table(points.set_index("cluster").assign(urban=told.urban), name, tuple(notes)), told
+    return Table(points.set_index("cluster").assign(urban=told.urban), name), told
 
 
 def _in_metres(points: pd.DataFrame, polygons: Any) -> tuple[np.ndarray, np.ndarray]:

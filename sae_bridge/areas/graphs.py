@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from sae_bridge.files.headers import is_figure
 from sae_bridge.files.labelled import decode
 from sae_bridge.files.spellings import unpadded
 from sae_bridge.files.tables import Table, as_labels, as_table, codes, label, labels, numbers
+from sae_bridge.notes import note
 
 Links = dict[tuple[str, str], float]
 _NAME = "the neighbours"
@@ -33,7 +34,6 @@ class Graph:
     names: list[str]
     complete: bool
     source: str = _NAME
-    notes: list[str] = field(default_factory=list)
 
 
 def read_graph(given: Any, areas: list[str]) -> Graph:
@@ -139,7 +139,8 @@ def _from_plain_matrix(frame: pd.DataFrame) -> Graph | None:
         (rows[i], columns[j]): w
         for i, j, w in zip(starts.tolist(), ends.tolist(), found.tolist(), strict=True)
     }
-    return Graph(links, rows, True, notes=list(frame.attrs.get("notes", ())))
+    note(*frame.attrs.get("notes", ()))
+    return Graph(links, rows, True)
 
 
 def _from_table(source: Any, areas: list[str]) -> Graph:
@@ -168,7 +169,7 @@ def _from_table(source: Any, areas: list[str]) -> Graph:
     zeros = all({"", "0", "False"} & set(map(label, table.frame[title].head(4))) for title in heading)
     is_matrix = width > 4 or len(heading) > 3 or (1 < len(heading) <= rows <= width and zeros)
     graph = _from_matrix(table) if is_matrix else _from_pair_table(table, set() if in_memory else known)
-    graph.source, graph.notes = table.name, [*table.notes, *graph.notes]
+    graph.source = table.name
     return graph
 
 
@@ -190,13 +191,15 @@ def _from_pair_table(table: Table, known: set[str]) -> Graph:
     headless = all(named) if list(frame.columns[:2]) == ["0", "1"] else any(named)
     first = [(*frame.columns[:2], *rest)] * headless
     graph = _from_pairs([*first, *zip(*ends, *(numbers(table, title) for title in rest), strict=True)])
-    graph.notes += [f"{table.name} has no header: its first line is a pair."] * headless
-    graph.notes += [f"Column {title!r} of {table.name} was taken as the links' weights." for title in rest]
+    if headless:
+        note(f"{table.name} has no header: its first line is a pair.")
+    for title in rest:
+        note(f"Column {title!r} of {table.name} was taken as the links' weights.")
     return graph
 
 
 def _from_matrix(table: Table) -> Graph:
-    frame, name, notes = table.frame, table.name, []
+    frame, name = table.frame, table.name
     if frame.shape[1] < len(frame):
         raise InputError(
             f"A matrix of neighbours must be square, but {name} has {counted(len(frame), 'row')} and "
@@ -212,7 +215,7 @@ def _from_matrix(table: Table) -> Graph:
         rows, frame = list(labels(table, title)), frame.drop(columns=title)
     else:
         rows = [label(title) for title in frame.columns]
-        notes.append(f"The rows of {name} have no names, and were taken in the order of its columns.")
+        note(f"The rows of {name} have no names, and were taken in the order of its columns.")
     across = match_names(frame.columns, rows, sides=("its columns", "its rows"))
     unmatched = [title for title in frame.columns if label(title) not in across.pairs]
     if len(across.pairs) < len(rows) or any("0" in set(map(label, frame[title])) for title in unmatched):
@@ -220,7 +223,7 @@ def _from_matrix(table: Table) -> Graph:
             f"Each area must head one row and one column of {name}. {across.leftovers()}".strip()
         )
     if unmatched:
-        notes.append(f"Columns of {name} that name no area were not used: {listing(unmatched)}.")
+        note(f"Columns of {name} that name no area were not used: {listing(unmatched)}.")
         frame = frame.drop(columns=unmatched)
     try:
         weights = numbers(Table(pd.DataFrame({"weights": frame.to_numpy().ravel()}), name), "weights")
@@ -229,7 +232,7 @@ def _from_matrix(table: Table) -> Graph:
         # Column by column is slower, but says where the fault is.
         weights = np.column_stack([numbers(table, title) for title in frame.columns])
     if blanks := int(np.isnan(weights).sum()):
-        notes.append(f"{counted(blanks, 'blank cell')} of {name} taken as no link.")
+        note(f"{counted(blanks, 'blank cell')} of {name} taken as no link.")
     ends = [across.pairs[label(title)] for title in frame.columns]
     links = {(rows[i], ends[j]): weights[i, j] for i, j in np.argwhere(np.nan_to_num(weights))}
-    return Graph(links, rows, True, notes=notes)
+    return Graph(links, rows, True)

@@ -17,6 +17,7 @@ from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files import tables
 from sae_bridge.files.spellings import unpadded
 from sae_bridge.files.tables import Table, label
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Floats, Ints
 
 # The headings of the row numbers that R and pandas save, and of codes.
@@ -105,7 +106,6 @@ class Areas:
         self,
         given: Any,
         keyword: str,
-        notes: list[str],
         *,
         needed: Iterable[str] | None = None,
         extra: Literal["note", "refuse", "ignore"] = "note",
@@ -124,12 +124,12 @@ class Areas:
                 f"There is no row in {table.name} for {counted(len(lacking), 'area')}. "
                 f"{replace(match, left_only=lacking).leftovers()} Add the rows, or correct the names."
             )
-        notes += [*table.notes, *match.notes]
+        note(*match.notes)
         if match.right_only and extra != "ignore":
             text = f"Rows of {table.name} that match no area"
             if extra == "refuse":
                 raise InputError(f"{text}: {listing(match.right_only)}. The areas are {listing(self.names)}.")
-            notes.append(f"{text} are not used: {listing(match.right_only)}.")
+            note(f"{text} are not used: {listing(match.right_only)}.")
         names = [match.pairs.get(name, "") for name in self.names]
         rows = np.append(table.frame.index, -1)[pd.Index(source.names).get_indexer(names)]
         return replace(source, table=table._replace(frame=table.frame.reindex(rows)), names=names)
@@ -138,7 +138,6 @@ class Areas:
         self,
         given: Any,
         keyword: str,
-        notes: list[str],
         titles: Sequence[str | None],
         needed: Sequence[str] | None = None,
     ) -> Floats:
@@ -147,7 +146,7 @@ class Areas:
             raise InputError(
                 f"{keyword} must give its numbers by name: a Series, a dict, a DataFrame or a file."
             )
-        source = self.align(given, keyword, notes, needed=needed)
+        source = self.align(given, keyword, needed=needed)
         table, columns = source.table, source.columns or source.codes
         column = columns[0] if len(columns) == 1 else source.named(*titles)
         if column is None:
@@ -157,24 +156,24 @@ class Areas:
                 f"{listing(table.frame.columns, 10)}."
             )
         if len({source.named(title) for title in titles} - {None}) > 1:
-            notes.append(f"{keyword} was taken from column {column!r} of {table.name}.")
-        values = tables.numbers(table, column, None, notes)
+            note(f"{keyword} was taken from column {column!r} of {table.name}.")
+        values = tables.numbers(table, column, None, checked=True)
         blank = pd.Index(self.names)[np.isnan(values)]
         if len(blank := blank if needed is None else blank.intersection(needed)):
             raise InputError(f"Column {column!r} of {table.name} is blank for {listing(blank)}. Fill it in.")
         return values
 
-    def regions_in(self, source: Keyed, notes: list[str], *, sole_column: bool) -> dict[str, str]:
+    def regions_in(self, source: Keyed, *, sole_column: bool) -> dict[str, str]:
         """Each row's region. With `sole_column`, the only column of data holds them, if it repeats."""
         column, table = source.named(*self.region_titles), source.table
         if column is None and sole_column and len(source.columns) == 1:
             values = table.frame[source.columns[0]]
             column = source.columns[0] if values.nunique() < len(values) else None
             if column not in (None, "value"):
-                notes.append(f"Column {column!r} of {table.name} is taken as the regions.")
+                note(f"Column {column!r} of {table.name} is taken as the regions.")
         if column is None:
             return {}
-        return dict(zip(source.names, tables.labels(table, column, None, notes), strict=True))
+        return dict(zip(source.names, tables.labels(table, column, None, respell=True), strict=True))
 
     def _table(self, given: Any, keyword: str) -> Table:
         title = self.titles[0]

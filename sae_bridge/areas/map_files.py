@@ -14,6 +14,7 @@ from sae_bridge.files.formats.text_files import is_misread_utf8
 from sae_bridge.files.limits import check_limit
 from sae_bridge.files.tables import Table
 from sae_bridge.files.writing import scratch_folder
+from sae_bridge.notes import note
 
 _FORMATS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GeoPackage", ".shp": "shape"}
 
@@ -46,7 +47,8 @@ def read_layers(source: Any, what: str, layer: str | None = None, *, points: boo
         frame = geopandas.GeoDataFrame(
             (source.reset_index(named) if named else source).reset_index(drop=True)
         )
-        return [Table(frame, what, tuple(source.attrs.get("notes", ())))]
+        note(*source.attrs.get("notes", ()))
+        return [Table(frame, what)]
     path = containers.existing(source)
     if path.suffix.lower() != ".zip":
         layers = _file_layers(path, path.name)
@@ -68,8 +70,7 @@ def read_layers(source: Any, what: str, layer: str | None = None, *, points: boo
     dimension, shapes = (0, "points") if points else (2, "polygons")
     fitting = {t: table for t, table in layers.items() if dimension in _dimensions(table)} or layers
     if others := [title for title in layers if title not in fitting]:
-        note = f"Layers of {path.name} with no {shapes} were not used: {listing(others)}."
-        return [table._replace(notes=(*table.notes, note)) for table in fitting.values()]
+        note(f"Layers of {path.name} with no {shapes} were not used: {listing(others)}.")
     return list(fitting.values())
 
 

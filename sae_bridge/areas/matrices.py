@@ -11,6 +11,7 @@ from scipy import sparse
 from sae_bridge.areas.map_files import is_map
 from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Table, as_table, label, numbers
+from sae_bridge.notes import note
 
 HOW_TO_NAME = (
     "If this is a matrix whose rows follow those of a Fay–Herriot table, say so with "
@@ -36,19 +37,18 @@ class NamedMatrix(sparse.csr_array):
         return matrix
 
 
-def by_name(neighbours: Any, order: Iterable[object] | None = None, notes: list[str] | None = None) -> Any:
+def by_name(neighbours: Any, order: Iterable[object] | None = None) -> Any:
     """A fit's matrix, or one whose rows the user says are in this `order`, as a dict of weights by area.
 
     Neighbours in any other form have names, and are returned as they are.
     """
-    notes = [] if notes is None else notes
     if isinstance(neighbours, NamedMatrix) and neighbours.areas is not None:
         return _as_dict(neighbours, [label(area) for area in neighbours.areas])
     if order is None or isinstance(neighbours, Mapping) or is_map(neighbours):
         return neighbours
     names = list(dict.fromkeys(map(label, order)))
     if isinstance(neighbours, str | os.PathLike | pd.DataFrame):
-        matrix = _from_table(neighbours, names, notes)
+        matrix = _from_table(neighbours, names)
     else:
         try:
             matrix = neighbours if sparse.issparse(neighbours) else np.array(neighbours, float)
@@ -59,13 +59,12 @@ def by_name(neighbours: Any, order: Iterable[object] | None = None, notes: list[
             f"The neighbours are {' by '.join(map(str, matrix.shape))}, but the data have {len(names):,} "
             "areas. neighbours_in_order needs a row and a column for each area."
         )
-    notes.append("The matrix of neighbours was taken in the order of the data's areas, as you asked.")
+    note("The matrix of neighbours was taken in the order of the data's areas, as you asked.")
     return _as_dict(matrix, names)
 
 
-def _from_table(source: Any, names: list[str], notes: list[str]) -> np.ndarray:
-    frame, name, found = as_table(source, "the neighbours", text=True, headless=True)
-    notes += found
+def _from_table(source: Any, names: list[str]) -> np.ndarray:
+    frame, name = as_table(source, "the neighbours", text=True, headless=True)
     values = frame.to_numpy(object)
     heading = list(frame.columns)
     if len(values) in (len(names) + 1, len(heading) + 1):

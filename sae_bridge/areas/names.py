@@ -13,6 +13,7 @@ from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.spellings import fold as fold
 from sae_bridge.files.spellings import unpadded
 from sae_bridge.files.tables import Source, as_table, label
+from sae_bridge.notes import collecting, note, noted
 
 Corrections: TypeAlias = Mapping[Any, Any] | Source
 _HEADERS = (("data", "map"), ("old", "new"), ("from", "to"))
@@ -61,6 +62,7 @@ class NameMatch:
         return pd.DataFrame({"data": list(self.left_only), "map": "", "suggestions": offers})
 
 
+@collecting()
 def match_names(
     left: Iterable[object],
     right: Iterable[object],
@@ -70,7 +72,7 @@ def match_names(
 ) -> NameMatch:
     """Match by the user's corrections, then exactly, then loosely where that is unique on both sides."""
     ours, theirs = _distinct(left), _distinct(right)
-    pairs, notes = _corrected(ours, theirs, corrections, sides) if corrections is not None else ({}, [])
+    pairs = _corrected(ours, theirs, corrections, sides) if corrections is not None else {}
     free = set(theirs) - set(pairs.values())
     pairs |= {name: name for name in ours if name in free and name not in pairs}
     free -= set(pairs.values())
@@ -84,7 +86,7 @@ def match_names(
             if name not in pairs and their_keys.get(key) in free
         }
         if loose:
-            notes.append(
+            note(
                 f"{counted(len(loose), 'name')} in {sides[0]} matched {sides[1]} only without {without}: "
                 f"{listing(f'{a!r} as {b!r}' for a, b in loose.items())}."
             )
@@ -95,7 +97,7 @@ def match_names(
         left_only=tuple(name for name in ours if name not in pairs),
         right_only=tuple(name for name in theirs if name in free),
         sides=sides,
-        notes=tuple(notes),
+        notes=noted(),
     )
 
 
@@ -111,8 +113,8 @@ def _unique_keys(names: list[str], key_of: Callable[[str], str]) -> dict[str, st
 
 def _corrected(
     ours: list[str], theirs: list[str], corrections: Corrections, sides: tuple[str, str]
-) -> tuple[dict[str, str], list[str]]:
-    wishes, notes = corrections_for(ours, corrections, sides[0])
+) -> dict[str, str]:
+    wishes = corrections_for(ours, corrections, sides[0])
     targets = match_names(wishes.values(), theirs)
     for target in targets.left_only:
         near = near_matches(target, theirs)
@@ -128,17 +130,17 @@ def _corrected(
             )
     if pairs:
         shown = listing(f"{a!r} as {b!r}" for a, b in pairs.items())
-        notes.append(f"{counted(len(pairs), 'name')} matched {sides[1]} by your corrections: {shown}.")
-    return pairs, notes
+        note(f"{counted(len(pairs), 'name')} matched {sides[1]} by your corrections: {shown}.")
+    return pairs
 
 
-def corrections_for(names: Iterable[str], given: Corrections, side: str) -> tuple[dict[str, str], list[str]]:
-    """Old name to new, for those of `names` that a dict or a two-column table mentions, and notes."""
+def corrections_for(names: Iterable[str], given: Corrections, side: str) -> dict[str, str]:
+    """Old name to new, for those of `names` that a dict or a two-column table mentions."""
     names = list(names)
     if isinstance(given, Mapping | pd.Series):
         rows = list(given.items())
     elif isinstance(given, pd.DataFrame | str | os.PathLike):
-        frame, name, _ = as_table(given, "the corrections", text=True, header_only=True)
+        frame, name = as_table(given, "the corrections", text=True, header_only=True)
         if frame.shape[1] < 2:
             raise InputError(
                 f"{name} must have two columns: the name in the data, and the name it should have."
@@ -155,7 +157,6 @@ def corrections_for(names: Iterable[str], given: Corrections, side: str) -> tupl
         if old and new and wishes.setdefault(old, new) != new:
             raise InputError(f"The corrections turn {old!r} into both {wishes[old]!r} and {new!r}. Keep one.")
     found = match_names(wishes, names)
-    notes = []
     if found.left_only:
-        notes.append(f"Corrections that match no area of {side}: {listing(map(repr, found.left_only))}.")
-    return {name: wishes[old] for old, name in found.pairs.items()}, notes
+        note(f"Corrections that match no area of {side}: {listing(map(repr, found.left_only))}.")
+    return {name: wishes[old] for old, name in found.pairs.items()}

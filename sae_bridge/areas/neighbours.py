@@ -14,6 +14,7 @@ from sae_bridge.areas.matrices import HOW_TO_NAME, by_name
 from sae_bridge.areas.names import Corrections, match_names
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.tables import label
+from sae_bridge.notes import note
 
 # The widest gap that is a slip in drawing, as a share of a typical area's width: 0.5 m for 5 km.
 _HAIRLINE = 1e-4
@@ -25,8 +26,8 @@ def neighbour_matrix(
     *,
     key: str | None = None,
     corrections: Corrections | None = None,
-) -> tuple[sparse.csr_array, list[str]]:
-    """The weights from each area (row) to its neighbours, in the order of `areas`, and notes.
+) -> sparse.csr_array:
+    """The weights from each area (row) to its neighbours, in the order of `areas`.
 
     Weights are as given, or 1, and are not standardised. `key` is the column of names in a map, and
     `corrections` lead from the areas' names to the map's.
@@ -53,23 +54,21 @@ def neighbour_matrix(
             raise InputError(
                 f"The weight from {start!r} to {end!r} is {weight:g}. Weights must be 0 or more."
             )
-    notes = [*graph.notes, *match.notes]
+    note(*match.notes)
     if own := [start for start, end in links if start == end]:
-        notes.append(f"An area is not its own neighbour, so that link was left out for {listing(own)}.")
+        note(f"An area is not its own neighbour, so that link was left out for {listing(own)}.")
         links = {pair: weight for pair, weight in links.items() if pair[0] != pair[1]}
     if not links:
         raise InputError(
             f"No two areas are neighbours in {graph.source}. Check it, or fit without neighbours."
         )
     if one_way := [f"{start} to {end}" for start, end in links if (end, start) not in links]:
-        notes.append(f"{counted(len(one_way), 'one-way link')} between neighbours kept: {listing(one_way)}.")
+        note(f"{counted(len(one_way), 'one-way link')} between neighbours kept: {listing(one_way)}.")
     rows, columns = np.array([(place[start], place[end]) for start, end in links], np.int32).T
     matrix = sparse.csr_array((list(links.values()), (rows, columns)), (len(order),) * 2, float)
     if islands := [order[row] for row in np.flatnonzero(np.diff(matrix.indptr) == 0)]:
-        notes.append(
-            f"{counted(len(islands), 'area')} with no neighbours, kept as islands: {listing(islands)}."
-        )
-    return matrix, notes
+        note(f"{counted(len(islands), 'area')} with no neighbours, kept as islands: {listing(islands)}.")
+    return matrix
 
 
 def _from_map(source: Any, areas: list[str], key: str | None, corrections: Corrections | None) -> Graph:
@@ -86,16 +85,16 @@ def _from_map(source: Any, areas: list[str], key: str | None, corrections: Corre
     shapes, names = np.array(polygons.geometry.array), polygons["area"].tolist()
     size = np.sqrt(np.median(shapely.area(shapes)))
     touching = shapely.STRtree(shapes).query(shapes, predicate="dwithin", distance=_HAIRLINE * size)
-    notes = list(joined.notes)
+    note(*joined.notes)
     first, second = touching[:, touching[0] < touching[1]]
     shapely.prepare(shapes)
     # A change of projection leaves far smaller gaps, which are not worth a note.
     apart = ~shapely.dwithin(shapes[first], shapes[second], 1e-8 * size)
     if gaps := [f"{names[a]} and {names[b]}" for a, b in zip(first[apart], second[apart], strict=True)]:
-        notes.append(f"Polygons with only a hairline between them count as neighbours: {listing(gaps)}.")
+        note(f"Polygons with only a hairline between them count as neighbours: {listing(gaps)}.")
     if joined.names.right_only:
-        notes.append(
+        note(
             "Polygons with no row in the data are left out of the neighbours. Add them as unsampled areas to "
             "keep the links that run through them."
         )
-    return Graph({(names[a], names[b]): 1.0 for a, b in touching.T if a != b}, names, True, notes=notes)
+    return Graph({(names[a], names[b]): 1.0 for a, b in touching.T if a != b}, names, True)

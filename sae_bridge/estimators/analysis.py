@@ -19,7 +19,7 @@ from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.tables import area_rows, overall_rows, region_rows, shown_statistic
-from sae_bridge.flags import doubt, reworded
+from sae_bridge.notes import collecting, doubt, note, noted, reworded
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey, check_distinct
 
@@ -36,30 +36,28 @@ _TABLES = {
 
 
 def analyse(
-    surveys: Sequence[Survey], options: DomainOptions, arguments: Mapping[str, Any], notes: list[str]
+    surveys: Sequence[Survey], options: DomainOptions, arguments: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The fields of a result, all but its call. `arguments` are the public function's."""
     # Two tiny tables may be equal by chance, and revisited clusters allow for shared records.
     if options.any_method("uses_older") and not options.revisited and len(surveys[-1]) >= _TELLING_ROWS:
-        notes = [*notes, *check_distinct(surveys)]
+        check_distinct(surveys)
     prepared = prepare(surveys, options, **arguments)
-    found = _Found([*prepared.notes, *notes], restricted=arguments.get("where") is not None)
+    found = _Found(restricted=arguments.get("where") is not None)
     for measure in options.measures:
         occasions = Occasions(prepared.sample, prepared.geography, measure, options)
-        found.notes += check_sample(occasions, prepared.surveys, list(prepared.areas["area"]))
+        check_sample(occasions, prepared.surveys, list(prepared.areas["area"]))
         if not prepared.groups:
             found.add(occasions, prepared, None)
         sides = [
-            found.add(occasions.of_group(code, geography), prepared, group)
+            found.add_group(occasions.of_group(code, geography), prepared, group)
             for code, (group, geography) in enumerate(prepared.groups.items())
         ]
         for kind in zip(*sides, strict=True):
             found.rows["gaps"] += [gap_rows(side, kind[0]) for side in kind[1:]]
     for text, groups in found.of_groups.items():
         everywhere = len(groups) == len(prepared.groups) > 1
-        found.notes.append(
-            text if everywhere else reworded(text, f"{options.by} {', '.join(groups)}: {text}")
-        )
+        note(text if everywhere else reworded(text, f"{options.by} {', '.join(groups)}: {text}"))
     return {
         **{name: _joined(found.rows[name], columns) for name, columns in _TABLES.items()},
         "surveys": prepared.surveys,
@@ -69,7 +67,7 @@ def analyse(
         "population": prepared.geography.population,
         "post_totals": prepared.post_totals,
         "options": options,
-        "notes": tuple(dict.fromkeys(found.notes)),
+        "notes": noted(),
         "_fits": found.posteriors,
         "_models": found.models,
         "_prepared": prepared,
@@ -81,14 +79,22 @@ def _joined(parts: list[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
 
 
 class _Found:
-    """The rows of each table, the notes and the fitted models, as they are made."""
+    """The rows of each table, the groups' notes and the fitted models, as they are made."""
 
-    def __init__(self, notes: list[str], *, restricted: bool) -> None:
-        self.notes, self.restricted = notes, restricted
+    def __init__(self, *, restricted: bool) -> None:
+        self.restricted = restricted
         self.of_groups: dict[str, dict[str, None]] = {}
         self.rows: dict[str, list[pd.DataFrame]] = {name: [] for name in _TABLES}
         self.posteriors: dict[str, Any] = {}
         self.models: dict[str | None, Any] = {}
+
+    def add_group(self, occasions: Occasions, prepared: Prepared, group: str) -> list[Side]:
+        """As `add`, but the notes wait until it is known which groups share them."""
+        with collecting() as notes:
+            sides = self.add(occasions, prepared, group)
+        for text in notes:
+            self.of_groups.setdefault(text, {})[str(group)] = None
+        return sides
 
     def add(self, occasions: Occasions, prepared: Prepared, group: str | None) -> list[Side]:
         """One measure in one group. Returns what gaps are taken from: the whole sample, then each method."""
@@ -100,17 +106,12 @@ class _Found:
             self.rows[table].append(rows)
             return rows
 
-        def note(notes: Sequence[str]) -> None:
-            if group is None:
-                self.notes += notes
-            for text in notes if group is not None else ():
-                self.of_groups.setdefault(text, {})[str(group)] = None
-
         overall = keep("overall", overall_rows(occasions, prepared.surveys))
         check_sizes(occasions, restricted=self.restricted)
         if not prepared.benchmark_named:
             check_benchmark(occasions, *overall[["estimate", "se"]].iloc[-1])
-        note(_change_notes(overall, occasions) + _one_cluster_notes(occasions))
+        _note_change(overall, occasions)
+        _note_one_cluster(occasions)
         sizes = occasions.geography.sizes
         size = sizes.sum() if measure.as_total and sizes is not None else 1
         sides = [Side(overall[-1:], shown_statistic(occasions, occasions.newer.whole), size)]
@@ -133,7 +134,7 @@ class _Found:
                 self.posteriors[measure.name + ("" if group is None else f" | {group}")] = estimates.posterior
             if estimates.fit is not None:
                 self.models[group] = estimates.fit
-            note(estimates.notes())
+            note(*estimates.notes())
         return sides
 
 
@@ -146,10 +147,8 @@ def _estimates(moments: Moments, name: str) -> Estimates:
         if occasions.group is None or not EVERY_METHOD[name].modelled:
             raise
         blank = np.full((1, occasions.geography.areas), np.nan)
-        notes = (doubt(f"There are no {name} estimates. {error}"),)
-        return Estimates(
-            blank, blank, blank, blank, blank, flags={NO_MODEL: np.isnan(blank)}, own_notes=notes
-        )
+        note(doubt(f"There are no {name} estimates. {error}"))
+        return Estimates(blank, blank, blank, blank, blank, flags={NO_MODEL: np.isnan(blank)})
 
 
 def recorded_call(function: str, arguments: Mapping[str, Any]) -> Call:
@@ -162,30 +161,30 @@ def recorded_call(function: str, arguments: Mapping[str, Any]) -> Call:
     return Call.of(function, {**arguments, **pairs})
 
 
-def _change_notes(overall: pd.DataFrame, occasions: Occasions) -> list[str]:
+def _note_change(overall: pd.DataFrame, occasions: Occasions) -> None:
     if not (occasions.options.any_method("two_occasions") and (p := overall["p_change"].iloc[-1]) < 0.05):
-        return []
+        return
     measure = occasions.measure
     older, newer = map(measure.shown, overall["estimate"])
     older = f"{older} {measure.unit}".strip()
     subject = "Risk" if measure.binomial else f"The {measure.wording.quantity}"
-    return [
+    note(
         f"{subject} is not the same on both occasions: overall {measure.name} is {older} in the older survey "
         f"and {newer} in the newer (p = {p:.2g}). Pooling assumes that it is, so the two-occasion estimates "
         "are biased for the newer period. method='smoothed' allows for a change."
-    ]
+    )
 
 
-def _one_cluster_notes(occasions: Occasions) -> list[str]:
+def _note_one_cluster(occasions: Occasions) -> None:
     if not (occasions.design.clustered and occasions.options.any_method("modelled")):
-        return []
+        return
     area = occasions.newer.area.direct
     clusters = area.clusters[area.clusters > 0]
     if not (few_clusters(area).all() and 2 * (clusters > 1).sum() < len(clusters) < area.n.sum() / 2):
-        return []
+        return
     text = (
         "Most areas have one cluster, and too few have several to tell differences between clusters from "
         "those between areas. All are taken as sampling error, so a model may pull the areas together too "
         "far, with intervals that are too short. Use larger areas, or check the column of clusters."
     )
-    return [doubt(text)]
+    note(doubt(text))

@@ -97,9 +97,8 @@ class Measure:
     def contributions(self, sample: StackedSample) -> Contributions:
         raise NotImplementedError
 
-    def check(self, sample: StackedSample, surveys: Sequence[Survey]) -> list[str]:
+    def check(self, sample: StackedSample, surveys: Sequence[Survey]) -> None:
         """Refuse what the surveys cannot give, and say what is left out or assumed."""
-        return []
 
     def why_undefined(self) -> str:
         """The cause and the remedy, where even the whole sample gives no value."""

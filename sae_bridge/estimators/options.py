@@ -7,6 +7,7 @@ from typing import Any
 from sae_bridge.errors import InputError, check_choice
 from sae_bridge.estimators.measure import Measure, Wording, nouns
 from sae_bridge.estimators.methods import EVERY_METHOD
+from sae_bridge.notes import note
 from sae_bridge.options.estimators import BENCHMARKS, BY_AREA, Weight
 from sae_bridge.options.option import several
 from sae_bridge.survey.records import AnySurvey
@@ -46,28 +47,30 @@ def _any_has(methods: Sequence[str], trait: str) -> bool:
 
 
 def shared_options(
-    surveys: Sequence[AnySurvey], given: Mapping[str, Any], choices: Collection[str], notes: list[str]
+    surveys: Sequence[AnySurvey], given: Mapping[str, Any], choices: Collection[str]
 ) -> tuple[Sequence[AnySurvey], dict[str, Any]]:
     """The surveys that the methods use, and all fields of `DomainOptions` but its measures."""
     methods = _methods(given["method"], choices, len(surveys))
     if len(surveys) == 2 and not _any_has(methods, "uses_older"):
-        notes.append(
+        note(
             f"Only the newer survey is used: the method takes no {nouns(surveys[0])[2]} from "
             f"{surveys[0].name}."
         )
         surveys = surveys[1:]
     idle = {name: not _any_has(methods, trait) for name, trait in _READ_BY.items()}
     idle["revisited"] = len(surveys) == 1
-    notes += unused(**{name: idle[name] and given[name] != BY_AREA[name].default for name in idle})
+    note_unused(**{name: idle[name] and given[name] != BY_AREA[name].default for name in idle})
     shared = {field.name: given[field.name] for field in fields(DomainOptions) if field.name in given}
     benchmark = "none" if given["benchmark"] is None else given["benchmark"]
     shared["benchmark"] = benchmark if isinstance(benchmark, str) and benchmark in BENCHMARKS else "outside"
-    notes += unused(benchmark=shared["benchmark"] != "nation" and idle["threshold"])
+    note_unused(benchmark=shared["benchmark"] != "nation" and idle["threshold"])
     return surveys, shared | {"methods": methods, "revisited": given["revisited"] and len(surveys) == 2}
 
 
-def unused(**given: bool) -> list[str]:
-    return [f"{keyword} is ignored: the method does not use it." for keyword, idle in given.items() if idle]
+def note_unused(**given: bool) -> None:
+    for keyword, idle in given.items():
+        if idle:
+            note(f"{keyword} is ignored: the method does not use it.")
 
 
 def _methods(method: Any, choices: Collection[str], surveys: int) -> tuple[str, ...]:

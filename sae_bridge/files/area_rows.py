@@ -11,6 +11,7 @@ from sae_bridge.files.asides import is_footnote, is_title, totals
 from sae_bridge.files.columns import Table, column
 from sae_bridge.files.labelled import label
 from sae_bridge.files.spellings import fold
+from sae_bridge.notes import note
 
 
 def area_rows(
@@ -22,7 +23,7 @@ def area_rows(
     that the survey has. They always stay, and show whether a list lacks its header. `titles` are
     headings that the column of areas is known to have.
     """
-    frame, notes = table.frame, list(table.notes)
+    frame = table.frame
     texts = [title for title, dtype in frame.dtypes.items() if dtype.kind == "O"]
     if key is None and not texts:
         return table
@@ -32,7 +33,7 @@ def area_rows(
         frame = pd.concat([first, frame.astype(object)], ignore_index=True)
         for other in table.frame.select_dtypes("number").columns.drop(title, errors="ignore"):
             frame[other] = pd.to_numeric(frame[other], errors="coerce")
-        notes.append(f"{table.name} has no header, so {title!r} was taken as an area.")
+        note(f"{table.name} has no header, so {title!r} was taken as an area.")
     names = frame[title]
     filled = np.sum([pd.notna(values.values) for _, values in frame.items()], axis=0)
     aside = (filled == 0) | _sums_the_rest(frame)
@@ -48,12 +49,12 @@ def area_rows(
         aside[aside] = [fold(label(name)) not in surveyed for name in names[aside]]
     if aside.any() and not aside.all():
         shown = listing(repr(label(name)[:40]) if label(name) else "a blank" for name in names[aside])
-        notes.append(
+        note(
             f"{table.name}: {counted(int(aside.sum()), 'row')} left out as a total or a remark, and no "
             f"area: {shown}. If it is an area, rename it or move it among the others."
         )
         frame = frame[~aside]
-    return Table(frame, table.name, tuple(notes))
+    return Table(frame, table.name)
 
 
 def _sums_the_rest(frame: pd.DataFrame) -> np.ndarray:

@@ -12,6 +12,7 @@ from sae_bridge.files import cells
 from sae_bridge.files.answers import likely_codes, means_missing, unanswered_codes
 from sae_bridge.files.labelled import label
 from sae_bridge.files.spellings import one_spelling
+from sae_bridge.notes import note
 
 
 class Table(NamedTuple):
@@ -19,7 +20,6 @@ class Table(NamedTuple):
 
     frame: pd.DataFrame
     name: str
-    notes: tuple[str, ...] = ()
 
     @property
     def variable_labels(self) -> Mapping[str, str]:
@@ -122,12 +122,10 @@ def refuse_rows(table: Table, title: str, bad: Any, fault: str, remedy: str) -> 
         raise InputError(f"Column {title!r} of {table.name} {fault} in {rows}. {remedy}")
 
 
-def numbers(
-    table: Table, wanted: str, keyword: str | None = None, notes: list[str] | None = None
-) -> np.ndarray:
+def numbers(table: Table, wanted: str, keyword: str | None = None, *, checked: bool = False) -> np.ndarray:
     """A column as floats, with NaN for gaps and for no answer. Words and infinities are refused.
 
-    With `notes`, which gains what was taken as missing, so are unlabelled codes such as 999.
+    If `checked`, so are unlabelled codes such as 999, and what was taken as missing is noted.
     """
     values = column(table, wanted, keyword)
     where = f"Column {values.name!r} of {table.name}"
@@ -136,27 +134,29 @@ def numbers(
     if values.dtype.kind in "biuf":
         found = values.to_numpy(float, na_value=np.nan, copy=True)
     else:
-        found = _from_text(values.mask(is_declared(table, values)), codes(table, values), where, notes)
+        found = _from_text(
+            values.mask(is_declared(table, values)), codes(table, values), where, checked=checked
+        )
     if np.isinf(found).any():
         raise InputError(
             f"{where} is infinite in {first_rows(values, np.isinf(found))}. Correct those cells."
         )
-    found[no_answers(table, values, found, notes)] = np.nan
-    if notes is not None:
+    found[no_answers(table, values, found, checked=checked)] = np.nan
+    if checked:
         refuse_codes(table, str(values.name), found, bare_codes(table, str(values.name), found))
     return found
 
 
-def no_answers(table: Table, values: pd.Series, found: np.ndarray, notes: list[str] | None) -> np.ndarray:
+def no_answers(table: Table, values: pd.Series, found: np.ndarray, *, checked: bool) -> np.ndarray:
     """Which numbers `found` in a column are no answer, by their label or by `missing=`."""
     given = is_declared(table, values)
     known = codes(table, values) if values.dtype.kind in "iuf" else {}
     lost = unanswered_codes(np.where(given, np.nan, found) if given.any() else found, known)
     absent = np.isin(found, list(lost.values())) if lost else np.zeros(len(found), bool)
-    if notes is not None:
-        new = [missing_note(values.name, absent, lost)] if lost else []
-        new += declared_notes(values, given)
-        notes += [note for note in new if note not in table.notes]
+    if checked:
+        if lost:
+            note(missing_note(values.name, absent, lost))
+        note_declared(values, given)
     return absent | given
 
 
@@ -165,16 +165,14 @@ def missing_note(title: object, absent: Any, texts: Iterable[object]) -> str:
     return f"{title} is taken as missing in {counted(int(absent.sum()), 'row')} labelled {shown}."
 
 
-def declared_notes(values: pd.Series, given: np.ndarray) -> list[str]:
+def note_declared(values: pd.Series, given: np.ndarray) -> None:
     if not given.any():
-        return []
+        return
     rows, shown = counted(int(given.sum()), "row"), listing(sorted(map(label, values[given].unique())))
-    return [f"{values.name} is taken as missing in {rows} with {shown}, as missing= says."]
+    note(f"{values.name} is taken as missing in {rows} with {shown}, as missing= says.")
 
 
-def _from_text(
-    values: pd.Series, known: Mapping[str, Any], where: str, notes: list[str] | None
-) -> np.ndarray:
+def _from_text(values: pd.Series, known: Mapping[str, Any], where: str, *, checked: bool) -> np.ndarray:
     position, distinct = _factorized(values)
     texts = pd.Series([_number_text(value) for value in distinct], dtype=cells.TEXT)
     # Labels that are themselves numbers, as Stata's `encode` leaves them, are the values. Else codes are.
@@ -184,9 +182,9 @@ def _from_text(
     # Days may stand where months are needed, so only a currency is dropped without a word.
     if cells.is_currency(unit):
         texts = bare
-    elif unit and notes is not None:
+    elif unit and checked:
         texts = bare
-        notes.append(f"{where} was read as numbers, without its unit ({unit}).")
+        note(f"{where} was read as numbers, without its unit ({unit}).")
     parsed = cells.parse_numbers(texts, where, None if texts.str.contains(",").any() else ".")
     if parsed is None:
         words = ~(cells.gaps(texts) | cells.is_number(texts, ".") | cells.is_number(texts, ","))
@@ -227,12 +225,10 @@ def as_labels(values: Iterable[object], known: Mapping[str, Any] | None = None) 
     return pd.Categorical.from_codes(np.append(categories.get_indexer(texts), -1)[position], categories)
 
 
-def labels(
-    table: Table, wanted: str, keyword: str | None = None, notes: list[str] | None = None
-) -> pd.Categorical:
+def labels(table: Table, wanted: str, keyword: str | None = None, *, respell: bool = False) -> pd.Categorical:
     """A column of areas, clusters or groups as text labels. A blank is refused.
 
-    With `notes`, spellings of one category become one label, unless the file gives them codes of their own.
+    To `respell`, spellings of one category become one label, unless the file gives them codes of their own.
     """
     values = column(table, wanted, keyword)
     found = as_labels(values, codes(table, values))
@@ -241,9 +237,9 @@ def labels(
             f"Column {values.name!r} of {table.name} is blank in {first_rows(values, found.isna())}. "
             "Fill it in, or leave those rows out."
         )
-    if notes is None or values.dtype.kind != "O":
+    if not respell or values.dtype.kind != "O":
         return found
-    return one_spelling(pd.Series(found, name=values.name), notes, merge=not codes(table, values)).array
+    return one_spelling(pd.Series(found, name=values.name), merge=not codes(table, values)).array
 
 
 def _factorized(values: pd.Series, *, sort: bool = False) -> tuple[np.ndarray, Any]:

@@ -14,74 +14,69 @@ from sae_bridge.files.columns import (
     bare_codes,
     codes,
     column,
-    declared_notes,
     is_declared,
     missing_note,
     no_answers,
+    note_declared,
     numbers,
     refuse_codes,
 )
 from sae_bridge.files.labelled import label
 from sae_bridge.files.spellings import one_spelling
+from sae_bridge.notes import note
 
 
-def covariates(
-    table: Table, wanted: Iterable[str], categories: Collection[str] = ()
-) -> tuple[pd.DataFrame, list[str]]:
+def covariates(table: Table, wanted: Iterable[str], categories: Collection[str] = ()) -> pd.DataFrame:
     """As `tidied`, for columns that enter a model as they stand. What could be read two ways is refused."""
-    frame, notes = tidied(table, wanted, categories)
+    frame = tidied(table, wanted, categories)
     for name, values in frame.items():
         if name not in categories:
             refuse_numbers_as_text(values)
             if values.dtype.kind in "iuf":
                 title, found = str(column(table, str(name)).name), values.to_numpy(float, na_value=np.nan)
                 refuse_codes(table, title, found, bare_codes(table, title, found))
-    return frame, notes
+    return frame
 
 
-def tidied(
-    table: Table, wanted: Iterable[str], categories: Collection[str] = ()
-) -> tuple[pd.DataFrame, list[str]]:
-    """Columns under the names asked for, and notes.
+def tidied(table: Table, wanted: Iterable[str], categories: Collection[str] = ()) -> pd.DataFrame:
+    """Columns under the names asked for.
 
     No answer becomes missing, spellings of one category become one, and unused levels go. Text such as 06, $6
     or 6 km becomes numbers, except in the columns that are known to be `categories`.
     """
-    columns, titles, notes = {}, {}, list[str]()
+    columns, titles = {}, {}
     for name in wanted:
         values = column(table, name)
         if values.name in table.variable_labels:
             titles[name] = table.variable_labels[values.name]
         if values.dtype.kind in "iuf":
-            values = _measure(table, values, notes)
+            values = _measure(table, values)
         elif values.dtype.kind == "O":
-            noted = len(notes)
-            values = _answers(table, values, notes)
+            answered = values.count()
+            values = _answers(table, values)
             if name not in categories and not codes(table, values):
-                values = _amounts(table, values, len(notes) > noted, notes)
-            values = one_spelling(values, notes, merge=not codes(table, values))
+                values = _amounts(table, values, values.count() < answered)
+            values = one_spelling(values, merge=not codes(table, values))
         columns[name] = values
     frame = pd.DataFrame(columns, index=table.frame.index)
     frame.attrs = {"variable_labels": titles} if titles else {}
-    return frame, notes
+    return frame
 
 
-def _measure(table: Table, values: pd.Series, notes: list[str]) -> pd.Series:
+def _measure(table: Table, values: pd.Series) -> pd.Series:
     found = values.to_numpy(float, na_value=np.nan)
-    absent = no_answers(table, values, found, notes)
+    absent = no_answers(table, values, found, checked=True)
     if known := codes(table, values):
         used = set(found[~absent & np.isin(found, list(known.values()))])
         if kept := [f"{label(code)} ({text})" for text, code in known.items() if code in used]:
-            notes.append(
-                f"{values.name} is only partly labelled, so it is read as numbers, even {listing(kept)}."
-            )
+            note(f"{values.name} is only partly labelled, so it is read as numbers, even {listing(kept)}.")
     return values.mask(absent) if absent.any() else values
 
 
-def _answers(table: Table, values: pd.Series, notes: list[str]) -> pd.Series:
+def _answers(table: Table, values: pd.Series) -> pd.Series:
     known = codes(table, values)
     if (given := is_declared(table, values)).any():
-        notes += declared_notes(values, given)
+        note_declared(values, given)
         values = values.mask(given)
     lost = [
         value
@@ -91,7 +86,7 @@ def _answers(table: Table, values: pd.Series, notes: list[str]) -> pd.Series:
     if lost:
         absent = values.isin(lost)
         values = values.mask(absent)
-        notes.append(missing_note(values.name, absent, lost))
+        note(missing_note(values.name, absent, lost))
     if values.dtype != "category":
         return values.infer_objects() if lost else values
     levels = [str(level) for level in values.cat.categories]
@@ -103,7 +98,7 @@ def _answers(table: Table, values: pd.Series, notes: list[str]) -> pd.Series:
     return values
 
 
-def _amounts(table: Table, values: pd.Series, had_words: bool, notes: list[str]) -> pd.Series:
+def _amounts(table: Table, values: pd.Series, had_words: bool) -> pd.Series:
     """Text that holds amounts, as numbers. Where categories may be meant, they stay."""
     if values.dtype.kind != "O" or values.dtype == "category":
         return values
@@ -120,11 +115,9 @@ def _amounts(table: Table, values: pd.Series, had_words: bool, notes: list[str])
     if padded and texts.str.fullmatch(r"\d+").all():
         whole = sorted(map(float, texts))
         if (whole[0] <= 1 and whole[-1] - whole[0] < len(whole)) or texts.str.len().min() > 4:
-            notes.append(
-                f"{name} holds codes ({shown}), taken as categories. For a slope, drop the leading zeros."
-            )
+            note(f"{name} holds codes ({shown}), taken as categories. For a slope, drop the leading zeros.")
             return values
-    notes.append(f"{name} holds text ({shown}), read as numbers. For categories, write factor({name}).")
+    note(f"{name} holds text ({shown}), read as numbers. For categories, write factor({name}).")
     bare = cells.without_unit(texts)[0]
     plain = values.map(label, na_action="ignore").map(dict(zip(texts, bare, strict=True)))
     return pd.Series(numbers(Table(plain.to_frame(), table.name), str(name)), values.index, name=name)

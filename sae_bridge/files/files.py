@@ -16,8 +16,7 @@ from sae_bridge.files.grid import Grid
 from sae_bridge.files.headers import filled
 from sae_bridge.files.limits import check_limit
 from sae_bridge.files.writing import scratch_folder
-
-Loaded = tuple[pd.DataFrame, list[str]]
+from sae_bridge.notes import note
 
 
 class _NoTable(InputError):
@@ -38,8 +37,8 @@ class Request:
     headless: bool = False
 
 
-def load(path: Path, name: str, request: Request, unpacked: int = 0) -> Loaded:
-    """The table in a file, and notes on how it was read."""
+def load(path: Path, name: str, request: Request, unpacked: int = 0) -> pd.DataFrame:
+    """The table in a file."""
     kind = containers.KIND_BY_SUFFIX.get(path.suffix.lower(), "text")
     with containers.reading(name, kind):
         if kind in stat_files.KINDS:
@@ -48,9 +47,8 @@ def load(path: Path, name: str, request: Request, unpacked: int = 0) -> Loaded:
             if unpacked > 1:
                 raise InputError(f"{name} is packed several times over. Unpack it, and name the file inside.")
             with scratch_folder() as folder:
-                inner, notes = (_unzip if kind == "zip" else _uncompress)(path, name, request, folder)
-                frame, more = load(inner, f"{inner.name} in {name}", request, unpacked + 1)
-            return frame, notes + more
+                inner = (_unzip if kind == "zip" else _uncompress)(path, name, request, folder)
+                return load(inner, f"{inner.name} in {name}", request, unpacked + 1)
         readers = {"text": _text, "workbook": _workbook, "R": _r, "Parquet": _parquet, "dBase": _dbase}
         try:
             return readers[kind](path, name, request)
@@ -58,14 +56,14 @@ def load(path: Path, name: str, request: Request, unpacked: int = 0) -> Loaded:
             raise InputError(*refusal.args) from None
 
 
-def _choose(parts: Mapping[str, list[str]], what: str, name: str, request: Request) -> tuple[str, list[str]]:
+def _choose(parts: Mapping[str, list[str]], what: str, name: str, request: Request) -> str:
     """The sheet or R object that was named, or the first with the needed columns, unless it has a twin."""
     if not parts:
         raise _NoTable(f"{name} holds no table. Save the data in it as a table with named columns.")
     if request.sheet is not None:
         for part in parts:
             if part.strip().casefold() == str(request.sheet).strip().casefold():
-                return part, []
+                return part
         raise InputError(
             f"{name} has no {what} {request.sheet!r}.{suggestion(request.sheet, parts)} It has: "
             f"{listing(parts, 20)}."
@@ -85,31 +83,34 @@ def _choose(parts: Mapping[str, list[str]], what: str, name: str, request: Reque
             f"{name} has several {what}s that could be meant: {listing(map(repr, fitting), 20)}. Choose "
             f"one with --sheet or read_table(path, sheet={fitting[0]!r}), or save it in a file of its own."
         )
-    return fitting[0], [f"{name} has several {what}s, and {fitting[0]!r} was read."] if len(parts) > 1 else []
+    if len(parts) > 1:
+        note(f"{name} has several {what}s, and {fitting[0]!r} was read.")
+    return fitting[0]
 
 
-def _from_grid(grid: Grid, request: Request, notes: list[str]) -> Loaded:
+def _from_grid(grid: Grid, request: Request) -> pd.DataFrame:
     if request.headless:
         grid.keep_header_as_data()
     frame = grid.frame(request.pick(grid.names), request.keep_text)
-    return frame, notes + grid.notes
+    note(*grid.notes)
+    return frame
 
 
-def _text(path: Path, name: str, request: Request) -> Loaded:
-    encoding, notes = text_files.encoding_of(path, name)
+def _text(path: Path, name: str, request: Request) -> pd.DataFrame:
+    encoding = text_files.encoding_of(path, name)
     with path.open(encoding=encoding) as stream:
         grid = text_files.text_grid(stream, name)
         grid.settle_header(request.pick)
-        return _from_grid(grid, request, notes)
+        return _from_grid(grid, request)
 
 
-def _workbook(path: Path, name: str, request: Request) -> Loaded:
+def _workbook(path: Path, name: str, request: Request) -> pd.DataFrame:
     book = Workbook(path, name)
     if request.sheet is not None:
-        title, _ = _choose({title: [] for title in book.visible + book.hidden}, "sheet", name, request)
+        title = _choose({title: [] for title in book.visible + book.hidden}, "sheet", name, request)
         return _sheet(book, [title], request)
     try:
-        frame, notes = _sheet(book, book.visible, request)
+        frame = _sheet(book, book.visible, request)
     except _NoTable as refusal:
         if not book.hidden:
             raise
@@ -118,11 +119,11 @@ def _workbook(path: Path, name: str, request: Request) -> Loaded:
             f"is meant, unhide it, or name it with --sheet or read_table(path, sheet={book.hidden[0]!r})."
         ) from None
     if book.hidden:
-        notes.insert(0, f"{name} has hidden sheets, which were not read: {listing(map(repr, book.hidden))}.")
-    return frame, notes
+        note(f"{name} has hidden sheets, which were not read: {listing(map(repr, book.hidden))}.")
+    return frame
 
 
-def _sheet(book: Workbook, titles: list[str], request: Request) -> Loaded:
+def _sheet(book: Workbook, titles: list[str], request: Request) -> pd.DataFrame:
     grids, merges = {}, {title: list[str]() for title in titles}
     for title in titles:
         rows = book.rows(title, merges[title])
@@ -131,21 +132,22 @@ def _sheet(book: Workbook, titles: list[str], request: Request) -> Loaded:
             grids[title].settle_header(request.pick)
     # A cover sheet or a list of definitions comes after the sheets with figures.
     ordered = sorted(grids, key=lambda title: not grids[title].has_numbers)
-    title, notes = _choose({title: grids[title].names for title in ordered}, "sheet", book.name, request)
-    frame, notes = _from_grid(grids[title], request, notes)
-    return frame, notes + merges[title]
+    title = _choose({title: grids[title].names for title in ordered}, "sheet", book.name, request)
+    frame = _from_grid(grids[title], request)
+    note(*merges[title])
+    return frame
 
 
-def _r(path: Path, name: str, request: Request) -> Loaded:
+def _r(path: Path, name: str, request: Request) -> pd.DataFrame:
     with tempfile.TemporaryFile() as content:
         containers.expand(path, content, name, "bytes to hold in memory")
         content.seek(0)
         tables = r_files.r_tables(content.read(), name)
-    title, notes = _choose({title: list(table) for title, table in tables.items()}, "object", name, request)
-    return r_files.r_frame(tables[title], name, request.pick), notes
+    title = _choose({title: list(table) for title, table in tables.items()}, "object", name, request)
+    return r_files.r_frame(tables[title], name, request.pick)
 
 
-def _parquet(path: Path, name: str, request: Request) -> Loaded:
+def _parquet(path: Path, name: str, request: Request) -> pd.DataFrame:
     import pyarrow.parquet
 
     with pyarrow.parquet.ParquetFile(path) as file:
@@ -154,26 +156,26 @@ def _parquet(path: Path, name: str, request: Request) -> Loaded:
     frame = pd.read_parquet(path, columns=wanted)
     pyarrow.default_memory_pool().release_unused()  # Arrow keeps twice the table's size otherwise
     if any(column not in frame for column in wanted):  # some are stored as the index
-        return frame.reset_index(), []
+        return frame.reset_index()
     frame.index = pd.RangeIndex(len(frame))
-    return frame, []
+    return frame
 
 
-def _dbase(path: Path, name: str, request: Request) -> Loaded:
+def _dbase(path: Path, name: str, request: Request) -> pd.DataFrame:
     import pyogrio
 
     frame = pyogrio.read_dataframe(path, read_geometry=False)
-    return frame[request.pick(list(frame))], []
+    return frame[request.pick(list(frame))]
 
 
-def _uncompress(path: Path, name: str, request: Request, folder: Path) -> tuple[Path, list[str]]:
+def _uncompress(path: Path, name: str, request: Request, folder: Path) -> Path:
     inner = Path(folder, path.stem)
     with inner.open("wb") as target:
         containers.expand(path, target, name, "unpacked bytes")
-    return inner, []
+    return inner
 
 
-def _unzip(path: Path, name: str, request: Request, folder: Path) -> tuple[Path, list[str]]:
+def _unzip(path: Path, name: str, request: Request, folder: Path) -> Path:
     """A DHS zip holds one data file, among dictionaries and documents."""
     inside = containers.members(path, name)
     kinds = {member: containers.KIND_BY_SUFFIX.get(Path(member).suffix.lower()) for member in inside}
@@ -194,5 +196,6 @@ def _unzip(path: Path, name: str, request: Request, folder: Path) -> tuple[Path,
         )
         raise InputError(f"{name} holds {remedy}")
     catalogs = [member for member in inside if member.lower().endswith(".sas7bcat")]
-    notes = [f"{name} holds several tables, and {chosen[0]} was read."] if tables[1:] and not named else []
-    return containers.extract(path, chosen + catalogs, folder)[0], notes
+    if tables[1:] and not named:
+        note(f"{name} holds several tables, and {chosen[0]} was read.")
+    return containers.extract(path, chosen + catalogs, folder)[0]

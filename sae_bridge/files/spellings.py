@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import listing
+from sae_bridge.notes import note
 
 # Letters that Unicode does not split into a base and an accent, and marks that are not seen.
 _PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ı": "i", "æ": "ae", "œ": "oe", "ʻ": "", "ʼ": ""})
@@ -54,15 +55,15 @@ def spelled_alike(values: pd.Series | pd.Categorical) -> list[list[str]]:
     return [[text for *_, text in sorted(group)] for group in groups.values() if len(group) > 1]
 
 
-def one_spelling(values: pd.Series, notes: list[str], *, merge: bool = True) -> pd.Series:
+def one_spelling(values: pd.Series, *, merge: bool = True) -> pd.Series:
     """A column with each category in its commonest spelling. Without `merge`, only the note is made."""
     if values.dtype.kind != "O" or not (groups := spelled_alike(values)):
         return values
     shown = listing(" and ".join(map(repr, group)) for group in groups)
     if not merge:
-        notes.append(f"{values.name} has names that are spelled almost alike, kept apart: {shown}.")
+        note(f"{values.name} has names that are spelled almost alike, kept apart: {shown}.")
         return values
-    notes.append(f"{values.name} spells a category in several ways, taken as one: {shown}.")
+    note(f"{values.name} spells a category in several ways, taken as one: {shown}.")
     merged = values.copy()
     for usual, *others in groups:
         merged[values.isin(others)] = usual

@@ -1,7 +1,6 @@
 """Any table argument as a `Table`. Other folders take all that they need of tables from here."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, TypeAlias
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sae_bridge.errors import AnalysisWarning, InputError, counted
+from sae_bridge.errors import InputError, counted
 from sae_bridge.files import containers, files
 from sae_bridge.files.answers import R_INTEGER_NA
 from sae_bridge.files.area_rows import area_rows
@@ -31,7 +30,7 @@ from sae_bridge.files.columns import (
 from sae_bridge.files.covariates import covariates
 from sae_bridge.files.labelled import Codes, label
 from sae_bridge.files.limits import check_limit
-from sae_bridge.flags import is_doubtful
+from sae_bridge.notes import collecting, note, warn_of_doubts
 from sae_bridge.options.shared import MISSING
 from sae_bridge.provenance import SheetPath
 
@@ -68,19 +67,14 @@ def read_table(
     a file in a zip, where there are several. `missing` gives columns' codes for no answer, which become
     gaps. What was assumed is in `.attrs["notes"]`.
     """
-    frame, _, notes = table = as_table(path, sheet=sheet, missing=MISSING.check("missing", missing))
+    with collecting() as notes:
+        frame, _ = table = as_table(path, sheet=sheet, missing=MISSING.check("missing", missing))
     for title in frame.attrs.get("missing", ()):
         frame[title] = frame[title].mask(is_declared(table, frame[title]))
     if notes:
-        frame.attrs["notes"] = notes
+        frame.attrs["notes"] = tuple(notes)
     warn_of_doubts(notes)
     return frame
-
-
-def warn_of_doubts(notes: Iterable[str]) -> None:
-    """For a public reader. Its plain frame prints no notes, so the doubtful ones are issued at once."""
-    for note in filter(is_doubtful, notes):
-        warnings.warn(str(note), AnalysisWarning, stacklevel=3)
 
 
 def as_table(
@@ -121,22 +115,23 @@ def as_table(
         return columns if pick is None else pick(columns, name)
 
     if isinstance(source, pd.DataFrame):
-        frame, notes = _own_frame(source, choose), list(source.attrs.get("notes", ()))
+        frame = _own_frame(source, choose)
+        note(*source.attrs.get("notes", ()))
     else:
         sheet = source.sheet if isinstance(source, SheetPath) else sheet
         request = files.Request(
             choose, lambda column: text is True or folded_title(column) in names, sheet, headless
         )
-        frame, notes = files.load(containers.existing(source), name, request)
+        frame = files.load(containers.existing(source), name, request)
     if not len(frame) and not header_only:
         raise InputError(f"There are no rows in {name}. Check that it was saved or filtered as you meant.")
     check_limit(name, len(frame), "rows")
-    table = with_missing(Table(_mended(frame, notes), name, tuple(notes)), missing)
+    table = with_missing(Table(_mended(frame), name), missing)
     for wanted in dict.fromkeys(needed):
         title = match_column(list(frame.columns), wanted, name)
         if title and folded_title(title) not in names and (values := table.frame[title]).dtype.kind in "iuf":
-            no_answers(table, values, values.to_numpy(float, na_value=np.nan), notes)
-    return table._replace(notes=tuple(notes))
+            no_answers(table, values, values.to_numpy(float, na_value=np.nan), checked=True)
+    return table
 
 
 def with_missing(table: Table, missing: Mapping[str, list[Any]] | None) -> Table:
@@ -151,7 +146,7 @@ def with_missing(table: Table, missing: Mapping[str, list[Any]] | None) -> Table
     return table._replace(frame=frame)
 
 
-def _mended(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+def _mended(frame: pd.DataFrame) -> pd.DataFrame:
     """Without the numbers that other programs leave for a zero or a gap."""
     for place, (title, values) in enumerate(frame.items()):
         if values.dtype.kind == "f" and values.dtype.itemsize == 8:
@@ -166,7 +161,7 @@ def _mended(frame: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
             and (absent := values.values == R_INTEGER_NA).any()
         ):
             frame.isetitem(place, np.where(values.isin([R_INTEGER_NA]), np.nan, values.astype(float)))
-            notes.append(
+            note(
                 f"{title} is taken as missing in {counted(int(absent.sum()), 'row')} with "
                 f"{R_INTEGER_NA}, which is how R stores a missing integer."
             )

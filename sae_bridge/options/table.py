@@ -6,13 +6,11 @@ listed here can be repeated. A method of a result is named with a leading dot.
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
-from sae_bridge.errors import AnalysisWarning, InputError, suggestion
-from sae_bridge.flags import is_doubtful
+from sae_bridge.errors import InputError, suggestion
+from sae_bridge.notes import collecting, warn_of_doubts
 from sae_bridge.options.context import READERS, from_context
 from sae_bridge.options.option import Option
 from sae_bridge.parts import every
@@ -23,7 +21,6 @@ OPTIONS: dict[str, dict[str, Option]] = {
 
 P = ParamSpec("P")
 R = TypeVar("R")
-_within_a_call = ContextVar("within_a_call", default=False)
 
 
 def public(function: Callable[P, R]) -> Callable[P, R]:
@@ -42,15 +39,9 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
         # What does not fit the signature is passed on, for Python's own TypeError.
         first = [table[k].check(k, v) for k, v in zip(order, args, strict=False)]
         named = {k: table[k].check(k, v) if k in table else v for k, v in kwargs.items()}
-        token = _within_a_call.set(True)
-        try:
+        with collecting() as found:
             result = function(*first, *args[len(first) :], **named)  # type: ignore[arg-type]
-        finally:
-            _within_a_call.reset(token)
-        # An inner call's notes reach the outer result, which warns once.
-        if not _within_a_call.get():
-            for note in filter(is_doubtful, getattr(result, "notes", ())):
-                warnings.warn(str(note), AnalysisWarning, stacklevel=2)
+        warn_of_doubts(getattr(result, "notes", found))
         return result
 
     return checked

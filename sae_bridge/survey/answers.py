@@ -12,6 +12,7 @@ from sae_bridge.files.answers import means_missing
 from sae_bridge.files.columns import declared
 from sae_bridge.files.spellings import fold
 from sae_bridge.files.tables import Table, codes, column, label, numbers
+from sae_bridge.notes import note
 
 _YES = {"yes", "y", "true", "t", "oui", "si", "sim", "да", "نعم"}
 _NO = {"no", "n", "false", "f", "non", "nao", "нет", "لا"}
@@ -92,7 +93,7 @@ def standard_range(title: object, programme: str) -> Range | None:
     return next((r for r in _RANGES if r.programme in ("", programme) and re.fullmatch(r.names, stem)), None)
 
 
-def without_special_codes(table: Table, wanted: Iterable[str], programme: str, notes: list[str]) -> Table:
+def without_special_codes(table: Table, wanted: Iterable[str], programme: str) -> Table:
     """The table with the special codes of standard variables as gaps, whether the file labels them or not."""
     frame = table.frame.copy(deep=False)
     for values in (column(table, name) for name in wanted):
@@ -106,7 +107,7 @@ def without_special_codes(table: Table, wanted: Iterable[str], programme: str, n
             if found.isna().all():
                 continue
             if re.fullmatch(_TO_WATER, stem):
-                found = _minutes_to_water(values, found, notes)
+                found = _minutes_to_water(values, found)
             special = values.notna() & ~found.between(known.least, known.most).fillna(False)
             special |= found.isin(known.codes)
             if not known.programme and (found % 1 > 0).any():  # z-scores that were divided by 100
@@ -126,21 +127,21 @@ def without_special_codes(table: Table, wanted: Iterable[str], programme: str, n
                     "that name cannot take. If it is that variable, restore its usual unit. If it is "
                     f"another, give missing={{{values.name!r}: []}}."
                 )
-            notes.append(text)
+            note(text)
             frame[values.name] = found.mask(special.to_numpy(bool))
         elif found is not values:
             frame[values.name] = found
     return table._replace(frame=frame)
 
 
-def _minutes_to_water(values: pd.Series, found: pd.Series, notes: list[str]) -> pd.Series:
+def _minutes_to_water(values: pd.Series, found: pd.Series) -> pd.Series:
     at_home = (found == _ON_PREMISES).fillna(False).to_numpy(bool)
     if values.dtype.kind not in "iuf":
         at_home = at_home | values.astype(str).str.contains("on premises", case=False).to_numpy(bool)
     if not at_home.any():
         return found
     rows = counted(int(at_home.sum()), "row")
-    notes.append(f"{values.name} is taken as 0 minutes in {rows} with water on the premises.")
+    note(f"{values.name} is taken as 0 minutes in {rows} with water on the premises.")
     return found.mask(at_home, 0)
 
 
@@ -166,7 +167,7 @@ def in_hundredths(values: pd.Series) -> bool:
     )
 
 
-def as_numbers(table: Table, title: str, notes: list[str], role: str = "") -> np.ndarray:
+def as_numbers(table: Table, title: str, role: str = "") -> np.ndarray:
     """A variable to be averaged, as floats. Yes is 1 and no is 0, whatever their codes.
 
     One with a `role` comes straight from the file, so its codes for no answer are noted or refused here.
@@ -174,14 +175,14 @@ def as_numbers(table: Table, title: str, notes: list[str], role: str = "") -> np
     values, subject = column(table, title), f"The {role} {title}" if role else title
     if is_yes_or_no(values):
         position, distinct = pd.factorize(values)
-        notes.append(f"{subject} is 1 for yes and 0 for no.")
+        note(f"{subject} is 1 for yes and 0 for no.")
         return np.array([*(yes_or_no(label(value)) for value in distinct), np.nan])[position]
-    found = numbers(table, title, None, notes if role else None)
+    found = numbers(table, title, None, checked=bool(role))
     if title.casefold() == _HIV_RESULT:
-        notes.append(f"{subject} is 1 for a positive test of either type, and 0 for any other result.")
+        note(f"{subject} is 1 for a positive test of either type, and 0 for any other result.")
         return np.where(np.isnan(found) | (found == _HIV_UNTESTED), np.nan, np.isin(found, _HIV_POSITIVE))
     if names_of_codes(table, values):
-        notes.append(f"{subject} is labelled, and its codes were used as numbers.")
+        note(f"{subject} is labelled, and its codes were used as numbers.")
     return found
 
 
@@ -196,18 +197,16 @@ def names_of_codes(table: Table, values: pd.Series) -> dict[str, float]:
     return {} if all(found or not code for found, code in zip(amounts, used.values(), strict=True)) else used
 
 
-def auxiliary(table: Table, title: str, below: float | None, unit: str, notes: list[str]) -> np.ndarray:
+def auxiliary(table: Table, title: str, below: float | None, unit: str) -> np.ndarray:
     """The auxiliary variable of the regression and ratio estimators."""
-    values = as_numbers(table, title, notes, "auxiliary")
+    values = as_numbers(table, title, "auxiliary")
     if np.isnan(values).all():
         raise InputError(f"Column {title!r} of {table.name} is blank throughout. Name another auxiliary.")
     if lacking := int(np.isnan(values).sum()):
-        notes.append(f"The auxiliary {title} is missing for {counted(lacking, unit)}.")
+        note(f"The auxiliary {title} is missing for {counted(lacking, unit)}.")
     if title.casefold() == "v214":
-        notes.append(
-            "v214 is the length of the mother's current pregnancy. The child's own gestation is b20."
-        )
+        note("v214 is the length of the mother's current pregnancy. The child's own gestation is b20.")
     if below is None:
         return values
-    notes.append(f"The auxiliary is 1 where {title} is below {float(below):g}, and 0 elsewhere.")
+    note(f"The auxiliary is 1 where {title} is below {float(below):g}, and 0 elsewhere.")
     return np.where(np.isnan(values), np.nan, values < below)

@@ -16,6 +16,7 @@ from sae_bridge.files.answers import means_missing
 from sae_bridge.files.limits import check_limit
 from sae_bridge.files.spellings import one_spelling, spelled_alike
 from sae_bridge.files.tables import Table, as_labels, codes, column, label
+from sae_bridge.notes import collecting, note
 
 WHOLE_SAMPLE = "All"
 _TYPED = str.maketrans("‘’‐–—", "''---")
@@ -24,22 +25,21 @@ _FEWEST_OF_A_NAMESAKE = 5
 
 
 def read_areas(
-    table: Table, columns: Mapping[str, str], given: Mapping[str, Any], unit: str, notes: list[str]
+    table: Table, columns: Mapping[str, str], given: Mapping[str, Any], unit: str
 ) -> pd.Categorical:
     """Each row's area, or a gap, by the keywords `area`, `coordinates`, `boundaries` and `rename`."""
     if given["coordinates"] is not None:
-        areas = _placed(table, columns, given, unit, notes)
+        areas = _placed(table, columns, given, unit)
     else:
-        areas = _named(table, columns, notes)
+        areas = _named(table, columns)
     new: dict[str, str] = {}
     if given["rename"] is not None:
-        new, unused = corrections_for(areas.categories, given["rename"], table.name)
-        notes += unused
+        new = corrections_for(areas.categories, given["rename"], table.name)
     if "area" in columns and not codes(table, column(table, columns["area"])):
         _refuse_alike(areas.categories.difference(list(new)), columns["area"], table.name)
     if new:
         shown = listing(f"{a!r} to {b!r}" for a, b in new.items())
-        notes.append(f"{counted(len(new), 'area')} renamed: {shown}.")
+        note(f"{counted(len(new), 'area')} renamed: {shown}.")
         areas = _merged(areas, areas.categories.map(lambda old: new.get(old, old)))
     check_limit(table.name, len(areas.categories), "areas")
     return areas
@@ -50,21 +50,21 @@ def _labels(table: Table, title: str) -> pd.Categorical:
     return as_labels(values, codes(table, values))
 
 
-def _named(table: Table, columns: Mapping[str, str], notes: list[str]) -> pd.Categorical:
+def _named(table: Table, columns: Mapping[str, str]) -> pd.Categorical:
     if (title := columns.get("area")) is None:
         return pd.Categorical.from_codes(np.zeros(len(table.frame), int), [WHOLE_SAMPLE])
     areas = _labels(table, title)
     check_limit(table.name, len(areas.categories), "areas")
     if not (known := codes(table, column(table, title))):
-        areas = _namesakes_apart(_in_one_case(areas, title, notes), table, columns, notes)
+        areas = _namesakes_apart(_in_one_case(areas, title), table, columns)
     names = list(areas.categories)
     if bare := [name for name in names if name.isdecimal()]:
-        notes.append(
+        note(
             f"{title} has no labels for {counted(len(bare), 'code')} ({listing(bare)}), so the codes name "
             "those areas. Codes can change between surveys."
         )
     if twins := [name for name in names if name in known and name.endswith(f" ({label(known[name])})")]:
-        notes.append(f"Codes of {title} that share a label are separate areas: {listing(twins, 10)}.")
+        note(f"Codes of {title} that share a label are separate areas: {listing(twins, 10)}.")
     return areas
 
 
@@ -79,14 +79,13 @@ def _refuse_alike(names: pd.Index, title: str, name: str) -> None:
         )
 
 
-def _namesakes_apart(
-    areas: pd.Categorical, table: Table, columns: Mapping[str, str], notes: list[str]
-) -> pd.Categorical:
+def _namesakes_apart(areas: pd.Categorical, table: Table, columns: Mapping[str, str]) -> pd.Categorical:
     """A name that has records in several regions is an area in each, as "Obi (Benue)"."""
     title = columns.get("region") or columns.get("domain")
     if not title or title == columns["area"]:
         return areas
-    regions = as_labels(one_spelling(pd.Series(_labels(table, title)), []))
+    with collecting():
+        regions = as_labels(one_spelling(pd.Series(_labels(table, title))))
     rows = pd.DataFrame({"area": areas.codes, "region": regions.codes})[~areas.isna() & ~regions.isna()]
     sizes = rows.value_counts().groupby("area")
     spread = sizes.size() > 1
@@ -100,7 +99,7 @@ def _namesakes_apart(
         return areas
     names = np.array(areas, object)
     names[twins.index] = areas.categories[twins["area"]] + " (" + regions.categories[twins["region"]] + ")"
-    notes.append(
+    note(
         f"Areas of one name in different regions ({title}) are kept apart: "
         f"{listing(pd.unique(names[twins.index]), 10)}. rename merges them."
     )
@@ -108,7 +107,7 @@ def _namesakes_apart(
     return pd.Categorical(names, pd.Index(order.index, dtype=object))
 
 
-def _in_one_case(areas: pd.Categorical, title: str, notes: list[str]) -> pd.Categorical:
+def _in_one_case(areas: pd.Categorical, title: str) -> pd.Categorical:
     """Case, spacing and typography tell no two places apart, though an accent may. Short codes stay."""
     names = areas.categories
     plain = (unicodedata.normalize("NFKC", name).translate(_TYPED).casefold().rstrip(".") for name in names)
@@ -119,7 +118,7 @@ def _in_one_case(areas: pd.Categorical, title: str, notes: list[str]) -> pd.Cate
     uses = pd.Series(np.bincount(areas.codes + 1, minlength=len(names) + 1)[1:], names)
     usual = pd.Index(uses.groupby(keys).transform("idxmax"))
     shown = listing(f"{old!r} as {new!r}" for old, new in zip(names, usual, strict=True) if old != new)
-    notes.append(f"{title} spells an area in several ways, taken as one: {shown}.")
+    note(f"{title} spells an area in several ways, taken as one: {shown}.")
     return _merged(areas, usual)
 
 
@@ -128,23 +127,19 @@ def _merged(areas: pd.Categorical, new: pd.Index) -> pd.Categorical:
     return pd.Categorical.from_codes(np.append(position, -1)[areas.codes], names)
 
 
-def without_unknown(
-    areas: pd.Categorical, title: str, may_be_missing: bool, notes: list[str]
-) -> pd.Categorical:
+def without_unknown(areas: pd.Categorical, title: str, may_be_missing: bool) -> pd.Categorical:
     """A label such as "Missing" is no area. Births must have one, so there it stays."""
     unknown = list(filter(means_missing, areas.categories))
     if unknown and may_be_missing:
-        notes.append(f"{listing(map(repr, unknown))} in {title} was taken as no area.")
+        note(f"{listing(map(repr, unknown))} in {title} was taken as no area.")
         areas, unknown = areas.remove_categories(unknown), []
     if unsure := [*unknown, *["NA"] * ("NA" in areas.categories)]:
         shown = listing(map(repr, unsure))
-        notes.append(f"{shown} in {title} was taken as the name of an area, not as a missing value.")
+        note(f"{shown} in {title} was taken as the name of an area, not as a missing value.")
     return areas
 
 
-def _placed(
-    table: Table, columns: Mapping[str, str], given: Mapping[str, Any], unit: str, notes: list[str]
-) -> pd.Categorical:
+def _placed(table: Table, columns: Mapping[str, str], given: Mapping[str, Any], unit: str) -> pd.Categorical:
     # GPS files go by the cluster number v001, from which the sampling unit v021 can differ.
     title = columns.get("site") or columns.get("cluster")
     if title is None:
@@ -158,7 +153,7 @@ def _placed(
     regions = (
         fieldwork_of(table, sites, {"domain": columns["region"]}).region if "region" in columns else None
     )
-    areas, found = place_births(
+    areas = place_births(
         sites[numbered],
         title,
         given["coordinates"],
@@ -168,20 +163,17 @@ def _placed(
         survey,
         regions,
     )
-    notes += found
     position = np.full(len(sites), -1)
     position[numbered] = areas.codes
     return pd.Categorical.from_codes(position, areas.categories)
 
 
-def with_empty_areas(
-    areas: pd.Categorical, weights: np.ndarray, unit: str, notes: list[str]
-) -> pd.Categorical:
+def with_empty_areas(areas: pd.Categorical, weights: np.ndarray, unit: str) -> pd.Categorical:
     """An area keeps its label when it loses its last record, so that it gets a row in the results."""
     counts = np.bincount(areas.codes + 1, weights > 0, len(areas.categories) + 1)[1:]
     empty = areas.categories[counts == 0]
     if names := [name for name in empty if not means_missing(name)]:
-        notes.append(
+        note(
             f"No {unit} with a weight above 0 is left in {counted(len(names), 'area')}, which "
             f"{'counts' if len(names) == 1 else 'count'} as not sampled: {listing(names, 10)}."
         )
@@ -189,11 +181,11 @@ def with_empty_areas(
 
 
 def regions_of(
-    table: Table, title: str, areas: pd.Categorical, used: np.ndarray, placed: bool, notes: list[str]
+    table: Table, title: str, areas: pd.Categorical, used: np.ndarray, placed: bool
 ) -> dict[str, str]:
     """One region an area, from its `used` rows if it has any. Displaced clusters go by the majority."""
     coded = bool(codes(table, column(table, title)))
-    regions = as_labels(one_spelling(pd.Series(_labels(table, title), name=title), notes, merge=not coded))
+    regions = as_labels(one_spelling(pd.Series(_labels(table, title), name=title), merge=not coded))
     known = np.zeros(len(areas), bool)
     known[used] = True
     sampled = np.isin(areas.codes, areas.codes[known])
@@ -212,7 +204,7 @@ def regions_of(
                 f"{title!r}: {shown}. If they are different areas, give them different names. Otherwise "
                 "correct the region, or leave region out."
             )
-        notes.append(f"Areas with clusters from several regions went to the region of most records: {shown}.")
+        note(f"Areas with clusters from several regions went to the region of most records: {shown}.")
     home = found.drop_duplicates("area").sort_values(["region", "area"])
     if len(lacking := np.setdiff1d(areas.codes[used], [-1, *home["area"]])):
         raise InputError(
@@ -220,7 +212,7 @@ def regions_of(
             "Fill it in, or leave region out."
         )
     if blank := int((regions.isna() & ~areas.isna())[used].sum()):
-        notes.append(f"{title} is blank in {counted(blank, 'row')}, where the area's region was taken.")
+        note(f"{title} is blank in {counted(blank, 'row')}, where the area's region was taken.")
     return dict(zip(areas.categories[home["area"]], regions.categories[home["region"]], strict=True))
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.tables import Table, column, first_rows, label, labels, numbers, refuse_rows
-from sae_bridge.flags import Note, Topic
+from sae_bridge.notes import Note, Topic, note
 from sae_bridge.survey.layouts import CLUSTERED, DESIGN, DHS_WEIGHTS, SVYDESIGN, Layout, where_to_find
 
 # Real weights run on without a break, even where they span a thousandfold.
@@ -32,12 +32,10 @@ def design_note(layout: Layout | None, columns: Mapping[str, str], unit: str) ->
     return Note(text, About.COLUMNS)
 
 
-def lacking_design(
-    layout: Layout | None, lacking: Sequence[str], titles: Sequence[str], name: str
-) -> list[str]:
+def lacking_design(layout: Layout | None, lacking: Sequence[str], titles: Sequence[str], name: str) -> None:
     """Refuse a known kind of file without its weight or its clusters. The user can do without them."""
     if not layout:
-        return []
+        return
     faults = []
     if "weight" in lacking:
         faults.append(
@@ -54,9 +52,9 @@ def lacking_design(
     if faults:
         raise InputError(" ".join(faults))
     if layout.programme not in ("ACS", "CPS"):
-        return []
+        return
     text = f"{layout.programme}'s own standard errors come from replicate weights, which are not used here."
-    return [Note(text, Topic.DESIGN)]
+    note(Note(text, Topic.DESIGN))
 
 
 def read_weights(table: Table, title: str) -> np.ndarray:
@@ -74,9 +72,10 @@ def read_weights(table: Table, title: str) -> np.ndarray:
     return weights / 1e6 if in_millionths else weights
 
 
-def weight_notes(table: Table, title: str, weights: np.ndarray) -> list[str]:
+def note_weight(table: Table, title: str, weights: np.ndarray) -> None:
     stray = stray_weights(table, title, weights)
-    return [Note(f"{stray} They were used as given.", Topic.DESIGN)] if stray else []
+    if stray:
+        note(Note(f"{stray} They were used as given.", Topic.DESIGN))
 
 
 def stray_weights(table: Table, title: str, weights: np.ndarray) -> str:
@@ -108,11 +107,11 @@ def stray_weights(table: Table, title: str, weights: np.ndarray) -> str:
     return text
 
 
-def crossed(table: Table, titles: Sequence[str], notes: list[str] | None = None) -> pd.Categorical:
+def crossed(table: Table, titles: Sequence[str], *, respell: bool = False) -> pd.Categorical:
     """The combinations of some columns' labels, in their order."""
-    found = labels(table, titles[0], "stratum", notes)
+    found = labels(table, titles[0], "stratum", respell=respell)
     for title in titles[1:]:
-        inner = labels(table, title, "stratum", notes)
+        inner = labels(table, title, "stratum", respell=respell)
         position, first, second = _pairs(found, inner)
         names = pd.Index(found.categories[first] + " × " + inner.categories[second])
         found = pd.Categorical.from_codes(position, names)
@@ -125,15 +124,13 @@ def _pairs(outer: pd.Categorical, inner: pd.Categorical) -> tuple[np.ndarray, np
     return position, pairs // size, pairs % size
 
 
-def nested(
-    clusters: pd.Categorical, strata: pd.Categorical, title: str, notes: list[str]
-) -> dict[str, pd.Categorical]:
+def nested(clusters: pd.Categorical, strata: pd.Categorical, title: str) -> dict[str, pd.Categorical]:
     """Where a cluster's number recurs in another stratum: labels that tell them apart, and the numbers."""
     position, stratum, cluster = _pairs(strata, clusters)
     if len(cluster) == len(clusters.categories):
         return {}
     repeats = np.bincount(cluster) > 1
-    notes.append(
+    note(
         f"{counted(int(repeats.sum()), 'cluster number')} of {title} found in several "
         f"strata, and taken as a different cluster in each: {listing(clusters.categories[repeats])}."
     )
@@ -142,27 +139,26 @@ def nested(
     return {"cluster": pd.Categorical.from_codes(position, names), "cluster_number": clusters}
 
 
-def restarted(records: Mapping[str, Any], title: str) -> list[str]:
+def restarted(records: Mapping[str, Any], title: str) -> None:
     """Where each of many areas has the clusters 1, 2, 3..., they may have been counted within it."""
     clusters, areas = records["cluster"], records["area"]
     count, own = len(clusters.categories), records.get("cluster_number", clusters)
     if not 1 < count <= 3 * len(areas.categories) or not own.categories.str.isdecimal().all():
-        return []
+        return
     home = np.empty(count, areas.codes.dtype)
     home[clusters.codes] = areas.codes
     if np.mean(home[clusters.codes] == areas.codes) > 0.6:
-        return []
+        return
     numbers = pd.Series(own.categories.astype(float)[own.codes]).groupby(areas, observed=True)
     from_one = numbers.nunique() == numbers.max()
     if len(from_one) < _FEWEST_AREAS or from_one.mean() < 0.8:
-        return []
+        return
     text = f"The clusters of {title} are numbered from 1 in each area"
     remedy = "If each area has clusters of its own, give the column of areas as a stratum too."
     # Enough clusters, each of them in every area, may well span the areas.
     if count >= _FEWEST_CLUSTERS and ("cluster_number" in records or numbers.nunique().nunique() == 1):
-        return [
-            Note(f"{text}, and were taken as {count} clusters that span the areas. {remedy}", Topic.DESIGN)
-        ]
+        note(Note(f"{text}, and were taken as {count} clusters that span the areas. {remedy}", Topic.DESIGN))
+        return
     raise InputError(
         f"{text}. {remedy} If {count} clusters span the areas, label them with letters, or give the areas' "
         "column to the analysis as by."
@@ -170,7 +166,7 @@ def restarted(records: Mapping[str, Any], title: str) -> list[str]:
 
 
 def population_sizes(
-    table: Table, title: str, design: Mapping[str, pd.Categorical], notes: list[str]
+    table: Table, title: str, design: Mapping[str, pd.Categorical]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sampling units in each row's stratum: in the population, and in the sample.
 
@@ -189,7 +185,7 @@ def population_sizes(
     sampled = by_stratum["unit"].transform("nunique").to_numpy(float)
     units = "clusters" if "cluster" in design else "records"
     if given.max() <= 1:
-        notes.append(f"The fpc {title} is at most 1, so it is taken as the share of {units} sampled.")
+        note(f"The fpc {title} is at most 1, so it is taken as the share of {units} sampled.")
         return np.divide(sampled, given, out=np.full(rows, np.inf), where=given > 0), sampled
     refuse_rows(table, title, given < sampled, f"is below the number of {units} sampled", remedy)
     return given, sampled

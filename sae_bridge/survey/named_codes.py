@@ -12,6 +12,7 @@ from sae_bridge.files.covariates import refuse_numbers_as_text
 from sae_bridge.files.tables import Table, label
 from sae_bridge.formula import Formula
 from sae_bridge.formula.expression import Expression
+from sae_bridge.notes import note
 from sae_bridge.survey.answers import in_hundredths
 from sae_bridge.survey.records import BLANKED
 from sae_bridge.survey.variables import NOT_CHOSEN, carried
@@ -21,14 +22,14 @@ _ZERO = re.compile(r"none|zero|aucune?|ningun[oa]|nenhuma?|less than (1|one)\b.*
 
 def formula_columns(
     formula: Formula, table: Table, *, response: bool = False, checked: bool = True
-) -> tuple[pd.DataFrame, list[str]]:
-    """The columns of a formula's right side, or of both sides, and notes. A study's draw is not `checked`."""
+) -> pd.DataFrame:
+    """The columns of a formula's right side, or of both sides. A study's draw is not `checked`."""
     variables = [*formula.variables, *([formula.response] if response and formula.response else [])]
-    trees, notes = [variable.expression for variable in variables], list[str]()
+    trees = [variable.expression for variable in variables]
     names = formula.columns if response else formula.covariates
     texts = [*formula.categories, *(name for tree in trees for name in tree.text_columns())]
-    loaded = Table(carried(table, names, None, notes, texts), table.name)
-    frame = with_named_codes(trees, loaded, notes)
+    loaded = Table(carried(table, names, None, texts), table.name)
+    frame = with_named_codes(trees, loaded)
     for variable in variables if checked else ():
         tree = variable.expression.resolved(frame)
         tree.refuse_slips(frame)
@@ -37,10 +38,10 @@ def formula_columns(
         if tree.op != "column" or not variable.factor:
             refuse_unclear_codes(tree, loaded, frame, named_by=trees)
     frame.index = table.frame.index
-    return frame, [note for note in notes if note not in table.notes]
+    return frame
 
 
-def with_named_codes(trees: Sequence[Expression], table: Table, notes: list[str]) -> pd.DataFrame:
+def with_named_codes(trees: Sequence[Expression], table: Table) -> pd.DataFrame:
     """Their columns, from a table that was `carried`, with the codes that they name put back."""
     names = dict.fromkeys(name for tree in trees for name in tree.columns())
     frame = table.frame[[name for name in names if name in table.frame]].copy()
@@ -53,7 +54,7 @@ def with_named_codes(trees: Sequence[Expression], table: Table, notes: list[str]
             blank = values.isna() if blanked is None else values.isna() & blanked.isna()
             values = pd.Series(pd.Categorical(values, [NOT_CHOSEN, *values.dropna().unique()]), values.index)
             values = values.mask(blank, NOT_CHOSEN)
-            notes.append(
+            note(
                 f"{name} is one of several choices, so a blank is no. That includes those who were never "
                 "asked: where= can leave them out."
             )
@@ -63,7 +64,7 @@ def with_named_codes(trees: Sequence[Expression], table: Table, notes: list[str]
             found = [code for code in blanked.dropna().unique() if _key(code) in keys]
             if found:
                 values = _put_back(values, blanked, found)
-                notes.append(
+                note(
                     f"Where an expression names {listing(map(label, found))} of {name}, that is an answer, "
                     f"in {counted(int(blanked.isin(found).sum()), 'row')}."
                 )

@@ -16,7 +16,7 @@ from sae_bridge.files.tables import (
     labels,
     refuse_rows,
 )
-from sae_bridge.flags import Note, Topic
+from sae_bridge.notes import Note, Topic, note, noted
 from sae_bridge.options.option import Column, several
 from sae_bridge.options.table import OPTIONS
 from sae_bridge.provenance import Call
@@ -28,8 +28,8 @@ from sae_bridge.survey.columns import (
     identifiers,
     lacking_design,
     nested,
+    note_weight,
     restarted,
-    weight_notes,
 )
 from sae_bridge.survey.layouts import DESIGN, Layout, Roles, advised_strata, present
 from sae_bridge.survey.records import BLANKED, Origin
@@ -68,10 +68,10 @@ class Reader:
         self.layout, self.roles = self._roles(self.titles, self.loaded.name)
         self.strata = self.roles.get("stratum", []) if self.given["stratum"] else []
         self.columns = self._one_column_a_role()
-        self.notes = [*self.loaded.notes, design_note(self.layout, self.columns, unit)]
+        note(design_note(self.layout, self.columns, unit))
         lacking = [role for role in DESIGN if role not in self.columns and self.given[role] is None]
-        self.notes += lacking_design(self.layout, lacking, self.titles, self.loaded.name)
-        self.notes += self._advice_on_strata()
+        lacking_design(self.layout, lacking, self.titles, self.loaded.name)
+        self._advice_on_strata()
 
     @property
     def programme(self) -> str:
@@ -126,10 +126,10 @@ class Reader:
         found = self.loaded.frame[self.columns["sample"]].dropna()
         return label(found.iloc[0]) if len(found) else ""
 
-    def _advice_on_strata(self) -> list[str]:
+    def _advice_on_strata(self) -> None:
         """No strata are changed unasked: a country's other surveys of the same phase share its code."""
         if self.programme != "DHS" or self.given["stratum"] is not None:
-            return []
+            return
         prefix = (self.columns.get("sample") or self.columns.get("cluster") or "v000")[:-3].casefold()
         advised = advised_strata(self.sample, prefix)
         if not advised and "stratum" in self.roles and not self.strata:
@@ -139,12 +139,13 @@ class Reader:
             frame = self.loaded.frame
             groupings = [frame[self.strata], frame[found], frame[list({*self.strata, *found})]]
             if len({len(grouping.drop_duplicates()) for grouping in groupings}) == 1:
-                return []
+                return
         text = (
             f"For such a survey the DHS Program advises stratum={advised} (--stratum {','.join(advised)}). "
             "The report's appendix on the sample has the last word."
         )
-        return [Note(text, Topic.DESIGN)] if advised else []
+        if advised:
+            note(Note(text, Topic.DESIGN))
 
     def blank(self, title: str) -> np.ndarray:
         values = self.table.frame[title]
@@ -165,7 +166,7 @@ class Reader:
 
     def note_rows(self, text: str, title: str, rows: np.ndarray, *, doubtful: bool = False) -> None:
         if rows.any():
-            self.notes.append(
+            note(
                 Note(
                     f"{text} {first_rows(self.table.frame[title], rows)}".removesuffix(".") + ".",
                     doubtful=doubtful,
@@ -175,52 +176,50 @@ class Reader:
     def read_design(self, records: dict[str, Any]) -> None:
         table, columns = self.table, self.columns
         if "weight" in columns:
-            self.notes += weight_notes(table, columns["weight"], records["weight"])
+            note_weight(table, columns["weight"], records["weight"])
         if "cluster" in columns:
             records["cluster"] = labels(table, columns["cluster"])
         if self.strata:
-            records["stratum"] = crossed(table, self.strata, self.notes)
+            records["stratum"] = crossed(table, self.strata, respell=True)
             if "cluster" in columns:
-                records |= nested(records["cluster"], records["stratum"], columns["cluster"], self.notes)
+                records |= nested(records["cluster"], records["stratum"], columns["cluster"])
 
     def finish(self, records: dict[str, Any], *, needs_area: bool) -> dict[str, Any]:
         """The fields of a `Survey`, once the ids, the auxiliary, the areas and the kept columns are read."""
-        given, columns, notes = self.given, self.columns, self.notes
+        given, columns = self.given, self.columns
         if given["id"]:
             records["id"] = identifiers(self.table, self.roles["id"], self.unit)
             columns["id"] = ", ".join(self.roles["id"])
         if "auxiliary" in columns:
-            table = without_special_codes(self.table, [columns["auxiliary"]], self.programme, notes)
-            records["auxiliary"] = auxiliary(
-                table, columns["auxiliary"], given["auxiliary_below"], self.unit, notes
-            )
-        areas = area_columns.read_areas(self.loaded, columns, given, self.unit, notes)
+            table = without_special_codes(self.table, [columns["auxiliary"]], self.programme)
+            records["auxiliary"] = auxiliary(table, columns["auxiliary"], given["auxiliary_below"], self.unit)
+        areas = area_columns.read_areas(self.loaded, columns, given, self.unit)
         if given["coordinates"] is None:
-            areas = area_columns.without_unknown(areas, columns.get("area", ""), not needs_area, notes)
+            areas = area_columns.without_unknown(areas, columns.get("area", ""), not needs_area)
         regions: dict[str, str] = {}
         if "region" in columns:
             placed = given["coordinates"] is not None
-            regions = area_columns.regions_of(self.loaded, columns["region"], areas, self.rows, placed, notes)
+            regions = area_columns.regions_of(self.loaded, columns["region"], areas, self.rows, placed)
         records = {"area": areas[self.rows], **records}
         self._without_area(records, needs_area)
-        records["area"] = area_columns.with_empty_areas(records["area"], records["weight"], self.unit, notes)
+        records["area"] = area_columns.with_empty_areas(records["area"], records["weight"], self.unit)
         if regions:
             regions = {area: home for area, home in regions.items() if area in records["area"].categories}
             records["region"] = area_columns.by_area(records["area"], regions)
         for role in records.keys() & {"cluster", "stratum"}:
             records[role] = records[role].remove_unused_categories()
         if "cluster" in records:
-            notes += restarted(records, columns["cluster"])
+            restarted(records, columns["cluster"])
         if given["coordinates"] is not None:
             columns["area"] = given["area"]
-        kept = carried(self.table, given["keep"] or [], self.programme, notes)
+        kept = carried(self.table, given["keep"] or [], self.programme)
         blanked = kept[[name for name in kept if name.endswith(BLANKED)]]
         return {
             "records": pd.DataFrame(records, copy=False),
             "covariates": kept.drop(columns=list(blanked)),
             "columns": {role: title for role, title in columns.items() if role in given and role != "keep"},
             "name": self.table.name,
-            "notes": tuple(notes),
+            "notes": noted(),
             "area_regions": regions,
             **self._provenance(blanked),
         }
@@ -230,7 +229,7 @@ class Reader:
         if needs_area or not blank.any():
             self.leave_out(blank, records)
         elif self.given["coordinates"] is not None:
-            self.notes.append("The records that were left out of the areas still count in the whole sample.")
+            note("The records that were left out of the areas still count in the whole sample.")
         elif blank.all():
             refuse_rows(self.table, self.columns["area"], blank, "is blank", "Name another column.")
         else:

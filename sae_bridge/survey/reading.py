@@ -8,6 +8,7 @@ import pandas as pd
 
 from sae_bridge.areas.names import Corrections
 from sae_bridge.files.tables import Source
+from sae_bridge.notes import note
 from sae_bridge.options.table import public
 from sae_bridge.survey.columns import population_sizes
 from sae_bridge.survey.layouts import Layout, Roles, find_layout
@@ -55,14 +56,14 @@ def read_survey(
     records = weigh(reader)
     unusable = Unusable(reader.table)
     reader.mark_blank_design(unusable)
-    reader.notes += unusable.notes()
+    unusable.note_left_out()
     reader.leave_out(unusable.rows, records)
     reader.read_design(records)
     if fpc is not None:
-        records["fpc"], sampled = population_sizes(reader.table, reader.columns["fpc"], records, reader.notes)
+        records["fpc"], sampled = population_sizes(reader.table, reader.columns["fpc"], records)
         if weight is None and "weight" not in reader.columns and np.isfinite(records["fpc"]).all():
             records["weight"] = records["fpc"] / sampled
-            reader.notes.append(f"The weights come from {fpc}: the population's units over the sample's.")
+            note(f"The weights come from {fpc}: the population's units over the sample's.")
     return Survey(**reader.finish(records, needs_area=False))
 
 

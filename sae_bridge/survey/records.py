@@ -133,7 +133,7 @@ def origin_of(survey: Survey) -> Origin | None:
     return origin if rows == len(survey) else None
 
 
-def check_distinct(surveys: Sequence[Survey]) -> list[str]:
+def check_distinct(surveys: Sequence[Survey]) -> None:
     """Refuse a survey that is given twice, and two that share most records. Those would count double."""
     for place, newer in enumerate(surveys):
         for older in surveys[:place]:
@@ -152,7 +152,6 @@ def check_distinct(surveys: Sequence[Survey]) -> list[str]:
                     "If they are one survey, give it once. If the same people were seen again, match them "
                     "with id=."
                 )
-    return []
 
 
 def _shared(older: Survey, newer: Survey) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import as_labels, match_column, numbers
-from sae_bridge.flags import Note, is_about
+from sae_bridge.notes import Note, is_about
 from sae_bridge.survey.columns import About, read_weights
 from sae_bridge.survey.layouts import SVYDESIGN
 from sae_bridge.survey.records import AnySurvey, Origin, origin_of, records_of

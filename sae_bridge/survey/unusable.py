@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from sae_bridge.files.tables import Table, column, first_rows, refuse_rows
+from sae_bridge.notes import note
 
 MOST_UNUSABLE = 0.02
 
@@ -36,13 +37,13 @@ class Unusable:
         title, bad, fault, remedy = max(self._faults, key=lambda found: (found[1] & rows).sum())
         refuse_rows(self.table, title, bad, fault, f"{remedy} {reason}")
 
-    def notes(self, remark: str = "") -> list[str]:
+    def note_left_out(self, remark: str = "") -> None:
         if not self._faults:
-            return []
+            return
         faults = "; ".join(
             f"{title} {fault} in {first_rows(column(self.table, title), bad)}"
             for title, bad, fault, _ in self._faults
         )
         count = int(self.rows.sum())
         text = f"{count:,} of {len(self.rows):,} rows {'was' if count == 1 else 'were'} left out as unusable"
-        return [f"{text}: {faults.removesuffix('.')}. {remark}".strip()]
+        note(f"{text}: {faults.removesuffix('.')}. {remark}".strip())

@@ -15,6 +15,7 @@ from sae_bridge.files.covariates import tidied
 from sae_bridge.files.labelled import Codes, add_labelled
 from sae_bridge.files.tables import Table, codes, column, find_column, label, match_column
 from sae_bridge.formula.expression import is_missing
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.provenance import InputFile
 from sae_bridge.survey.answers import standard_range, without_special_codes
 from sae_bridge.survey.records import BLANKED, AnySurvey, origin_of
@@ -28,7 +29,6 @@ def carried(
     table: Table,
     names: Sequence[str],
     programme: str | None,
-    notes: list[str],
     categories: Collection[str] = (),
 ) -> pd.DataFrame:
     """Some columns under the names asked for, with "no answer" as a gap. A plain table has no `programme`.
@@ -36,9 +36,8 @@ def carried(
     The codes that were taken out stay in a column beside each, for an expression that names them. In `attrs`,
     "meanings" has every label's code.
     """
-    standard = table if programme is None else without_special_codes(table, names, programme, notes)
-    frame, lost = tidied(standard, names, categories)
-    notes += lost
+    standard = table if programme is None else without_special_codes(table, names, programme)
+    frame = tidied(standard, names, categories)
     attrs = {key: Codes() for key in ("codes", "meanings", "missing")}
     for name in names:
         raw, values = column(table, name), frame[name]
@@ -73,6 +72,7 @@ def _meanings(table: Table, values: pd.Series) -> dict[str, Any]:
     return known
 
 
+@collecting()
 def with_variables(survey: AnySurvey, names: Iterable[str]) -> AnySurvey:
     """The survey with these columns, and no others, as its `covariates`. Call it before taking any rows."""
     names, kept, origin = list(dict.fromkeys(names)), survey.covariates, origin_of(survey)
@@ -88,7 +88,6 @@ def with_variables(survey: AnySurvey, names: Iterable[str]) -> AnySurvey:
         for key, found in kept.attrs.items()
         if isinstance(found, dict)
     }
-    notes: list[str] = []
     if others := [name for name in names if name not in in_kept]:
         try:
             titles = [find_column(survey.variables, name, survey.name) for name in others]
@@ -98,8 +97,8 @@ def with_variables(survey: AnySurvey, names: Iterable[str]) -> AnySurvey:
             raise InputError(f"{error} To use another column, read it with keep=[...].") from None
         assert origin is not None
         table = origin.table(list(dict.fromkeys(titles)))
-        notes += table.notes
-        add_labelled(frame, carried(table, others, origin.programme, notes))
+        add_labelled(frame, carried(table, others, origin.programme))
     survey = weighted_for(survey, names)
     names += [name for name in frame if name.endswith(BLANKED)]
-    return replace(survey, covariates=frame[names], notes=tuple(dict.fromkeys([*survey.notes, *notes])))
+    note(*survey.notes)
+    return replace(survey, covariates=frame[names], notes=noted())

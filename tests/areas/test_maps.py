@@ -15,6 +15,7 @@ from sae_bridge.areas.boundaries import match_map
 from sae_bridge.areas.gps import place_births
 from sae_bridge.areas.matrices import NamedMatrix, by_name
 from sae_bridge.areas.neighbours import neighbour_matrix
+from sae_bridge.notes import collecting
 
 CHAIN = np.array([[0, 1, 0], [1, 0, 2], [0, 2, 0]])
 
@@ -28,7 +29,8 @@ def squares(lefts, side=1, crs=4326, **columns):
 @pytest.mark.parametrize("origin", [0, 300_000, 9_000_000])
 def test_a_hairline_is_a_link_and_a_river_is_not(origin):
     areas = squares(origin + np.array([0, 5_000.0005, 10_020]), 5_000, 32636, name=list("ABC"))
-    matrix, notes = neighbour_matrix(areas, "ABC")
+    with collecting() as notes:
+        matrix = neighbour_matrix(areas, "ABC")
     assert matrix.toarray().tolist() == [[0, 1, 0], [1, 0, 0], [0, 0, 0]]
     assert any("hairline" in note and "A and B" in note for note in notes)
 
@@ -48,7 +50,7 @@ def test_polygons_are_the_map_and_points_are_the_clusters(tmp_path):
     geopandas.GeoDataFrame({"DHSCLUST": [1, 2]}, geometry=spots).to_file(path, layer="clusters")
     found = sb.read_boundaries(path)
     assert list(found["name"]) == ["A", "B"] and "capitals" in found.attrs["notes"][0]
-    assert list(place_births(pd.Categorical(["1", "2"]), "v001", path, path, "name")[0]) == ["B", "A"]
+    assert list(place_births(pd.Categorical(["1", "2"]), "v001", path, path, "name")) == ["B", "A"]
 
 
 def test_an_unclosed_ring_is_closed(tmp_path):
@@ -76,7 +78,7 @@ def test_a_matrix_takes_the_order_that_the_user_vouches_for(tmp_path, source):
         source = tmp_path / "w.csv"
     with pytest.raises(sb.InputError, match="neighbours_in_order=True"):
         neighbour_matrix(source, "ABC")
-    matrix, _ = neighbour_matrix(by_name(source, "CAB"), "ABC")
+    matrix = neighbour_matrix(by_name(source, "CAB"), "ABC")
     assert matrix.toarray().tolist() == [[0, 2, 1], [2, 0, 0], [1, 0, 0]]
     with pytest.raises(sb.InputError, match="the data have 5 areas"):
         by_name(source, "ABCDE")
@@ -90,12 +92,12 @@ def test_rows_of_a_bare_matrix_that_start_alike_are_no_header(tmp_path):
 def test_a_large_labelled_matrix_in_any_order():
     names, weights = list("ABCDEF"), np.eye(6, k=1) + 2 * np.eye(6, k=-1)
     given = pd.DataFrame(weights, names, names).iloc[[3, 0, 5, 1, 4, 2], ::-1]
-    np.testing.assert_array_equal(neighbour_matrix(given, names)[0].toarray(), weights)
+    np.testing.assert_array_equal(neighbour_matrix(given, names).toarray(), weights)
 
 
 def test_a_fits_matrix_keeps_its_names():
     own = pickle.loads(pickle.dumps(NamedMatrix.of(sparse.csr_array(CHAIN), "CAB").copy()))
-    assert neighbour_matrix(own, "ABC")[0].toarray().tolist() == [[0, 2, 1], [2, 0, 0], [1, 0, 0]]
+    assert neighbour_matrix(own, "ABC").toarray().tolist() == [[0, 2, 1], [2, 0, 0], [1, 0, 0]]
 
 
 def test_the_polygons_own_numbers_are_codes_only_if_named():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import sae_bridge as sb
 from sae_bridge.areas.neighbours import neighbour_matrix
+from sae_bridge.notes import collecting
 
 AREAS = ["A", "B", "C", "Isle"]
 CHAIN = np.array([[0, 1, 0, 0], [1, 0, 1, 0], [0, 1, 0, 0], [0, 0, 0, 0]])
@@ -39,7 +40,8 @@ def test_every_source_gives_the_same_graph(tmp_path, name):
     source = SOURCES[name]
     if isinstance(source, str):
         (source := tmp_path / name).write_text(SOURCES[name])
-    matrix, notes = neighbour_matrix(source, AREAS)
+    with collecting() as notes:
+        matrix = neighbour_matrix(source, AREAS)
     np.testing.assert_array_equal(matrix.toarray(), CHAIN)
     assert notes[-1].endswith("islands: Isle.") and not any("one-way" in note for note in notes)
 
@@ -52,7 +54,7 @@ def test_numbered_areas_in_any_order(count, first, random, in_column):
     frame = pd.DataFrame(weights, range(first, count + first), range(first, count + first))
     rows, columns, order = (random.sample(list(frame), count) for _ in range(3))
     source = frame.loc[rows, columns]
-    matrix, _ = neighbour_matrix(source.reset_index() if in_column else source, order)
+    matrix = neighbour_matrix(source.reset_index() if in_column else source, order)
     np.testing.assert_array_equal(matrix.toarray(), frame.loc[order, order])
 
 
@@ -62,26 +64,30 @@ def test_published_weights_and_one_way_links_are_kept(shared):
     codes = sorted(published)
     triples = [(a, b, weight) for (a, b), weight in published.stack().items() if weight]
     for source in (folder / "published_neighbours.csv", triples):
-        matrix, notes = neighbour_matrix(source, codes)
+        with collecting() as notes:
+            matrix = neighbour_matrix(source, codes)
         np.testing.assert_allclose(matrix.toarray(), published.loc[codes, codes], rtol=1e-14)
         assert notes[0].startswith("7 one-way links")
     np.testing.assert_array_equal(
-        neighbour_matrix(folder / "districts.xlsx", codes)[0].toarray() > 0, matrix.toarray() > 0
+        neighbour_matrix(folder / "districts.xlsx", codes).toarray() > 0, matrix.toarray() > 0
     )
 
 
 def test_numbered_columns_are_not_a_pair():
-    matrix, _ = neighbour_matrix(pd.DataFrame([(0, 2), (1, 2), (2, 3)]), range(4))
+    matrix = neighbour_matrix(pd.DataFrame([(0, 2), (1, 2), (2, 3)]), range(4))
     assert matrix.sum(axis=1).tolist() == [1, 1, 3, 1]
 
 
 def test_malawi_has_one_island(shared):
     path = shared / "data/boundaries/malawi.geojson"
-    assert neighbour_matrix(path, sb.read_boundaries(path)["name"])[1][-1].endswith("islands: Likoma.")
+    with collecting() as notes:
+        neighbour_matrix(path, sb.read_boundaries(path)["name"])
+    assert notes[-1].endswith("islands: Likoma.")
 
 
 def test_a_polygon_with_no_row_is_left_out_with_a_note():
-    matrix, notes = neighbour_matrix(MAP, ["B", "A"])
+    with collecting() as notes:
+        matrix = neighbour_matrix(MAP, ["B", "A"])
     assert matrix.toarray().tolist() == [[0, 1], [1, 0]] and "Only in the map: 'C', 'Isle'." in notes
 
 

@@ -130,17 +130,17 @@ def test_every_form_of_a_table_gives_the_same_numbers_to_every_analysis(form, tm
 
 def test_lacking_extra_repeated_and_corrected_rows():
     areas, given = Areas(["7", "8", "9"]), pd.DataFrame({"x": [1.5, 2.5, 3.5], "fips": ["09", "07", "10"]})
-    aligned = areas.align(given, "means", [], needed=["7"])
+    aligned = areas.align(given, "means", needed=["7"])
     assert aligned.names == ["07", "", "09"]
     np.testing.assert_array_equal(aligned.table.frame["x"], [2.5, np.nan, 1.5])
-    assert list(areas.align(given, "means", [], corrections={8: 10}).table.frame["x"]) == [2.5, 3.5, 1.5]
+    assert list(areas.align(given, "means", corrections={8: 10}).table.frame["x"]) == [2.5, 3.5, 1.5]
     for table, options, message in (
         (given, {}, "no row in means for 1 area"),
         (given, {"needed": (), "extra": "refuse"}, "match no area: 10"),
         (pd.concat([given, given[:1]]), {}, "repeats '09'"),
     ):
         with pytest.raises(sb.InputError, match=message):
-            areas.align(table, "means", [], **options)
+            areas.align(table, "means", **options)
 
 
 def test_the_numbers_of_rows_are_not_the_codes_of_areas():
@@ -148,10 +148,10 @@ def test_the_numbers_of_rows_are_not_the_codes_of_areas():
     table = pd.DataFrame({"name": list("abcd"), "N": [10, 20, 30, 40]})
     for given in (table, table["N"]):
         with pytest.raises(sb.InputError, match="name"):
-            Areas(["1", "2", "3"]).numbers(given, "sizes", [], ["N"])
+            Areas(["1", "2", "3"]).numbers(given, "sizes", ["N"])
 
 
 @pytest.mark.parametrize("codes", [[7, 10], ["7", "10"], ["07", "10"]])
 def test_areas_remember_their_codes(codes):
     survey = read(pd.DataFrame({"zila": codes, "w": 1}))
-    assert list(areas_of([survey], None, [])[1].codes) == codes
+    assert list(areas_of([survey], None)[1].codes) == codes

@@ -8,12 +8,13 @@ import sae_bridge as sb
 from sae_bridge.analyses.mortality.births.outcomes import events
 from sae_bridge.files.labelled import labelled_frame
 from sae_bridge.files.tables import Table
+from sae_bridge.notes import collecting
 
 
 def read(name, values, labels=None, **options):
-    notes = []
     table = Table(labelled_frame({name: values}, {name: labels or {}}), "the data")
-    return events(table, name, notes=notes, **options).tolist(), notes
+    with collecting() as notes:
+        return events(table, name, **options).tolist(), notes
 
 
 @pytest.mark.parametrize("name", ["b5", "B5_01", "KIDALIVE", "alive", "childAlive", "is_alive", "Survived"])

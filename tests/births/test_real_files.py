@@ -265,7 +265,7 @@ def test_one_survey_as_two():
         sb.mortality([births, sb.read_births(MICS[::-1])], "imr", method="s1-direct")
     with pytest.raises(sb.InputError, match="would count twice"):
         check_distinct([births, sb.read_births(DHS[:300])])
-    assert not check_distinct([sb.read_births(DHS[:300]), sb.read_births(DHS[300:])])
+    check_distinct([sb.read_births(DHS[:300]), sb.read_births(DHS[300:])])
 
 
 def test_a_missing_design_is_refused_unless_the_user_says_so():

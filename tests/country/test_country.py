@@ -115,7 +115,7 @@ def test_the_map_is_valid_and_agrees_with_the_neighbours(seed, districts, region
     assert shapely.coverage_is_valid(polygons)
     touching = shapely.STRtree(polygons).query(polygons, predicate="touches")
     assert set(zip(*names[touching], strict=True)) == set(country.neighbours)
-    links = neighbour_matrix(country.neighbours, list(names))[0]
+    links = neighbour_matrix(country.neighbours, list(names))
     assert connected_components(links)[0] == 1
     members = country.areas.groupby("region").indices.values()
     assert [connected_components(links[own][:, own])[0] for own in members] == [1] * regions

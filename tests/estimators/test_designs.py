@@ -112,7 +112,7 @@ def test_a_cluster_with_no_contributing_child_takes_the_areas_population_factor(
 
 
 def test_samples_are_freed_without_the_garbage_collector(country):
-    options, _ = resolve_options(country.births, {"indicator": "imr", "method": "s1-direct"})
+    options = resolve_options(country.births, {"indicator": "imr", "method": "s1-direct"})
     prepared = prepare(country.births, options)
     gc.disable()
     try:

@@ -10,10 +10,12 @@ import pytest
 import sae_bridge as sb
 from sae_bridge.files import tables
 from sae_bridge.files.answers import means_missing
+from sae_bridge.notes import collecting
 
 
 def covariate(values, **options):
-    frame, notes = tables.covariates(tables.as_table(pd.DataFrame({"x": values})), ["x"], **options)
+    with collecting() as notes:
+        frame = tables.covariates(tables.as_table(pd.DataFrame({"x": values})), ["x"], **options)
     return frame["x"], notes
 
 
@@ -69,10 +71,11 @@ def test_labels_that_mean_no_answer():
 def test_labelled_codes_far_outside_a_measure_are_missing(tmp_path, values, labels, lost):
     path, frame = tmp_path / "a.sav", pd.DataFrame({"m": values})
     pyreadstat.write_sav(frame, path, column_labels=["Birth weight"], variable_value_labels={"m": labels})
-    table, notes = tables.as_table(path), []
+    table = tables.as_table(path)
     expected = values[: len(values) - lost] + [np.nan] * lost
-    np.testing.assert_array_equal(tables.numbers(table, "m", notes=notes), expected)
-    np.testing.assert_array_equal(tables.covariates(table, ["m"])[0]["m"], expected)
+    with collecting() as notes:
+        np.testing.assert_array_equal(tables.numbers(table, "m", checked=True), expected)
+    np.testing.assert_array_equal(tables.covariates(table, ["m"])["m"], expected)
     assert len(notes) == bool(lost) and table.variable_labels == {"m": "Birth weight"}
 
 
@@ -107,7 +110,7 @@ def test_labelled_codes_far_outside_a_measure_are_missing(tmp_path, values, labe
 )
 def test_a_bare_code_is_refused_until_it_is_settled(values, refused):
     def read(missing):
-        return tables.covariates(tables.as_table(pd.DataFrame({"x": values}), missing=missing), ["x"])[0]["x"]
+        return tables.covariates(tables.as_table(pd.DataFrame({"x": values}), missing=missing), ["x"])["x"]
 
     with pytest.raises(sb.InputError, match="missing=") if refused else nullcontext():
         read(None)
@@ -117,9 +120,10 @@ def test_a_bare_code_is_refused_until_it_is_settled(values, refused):
 
 def test_the_missing_integer_of_r():
     given = pd.DataFrame({"x": np.array([1, -(2**31), 3], np.int32)})
-    table = tables.as_table(given)
+    with collecting() as notes:
+        table = tables.as_table(given)
     np.testing.assert_array_equal(table.frame["x"], [1, np.nan, 3])
-    assert "1 row" in table.notes[0] and given["x"][1] == -(2**31)
+    assert "1 row" in notes[0] and given["x"][1] == -(2**31)
 
 
 def test_error_marks_are_no_category():
@@ -183,7 +187,7 @@ def test_a_word_for_no_answer_does_not_turn_numbers_into_categories():
 @pytest.mark.parametrize("texts", [["3", "2 days"], ["1.2 million", "800000"], ["1 km", "500 m"]])
 def test_amounts_in_several_units_are_refused(texts):
     with pytest.raises(ValueError, match="must hold numbers"):
-        tables.numbers(tables.as_table(pd.DataFrame({"x": texts})), "x", notes=[])
+        tables.numbers(tables.as_table(pd.DataFrame({"x": texts})), "x", checked=True)
 
 
 NAMES = ["Attock", "National Capital District", "Chitral", "Dir", "Hangu", "Swat"]
@@ -204,8 +208,9 @@ PEOPLE = [650, 481, 786, 419, 67, 538]
 )
 def test_rows_that_are_no_area(name, people, stays):
     frame = pd.DataFrame({"area": [*NAMES, name], "people": [*PEOPLE, people]})
-    table = tables.area_rows(tables.as_table(frame), "area")
-    assert list(table.frame["area"]) == NAMES + [name] * stays and len(table.notes) == (not stays)
+    with collecting() as notes:
+        table = tables.area_rows(tables.as_table(frame), "area")
+    assert list(table.frame["area"]) == NAMES + [name] * stays and len(notes) == (not stays)
 
 
 @pytest.mark.parametrize(
@@ -229,7 +234,7 @@ def test_arrow_and_sparse_columns_follow_the_same_rules():
     frame = pd.DataFrame({"x": ["North", "north", "North", "#N/A", "Total"], "n": [0, 0, 1, 0, 1]})
     frame = frame.convert_dtypes(dtype_backend="pyarrow").assign(s=pd.arrays.SparseArray([0, 0, 1, 0, 1]))
     table = tables.area_rows(tables.as_table(frame), "x")
-    found = tables.covariates(table, ["x", "n", "s"])[0].fillna("")
+    found = tables.covariates(table, ["x", "n", "s"]).fillna("")
     assert found.to_dict("list") == {"x": ["North"] * 3 + [""], "n": [0, 0, 1, 0], "s": [0, 0, 1, 0]}
     assert isinstance(frame["x"].dtype, pd.ArrowDtype)
 

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 import sae_bridge as sb
 from sae_bridge.files import cells, containers, limits, tables
 from sae_bridge.files.formats import text_files
+from sae_bridge.notes import collecting
 
 CLEAN = {"area": ["Dir", "Swat", "Tank"], "y": [0.5, 0.25, 0.75], "n": [10, 20, 30], "zone": ["N", "N", "S"]}
 HEADER, BODY = "area,y,n,zone\n", "Dir,0.5,10,N\nSwat,0.25,20,N\nTank,0.75,30,S\n"
@@ -47,8 +48,9 @@ def write_book(path, fill, rows=ROWS, top=0, left=0):
 @pytest.mark.parametrize("way", AROUND)
 def test_rows_that_are_not_data_are_left_out_with_a_note(tmp_path, way):
     (tmp_path / "a.csv").write_text(AROUND[way])
-    table = tables.as_table(tmp_path / "a.csv", needs=["area", "y"])
-    assert table.frame.to_dict("list") == CLEAN and table.notes
+    with collecting() as notes:
+        table = tables.as_table(tmp_path / "a.csv", needs=["area", "y"])
+    assert table.frame.to_dict("list") == CLEAN and notes
 
 
 def test_one_two_three_among_figures_is_data(tmp_path):

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import sae_bridge as sb
 from sae_bridge.files import tables
+from sae_bridge.notes import collecting
 
 CLEAN = {"area": ["007", "NA", "São Tomé"], "y": [0.125, 0.5, 1234.5], "n": [1, 20, 3000]}
 COMMAS = "area,y,n\n007,0.125,1\nNA,0.5,20\nSão Tomé,1234.5,3000\n"
@@ -96,7 +97,9 @@ def test_sheets(tmp_path):
         pd.DataFrame({"u": [1], "v": [2]}).to_excel(book, sheet_name="More", index=False)
     assert sb.read_table(path).equals(data)
     assert list(sb.read_table(path, sheet="about")) == ["name", "meaning"]
-    assert "'More' was read" in tables.as_table(path, needs=["V"]).notes[0]
+    with collecting() as notes:
+        tables.as_table(path, needs=["V"])
+    assert "'More' was read" in notes[0]
     with pd.ExcelWriter(path) as book:
         for year in ("2010", "2020"):
             data.to_excel(book, sheet_name=year, index=False)
@@ -161,7 +164,8 @@ def test_labelled_columns_as_numbers_and_covariates(tmp_path):
     frame.to_stata(tmp_path / "a.dta", value_labels=labels, write_index=False)
     table = tables.as_table(tmp_path / "a.dta")
     np.testing.assert_array_equal(tables.numbers(table, "encoded"), [10.5, 20, 10.5])
-    found, notes = tables.covariates(table, ["YEARS", "level"])
+    with collecting() as notes:
+        found = tables.covariates(table, ["YEARS", "level"])
     np.testing.assert_array_equal(found["YEARS"], [3, np.nan, 0])
     assert list(found["level"].cat.categories) == ["none at all", "higher"]
     assert len(notes) == 2 and all("missing in 1 row" in note for note in notes)

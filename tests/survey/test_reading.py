@@ -173,8 +173,8 @@ def test_answers_as_numbers(tmp_path):
         with_variables(sb.read_survey(tmp_path / "a.dta", weight="v005"), ["IM3", "hiv03"]).covariates,
         "a.dta",
     )
-    np.testing.assert_array_equal(as_numbers(table, "IM3", []), [1, 0, NA, 1])
-    np.testing.assert_array_equal(as_numbers(table, "hiv03", []), [0, 1, 0, NA])
+    np.testing.assert_array_equal(as_numbers(table, "IM3"), [1, 0, NA, 1])
+    np.testing.assert_array_equal(as_numbers(table, "hiv03"), [0, 1, 0, NA])
 
 
 def test_a_wide_file_gives_up_its_variables_later_unless_it_has_changed(tmp_path, monkeypatch):
@@ -207,6 +207,6 @@ def test_a_table_is_taken_as_it_was_and_never_stored(tmp_path):
 
 def test_a_panel_is_not_one_survey_twice():
     first, second = (with_variables(sb.read_survey(f, **DESIGN), ["y"]) for f in (OWN, OWN.assign(y=1.0)))
-    assert check_distinct([first, second]) == []
+    check_distinct([first, second])
     with pytest.raises(sb.InputError, match="the same records"):
         check_distinct([first, first])

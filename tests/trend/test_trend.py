@@ -218,10 +218,8 @@ def test_a_direct_change_by_hand(history):
 @pytest.mark.parametrize("frailty", [0, 0.4])
 def test_the_clusters_variance_is_found_and_kept_out_of_the_trend(frailty):
     options = {"districts": 30, "births": 6000, "clusters": 400, "history": 15, "urban_ratio": 1}
-    inputs = prepare(
-        sb.simulate_country(frailty=frailty, **options).births, None, [], **dict.fromkeys(OUTSIDE)
-    )
-    time = timeline(inputs, [INDICATORS["u5mr"]], None, 1, []).time
+    inputs = prepare(sb.simulate_country(frailty=frailty, **options).births, None, **dict.fromkeys(OUTSIDE))
+    time = timeline(inputs, [INDICATORS["u5mr"]], None, 1).time
     counts, _, (_, on_trend) = effective_counts(time, Groupings(inputs.sample, inputs.geography))
     clusters = [
         survey.records.groupby("area", observed=False)["cluster"].nunique() for survey in inputs.surveys

@@ -24,6 +24,7 @@ from sae_bridge.areas.matrices import by_name
 from sae_bridge.errors import ConvergenceError, InputError, counted, listing
 from sae_bridge.files.tables import Source, area_rows, as_table
 from sae_bridge.formula import parse_formula
+from sae_bridge.notes import note
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
@@ -72,13 +73,13 @@ def fay_herriot(
     """
     given = {name: value for name, value in locals().items() if name not in _INPUTS}
     parsed = parse_formula(formula)
-    options, notes = settle(Options(**given), neighbours is not None)
+    options = settle(Options(**given), neighbours is not None)
     correlated = neighbours is not None or occasion is not None
     if correlated and not METHODS[method].correlated:
         link = "occasion" if neighbours is None else "neighbours"
         raise InputError(f"method={method!r} is for independent areas. With {link}, use 'reml' or 'ml'.")
     if map_names is not None and (neighbours is None or not is_map(neighbours)):
-        notes.append("map_names was ignored: the neighbours do not come from a map.")
+        note("map_names was ignored: the neighbours do not come from a map.")
     response = response_of(parsed)
     needs = [*parsed.columns, variance, se, area, options.sample_size, occasion]
     needs += (covariate_variance or {}).values()
@@ -94,9 +95,9 @@ def fay_herriot(
     direct = read_direct(table, response, options, rows)
     sampled = ~np.isnan(direct.y)
     matrix = model_matrix(parsed, table, rows, sampled, covariate_variance)
-    x, notes = matrix.x, [*table.notes, *notes, *matrix.notes, *direct.notes]
+    x = matrix.x
     if not index[kept].equals(table.frame.index) and isinstance(data, pd.DataFrame):
-        notes.append(
+        note(
             "The rows of fit.table are numbered from 0, and the data's are not. To add the estimates to the "
             "data, assign fit.fitted, which has the data's own index."
         )
@@ -104,10 +105,10 @@ def fay_herriot(
     random = None
     if correlated:
         neighbours = list(neighbours) if hasattr(neighbours, "__next__") else neighbours
-        named = by_name(neighbours, rows.area if options.neighbours_in_order else None, notes)
+        named = by_name(neighbours, rows.area if options.neighbours_in_order else None)
         neighbours = neighbours if isinstance(neighbours, str | os.PathLike) else named
         random = area_effects(table, rows, sampled, options, named, map_names)
-        options, notes = replace(options, time_effect=random.time_effect), notes + random.notes
+        options = replace(options, time_effect=random.time_effect)
     _require_enough(int(sampled.sum()), matrix.coding.names, options, random)
     if random:
         _refuse_fixed_areas(x[sampled], random.effects[0].design.indices[sampled])
@@ -131,7 +132,7 @@ def fay_herriot(
     if options.seed is not None:
         given |= {"draws": options.draws, "seed": options.seed}
     call = Call.of("fay_herriot", dict(zip(_INPUTS, (data, neighbours, map_names), strict=True)), given)
-    return tabulate(model, direct, rows, random, options, notes, table.frame.copy(), call)
+    return tabulate(model, direct, rows, random, options, table.frame.copy(), call)
 
 
 def _require_enough(

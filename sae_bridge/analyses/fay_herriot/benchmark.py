@@ -13,6 +13,7 @@ from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS
 from sae_bridge.areas.keyed import Areas
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import Table, label, labels, match_column, numbers
+from sae_bridge.notes import note
 from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
 from sae_bridge.provenance import Call
 
@@ -20,11 +21,11 @@ from sae_bridge.provenance import Call
 _OTHER_UNIT = 3
 
 
-def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, list[str], Call]:
+def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, Call]:
     table = fit.table
     rows = Rows.of(table)
-    notes = ["The populations count as exact."]
-    people, population = _populations(fit, population, rows, notes)
+    note("The populations count as exact.")
+    people, population = _populations(fit, population, rows)
     rows.refuse(
         _no_proportion(table),
         "Counts need proportions, but the direct estimate is outside 0 to 1",
@@ -32,7 +33,7 @@ def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, list[str], Ca
         "give the proportions with transform='logit'.",
     )
     shares = table[["estimate", "lower", "upper"]].to_numpy().T
-    (estimate, lower, upper), cut = _in_people(shares, people, rows)
+    (estimate, lower, upper) = _in_people(shares, people, rows)
     se = people * table["se"].to_numpy()
     columns = {"population": people, "prevalence": shares[0], "estimate": estimate, "se": se}
     columns |= {
@@ -42,18 +43,18 @@ def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, list[str], Ca
         "flag": table["flag"],
     }
     call = Call.of(".counts", {"self": fit}, {"population": population})
-    return pd.DataFrame(rows.columns() | columns), notes + cut, call
+    return pd.DataFrame(rows.columns() | columns), call
 
 
 def benchmark(
     fit: Estimates, population: Any, mean: Any, total: Any, by: str | None, method: str
-) -> tuple[pd.DataFrame, list[str], Call]:
+) -> tuple[pd.DataFrame, Call]:
     if mean is not None and total is not None:
         raise InputError("Give the target as mean or as total, not both.")
     table, model, data = fit.table, fit.model_scale, Table(fit.data, "the fit's data")
     rows, before = Rows.of(table), table["estimate"].to_numpy()
-    notes = ["The target and the populations count as exact. Each area's squared change is added to its MSE."]
-    people, population = _populations(fit, population, rows, notes)
+    note("The target and the populations count as exact. Each area's squared change is added to its MSE.")
+    people, population = _populations(fit, population, rows)
     recorded = {"population": population, "mean": None, "total": None, "by": by, "method": method}
     group = np.full(len(table), "all areas") if by is None else np.asarray(labels(data, by, "by"))
     keys = [group] if rows.occasion is None else [group, rows.occasion]
@@ -68,10 +69,10 @@ def benchmark(
             table["direct"].isna().to_numpy(), "There is no direct estimate", "Give a mean or a total."
         )
         target = within(people * table["direct"].to_numpy()) / size
-        notes.append("With no target given, it is the population-weighted mean of the direct estimates.")
+        note("With no target given, it is the population-weighted mean of the direct estimates.")
     else:
         keyword, given = ("mean", mean) if total is None else ("total", total)
-        target, recorded[keyword] = _targets(keyword, given, data, rows, group, by, notes)
+        target, recorded[keyword] = _targets(keyword, given, data, rows, group, by)
         rows.refuse(
             within(target, "min") != within(target, "max"), f"The {keyword} varies in the group", "Give one."
         )
@@ -132,27 +133,28 @@ def benchmark(
         "cv": coefficient_of_variation(mse**0.5, after),
     }
     if _no_proportion(table).any():
-        notes.append("No counts of people are given, as the estimates are not proportions.")
+        note("No counts of people are given, as the estimates are not proportions.")
     else:
-        counted, cut = _in_people(np.array([after, lower, upper]), people, rows)
+        counted = _in_people(np.array([after, lower, upper]), people, rows)
         columns |= dict(zip(("count", "count_lower", "count_upper"), counted, strict=True))
-        notes += cut
     call = Call.of(".benchmark", {"self": fit}, recorded)
-    return pd.DataFrame(columns | {"flag": table["flag"]}), notes, call
+    return pd.DataFrame(columns | {"flag": table["flag"]}), call
 
 
 def _no_proportion(table: pd.DataFrame) -> np.ndarray:
     return ((table["direct"] < 0) | (table["direct"] > 1)).to_numpy()
 
 
-def _in_people(shares: np.ndarray, people: np.ndarray, rows: Rows) -> tuple[np.ndarray, list[str]]:
+def _in_people(shares: np.ndarray, people: np.ndarray, rows: Rows) -> np.ndarray:
     """Estimates and their limits as counts, and a note if any had to be cut."""
     cut = (shares.min(axis=0) < 0) | (shares.max(axis=0) > 1)
-    note = f"A count or its limit was cut to between 0 and the population for {rows.named(cut)}."
-    return people * shares.clip(0, 1), [note] if cut.any() else []
+    remark = f"A count or its limit was cut to between 0 and the population for {rows.named(cut)}."
+    if cut.any():
+        note(remark)
+    return people * shares.clip(0, 1)
 
 
-def _populations(fit: Estimates, given: Any, rows: Rows, notes: list[str]) -> tuple[np.ndarray, Any]:
+def _populations(fit: Estimates, given: Any, rows: Rows) -> tuple[np.ndarray, Any]:
     """Each row's population, and the argument as run.json keeps it."""
     data = Table(fit.data, "the fit's data")
     if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex) and 0 in given:
@@ -160,13 +162,13 @@ def _populations(fit: Estimates, given: Any, rows: Rows, notes: list[str]) -> tu
     if _is_column(given, data):
         people = numbers(data, given, "population")
     else:
-        people, given = _by_name(given, "population", rows.area, fit.options.area, notes)
+        people, given = _by_name(given, "population", rows.area, fit.options.area)
     rows.refuse(~(people >= 0), "The population is missing or negative", "Give one for every area.")
     return people, given
 
 
 def _targets(
-    keyword: str, given: Any, data: Table, rows: Rows, group: np.ndarray, by: str | None, notes: list[str]
+    keyword: str, given: Any, data: Table, rows: Rows, group: np.ndarray, by: str | None
 ) -> tuple[np.ndarray, Any]:
     """Each row's target, and the argument as run.json keeps it."""
     single = isinstance(given, Real)
@@ -175,7 +177,7 @@ def _targets(
     elif rows.occasion is not None and (by is not None or single):
         raise InputError(f"Each occasion needs its own {keyword}. Name a column that holds it.")
     elif not single and (by is not None or rows.occasion is not None):
-        target, given = _by_name(given, keyword, group if rows.occasion is None else rows.occasion, by, notes)
+        target, given = _by_name(given, keyword, group if rows.occasion is None else rows.occasion, by)
     elif single and by is None:
         target = np.full(len(group), given := float(given))
     else:
@@ -194,10 +196,10 @@ def _is_column(given: Any, data: Table) -> bool:
 
 
 def _by_name(
-    given: Any, keyword: str, keys: np.ndarray, title: str | None, notes: list[str]
+    given: Any, keyword: str, keys: np.ndarray, title: str | None
 ) -> tuple[np.ndarray, dict[str, float]]:
     """The number for each of `keys`, which may repeat: as an array, and by name."""
     place, distinct = pd.factorize(keys)
     areas = Areas([label(key) for key in distinct], ["area", title])
-    values = areas.numbers(given, keyword, notes, [keyword])
+    values = areas.numbers(given, keyword, [keyword])
     return values[place], dict(zip(areas.names, values.tolist(), strict=True))

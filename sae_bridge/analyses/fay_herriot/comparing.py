@@ -15,8 +15,8 @@ from sae_bridge.analyses.fay_herriot.keywords import Criterion, Stepwise
 from sae_bridge.analyses.fay_herriot.results import FayHerriotComparison, FayHerriotFit
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import Source
-from sae_bridge.flags import is_doubtful, reworded
 from sae_bridge.formula import Variable, parse_formula
+from sae_bridge.notes import is_doubtful, note, noted, reworded
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
@@ -67,21 +67,19 @@ def compare_fay_herriot(
             chosen, steps = _named(path + rivals), [*steps, *range(len(path)), *[None] * len(rivals)]
         fits |= {name + suffix: fit(name + suffix, formula, **keywords) for name, formula in chosen.items()}
     table = _table(fits, criterion)
-    notes = _notes(fits, table["model"][table[criterion].argmin()])
+    _notes(fits, table["model"][table[criterion].argmin()])
     if stepwise:
         table["step"] = pd.array(steps, "Int64")
-        notes.append("The chosen model's errors and p-values ignore the search, and so are too small.")
+        note("The chosen model's errors and p-values ignore the search, and so are too small.")
     if options["method"] != "ml":
-        notes.append(
-            "As in R's sae, AIC uses the full log-likelihood at these estimates. Only 'ml' maximises it."
-        )
+        note("As in R's sae, AIC uses the full log-likelihood at these estimates. Only 'ml' maximises it.")
     # As the last fit recorded them: a matrix has gained its names.
     if isinstance(recorded := [*fits.values()][-1].call.inputs.get("neighbours"), dict):
         neighbours = recorded
     given = {"data": data, "neighbours": neighbours, "map_names": map_names, "formulas": named}
     call = Call.of("compare_fay_herriot", given, {"criterion": criterion, "stepwise": stepwise}, options)
     return FayHerriotComparison(
-        table=table, fits=tuple(fits.values()), criterion=criterion, notes=tuple(notes), call=call
+        table=table, fits=tuple(fits.values()), criterion=criterion, notes=noted(), call=call
     )
 
 
@@ -166,11 +164,9 @@ def _table(fits: dict[str, FayHerriotFit], criterion: str) -> pd.DataFrame:
     return table
 
 
-def _notes(fits: dict[str, FayHerriotFit], best: str) -> list[str]:
+def _notes(fits: dict[str, FayHerriotFit], best: str) -> None:
     """Each note once. Only the doubts about the best model stay warnings."""
-    notes = []
-    for note in dict.fromkeys(note for fit in fits.values() for note in fit.notes):
-        models = [name for name, fit in fits.items() if note in fit.notes]
-        text = note if len(models) == len(fits) else f"Model {listing(models)}: {note}"
-        notes.append(text if is_doubtful(note) and best not in models else reworded(note, text))
-    return notes
+    for remark in dict.fromkeys(remark for fit in fits.values() for remark in fit.notes):
+        models = [name for name, fit in fits.items() if remark in fit.notes]
+        text = remark if len(models) == len(fits) else f"Model {listing(models)}: {remark}"
+        note(text if is_doubtful(remark) and best not in models else reworded(remark, text))

@@ -9,8 +9,8 @@ import pandas as pd
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import Table, numbers
-from sae_bridge.flags import doubt
 from sae_bridge.formula import Coding, Formula, refuse_collinear
+from sae_bridge.notes import doubt, note
 from sae_bridge.survey.named_codes import formula_columns
 
 # In ranges of the sampled areas' values: where a prediction is doubtful, and where it is refused.
@@ -24,7 +24,6 @@ class ModelMatrix:
     x: np.ndarray
     coding: Coding
     errors: np.ndarray | None
-    notes: list[str]
 
 
 def response_of(formula: Formula) -> str:
@@ -47,7 +46,7 @@ def model_matrix(
 ) -> ModelMatrix:
     if not formula.terms and not formula.intercept:
         raise InputError("The formula has no term. For a mean alone, write 'y ~ 1'.")
-    frame, notes = _covariates(formula, table, rows)
+    frame = _covariates(formula, table, rows)
     x, coding = formula.design(frame)
     if not sampled.all() and sampled.sum() > x.shape[1]:
         for variable, levels in zip(coding.formula.variables, coding.levels, strict=True):
@@ -59,7 +58,7 @@ def model_matrix(
                     "Merge that level with another, or drop the term.",
                 )
         refuse_collinear(x[sampled], coding.names, where=" among the sampled areas")
-        notes += _extrapolation(x, x[sampled], coding, rows)
+        _extrapolation(x, x[sampled], coding, rows)
     errors = _errors(coding, table, rows, variances)
     if errors is not None and sampled.sum() > x.shape[1]:
         basis, alone = np.linalg.qr(x[sampled])[0], np.zeros(len(x), bool)
@@ -70,7 +69,7 @@ def model_matrix(
             "one area alone, as when a level has only one. That is so",
             "Merge that level with another, or drop the term.",
         )
-    return ModelMatrix(x, coding, errors, notes)
+    return ModelMatrix(x, coding, errors)
 
 
 def new_rows(
@@ -78,21 +77,21 @@ def new_rows(
 ) -> ModelMatrix:
     """Other areas, coded as the fitted ones were."""
     coding = fitted.coding
-    frame, notes = _covariates(coding.formula, table, rows)
+    frame = _covariates(coding.formula, table, rows)
     x = coding.matrix(frame)
-    notes += _extrapolation(x, fitted.x[sampled], coding, rows)
-    return ModelMatrix(x, coding, _errors(coding, table, rows, variances), notes)
+    _extrapolation(x, fitted.x[sampled], coding, rows)
+    return ModelMatrix(x, coding, _errors(coding, table, rows, variances))
 
 
-def _covariates(formula: Formula, table: Table, rows: Rows) -> tuple[pd.DataFrame, list[str]]:
-    frame, notes = formula_columns(formula, table)
+def _covariates(formula: Formula, table: Table, rows: Rows) -> pd.DataFrame:
+    frame = formula_columns(formula, table)
     frame.index = rows.index()
-    return frame, notes
+    return frame
 
 
-def _extrapolation(x: np.ndarray, seen: np.ndarray, coding: Coding, rows: Rows) -> list[str]:
+def _extrapolation(x: np.ndarray, seen: np.ndarray, coding: Coding, rows: Rows) -> None:
     low, high = seen.min(axis=0), seen.max(axis=0)
-    beyond, notes = np.maximum(low - x, x - high), list[str]()
+    beyond = np.maximum(low - x, x - high)
     for k in np.flatnonzero((far := beyond > _FAR_OUTSIDE * (high - low)).any(axis=0)):
         text = (
             f"{coding.names[k]} is {listing((f'{value:g}' for value in x[far[:, k], k]), 3)} for "
@@ -103,8 +102,7 @@ def _extrapolation(x: np.ndarray, seen: np.ndarray, coding: Coding, rows: Rows) 
                 f"{text} If that is a slip, or another unit, correct it. If it is true, no straight line "
                 "reaches so far: take the covariate's logarithm or rank, or leave the area out."
             )
-        notes.append(doubt(f"{text} The prediction assumes that the straight line holds so far."))
-    return notes
+        note(doubt(f"{text} The prediction assumes that the straight line holds so far."))
 
 
 def _errors(

@@ -12,6 +12,7 @@ from sae_bridge.analyses.fay_herriot.estimates import Estimates, standardised_re
 from sae_bridge.analyses.fay_herriot.goodness import normality, uncorrelated_residuals
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.errors import InputError
+from sae_bridge.notes import collecting, noted
 
 
 def by_area(fit: Estimates) -> pd.DataFrame:
@@ -40,6 +41,7 @@ def summary(fit: Estimates) -> list[str]:
     return lines
 
 
+@collecting()
 def moran(fit: Estimates, neighbours: Any, map_key: str | None, map_names: Any) -> pd.DataFrame:
     rows = Rows.of(fit.table)
     areas, place = rows.sorted_areas()
@@ -49,9 +51,7 @@ def moran(fit: Estimates, neighbours: Any, map_key: str | None, map_names: Any) 
         )
     if fit.options.area is None and neighbours is not None:
         raise InputError("Neighbours are matched by name. Fit again with area= naming that column.")
-    weights, notes = (
-        (fit.neighbours, []) if neighbours is None else read_weights(neighbours, areas, map_key, map_names)
-    )
+    weights = fit.neighbours if neighbours is None else read_weights(neighbours, areas, map_key, map_names)
     values = {"direct": fit.model_scale["direct"].to_numpy(), "residual": by_area(fit)["residual"].to_numpy()}
     found = []
     for occasion in fit.steps or [None]:
@@ -61,7 +61,7 @@ def moran(fit: Estimates, neighbours: Any, map_key: str | None, map_names: Any) 
             when = {} if occasion is None else {"occasion": occasion}
             found.append(when | {"variable": name, "n": int(chosen.sum())} | _moran(value[chosen], among))
     table = pd.DataFrame(found)
-    table.attrs["notes"] = tuple(notes)
+    table.attrs["notes"] = noted()
     return table
 
 

@@ -11,6 +11,7 @@ from sae_bridge.analyses.fay_herriot.smoothing import smoothed_variances
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS
 from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Table, numbers
+from sae_bridge.notes import note
 
 _NO_VARIANCE = 1e-12
 # Words of a column's name, and what they say that it holds.
@@ -31,11 +32,10 @@ class DirectEstimates:
     psi: np.ndarray
     size: np.ndarray
     from_size: np.ndarray
-    notes: list[str]
 
 
 def read_direct(table: Table, response: str, options: Options, rows: Rows) -> DirectEstimates:
-    estimate = numbers(table, response, notes=[])
+    estimate = numbers(table, response, checked=True)
     sampled = ~np.isnan(estimate)
     if not sampled.any():
         raise InputError(
@@ -45,7 +45,7 @@ def read_direct(table: Table, response: str, options: Options, rows: Rows) -> Di
     size = _sizes(table, options, rows, sampled)
     variance = _variances(table, options, rows, estimate)
     _refuse_misnamed(options)
-    transform, notes = TRANSFORMS[options.transform], []
+    transform = TRANSFORMS[options.transform]
     with np.errstate(all="ignore"):
         psi = transform.variance(estimate, variance)
     from_size = sampled & ~((psi > 0) & (psi < np.inf))
@@ -54,7 +54,7 @@ def read_direct(table: Table, response: str, options: Options, rows: Rows) -> Di
         bounded = options.transform is None and not ((estimate < 0) | (estimate > 1)).any()
         uniform = bounded & ((estimate == 0) | (estimate == 1))
         psi, formula = smoothed_variances(np.where(from_size & ~uniform, np.nan, psi), size)
-        notes.append(f"The sampling variances were smoothed, on the model's scale, to {formula}.")
+        note(f"The sampling variances were smoothed, on the model's scale, to {formula}.")
     elif options.transform == "arcsine" and options.sample_size is not None:
         psi = np.where(from_size, 1 / (4 * size), psi)
     else:
@@ -67,15 +67,11 @@ def read_direct(table: Table, response: str, options: Options, rows: Rows) -> Di
             "that the area is predicted as unsampled.",
         )
     if options.variance is None and options.se is None:
-        notes.append("With no variance column, each variance on the arcsine scale is 1/(4·sample size).")
+        note("With no variance column, each variance on the arcsine scale is 1/(4·sample size).")
         variance, from_size = estimate * (1 - estimate) / size, np.zeros_like(from_size)
     elif from_size.any():
-        notes.append(
-            f"With no usable variance, one was made from the sample size for {rows.named(from_size)}."
-        )
-    return DirectEstimates(
-        estimate, np.sqrt(variance), transform.forward(estimate), psi, size, from_size, notes
-    )
+        note(f"With no usable variance, one was made from the sample size for {rows.named(from_size)}.")
+    return DirectEstimates(estimate, np.sqrt(variance), transform.forward(estimate), psi, size, from_size)
 
 
 def _refuse_misnamed(options: Options) -> None:
@@ -137,7 +133,7 @@ def _variances(table: Table, options: Options, rows: Rows, estimate: np.ndarray)
     if name is None:
         return np.where(sampled, 0, np.nan)
     word = "sampling variance" if options.se is None else "standard error"
-    given = numbers(table, name, keyword, [])
+    given = numbers(table, name, keyword, checked=True)
     rows.refuse(given < 0, f"The {word} {name!r} is negative", "Correct it.")
     given[~sampled] = np.nan
     rows.refuse(

@@ -12,6 +12,7 @@ from sae_bridge.analyses.fay_herriot.rows import Rows, time_steps
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import Table
 from sae_bridge.mixed.effects import AR1, IID, SAR, Effect, Product, indicators
+from sae_bridge.notes import note
 
 _MOST_NUMBERS = 50_000_000
 
@@ -26,7 +27,6 @@ class AreaEffects:
     areas: tuple[Any, ...]
     steps: dict[Any, int] | None
     island: np.ndarray
-    notes: list[str]
 
 
 def standardised(weights: sparse.csr_array) -> sparse.csr_array:
@@ -36,28 +36,24 @@ def standardised(weights: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array((shares, weights.indices, weights.indptr), weights.shape, copy=True)
 
 
-def read_weights(
-    neighbours: Any, areas: Any, key: str | None, names: Any
-) -> tuple[sparse.csr_array, list[str]]:
+def read_weights(neighbours: Any, areas: Any, key: str | None, names: Any) -> sparse.csr_array:
     from sae_bridge.areas.neighbours import neighbour_matrix
 
-    weights, notes = neighbour_matrix(neighbours, areas, key=key, corrections=names)
-    return standardised(weights), notes
+    weights = neighbour_matrix(neighbours, areas, key=key, corrections=names)
+    return standardised(weights)
 
 
 def area_effects(
     table: Table, rows: Rows, sampled: np.ndarray, options: Options, neighbours: Any, map_names: Any
 ) -> AreaEffects:
     areas, place = rows.sorted_areas()
-    weights, notes = (
-        (None, []) if neighbours is None else read_weights(neighbours, areas, options.map_key, map_names)
-    )
+    weights = None if neighbours is None else read_weights(neighbours, areas, options.map_key, map_names)
     island = np.zeros(len(place), bool) if weights is None else (weights.sum(axis=1) == 0)[place]
     if (~island & sampled).sum() < 2:
         raise InputError("Fewer than two sampled areas have a neighbour. Fit without neighbours.")
     between = Effect("area", indicators(place, len(areas)), None if weights is None else SAR(weights))
     if options.occasion is None or rows.occasion is None:
-        return AreaEffects([between], weights, None, tuple(areas.tolist()), None, island, notes)
+        return AreaEffects([between], weights, None, tuple(areas.tolist()), None, island)
 
     time_effect, most = options.time_effect or "ar1", np.bincount(place[sampled]).max()
     if most < 2:
@@ -70,7 +66,7 @@ def area_effects(
         raise InputError("A model with occasions needs direct estimates for at least 3 areas.")
     if time_effect == "ar1" and most < 3:
         time_effect = "independent"
-        notes.append("The area-by-time effects are independent: AR(1) needs an area with three occasions.")
+        note("The area-by-time effects are independent: AR(1) needs an area with three occasions.")
     steps = time_steps(table, options.occasion, rows.occasion, ordered=time_effect == "ar1")
     if len(areas) * len(steps) ** 2 > _MOST_NUMBERS:
         raise InputError(
@@ -79,9 +75,9 @@ def area_effects(
         )
     if time_effect == "ar1":
         shown = listing((f"{name} = {step}" for name, step in steps.items()), 12)
-        notes.append(f"The AR(1) effect takes the occasions as these steps in time: {shown}.")
+        note(f"The AR(1) effect takes the occasions as these steps in time: {shown}.")
     occasion = pd.Index(list(steps)).get_indexer(pd.Index(rows.occasion))
     series = AR1(np.array(list(steps.values()))) if time_effect == "ar1" else IID(len(steps))
     cells = indicators(place * len(steps) + occasion, len(areas) * len(steps))
     within = Effect("area by occasion", cells, Product(IID(len(areas)), series))
-    return AreaEffects([between, within], weights, time_effect, tuple(areas.tolist()), steps, island, notes)
+    return AreaEffects([between, within], weights, time_effect, tuple(areas.tolist()), steps, island)

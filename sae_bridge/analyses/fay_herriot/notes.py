@@ -11,7 +11,8 @@ from sae_bridge.analyses.fay_herriot.estimates import standardised_residuals
 from sae_bridge.analyses.fay_herriot.flags import CLIPPED, MSE_GUARDED, OUTLIER, UNSAMPLED
 from sae_bridge.analyses.fay_herriot.options import Options
 from sae_bridge.analyses.fay_herriot.rows import Rows
-from sae_bridge.flags import Flag, doubt
+from sae_bridge.flags import Flag
+from sae_bridge.notes import doubt, note
 from sae_bridge.numeric.variance_search import RHO_LIMIT
 
 
@@ -30,86 +31,83 @@ _FLAG_NOTES = {
 }
 
 
-def on_flags(flags: dict[Flag, np.ndarray], rows: Rows, options: Options) -> list[str]:
-    notes = [text.format(rows.named(flags[flag])) for flag, text in _FLAG_NOTES.items() if flags[flag].any()]
+def on_flags(flags: dict[Flag, np.ndarray], rows: Rows, options: Options) -> None:
+    for flag, text in _FLAG_NOTES.items():
+        if flags[flag].any():
+            note(text.format(rows.named(flags[flag])))
     if flags[OUTLIER].any():
-        note = f"The robust fit finds outliers: {rows.named(flags[OUTLIER])}."
+        remark = f"The robust fit finds outliers: {rows.named(flags[OUTLIER])}."
         if options.max_shift is None:
-            note = doubt(
-                f"{note} If they truly differ, their own estimates may be far off and their errors too "
+            remark = doubt(
+                f"{remark} If they truly differ, their own estimates may be far off and their errors too "
                 "small. bias_correction=True keeps them near their direct estimates.",
                 Advice.BIAS_CORRECTION,
             )
-        notes.append(note)
-    return notes
+        note(remark)
 
 
-def on_components(components: dict[str, float], near_zero: bool, options: Options) -> list[str]:
+def on_components(components: dict[str, float], near_zero: bool, options: Options) -> None:
     remedy = f"method='bayes'{', without neighbours,' * ('rho' in components)} allows for that uncertainty."
     if options.occasion:
         remedy = "Compare with method='bayes' on each occasion."
     elif options.covariate_variance:
         remedy = "Compare with method='bayes', which takes the covariates as exact."
-    notes: list[str] = []
     for variance, rho in (("sigma2", "rho"), ("sigma21", "rho1"), ("sigma22", "rho2")):
         if components.get(variance) == 0:
-            note = f"{variance} is estimated as 0, its boundary"
-            note += f", so {rho} has no effect and is given as 0." if rho in components else "."
+            remark = f"{variance} is estimated as 0, its boundary"
+            remark += f", so {rho} has no effect and is given as 0." if rho in components else "."
             if variance == "sigma2" and not options.covariate_variance:
                 near_zero, bootstrap = False, ", the more so by bootstrap" * (options.mse != "analytic")
-                note = doubt(
-                    f"{note} Every estimate is then the regression's alone, and its interval may be too "
+                remark = doubt(
+                    f"{remark} Every estimate is then the regression's alone, and its interval may be too "
                     f"narrow{bootstrap}. {remedy}",
                     Advice.BAYES,
                 )
-            notes.append(note)
+            note(remark)
         elif abs(components.get(rho, 0)) == RHO_LIMIT:
-            notes.append(
+            note(
                 doubt(
                     f"{rho} is at its limit, {components[rho]}: the likelihood has no peak inside the range. "
                     "Don't interpret it, and compare the model without it."
                 )
             )
     if near_zero:
-        notes.append(
+        note(
             doubt(
                 "The variance between areas is near 0: these data cannot tell it from 0. The estimates are "
                 f"then mostly the regression's, and the intervals may be too narrow. {remedy}",
                 Advice.BAYES,
             )
         )
-    return notes
 
 
-def on_range(
-    direct: DirectEstimates, rows: Rows, table: dict[str, np.ndarray], options: Options
-) -> list[str]:
+def on_range(direct: DirectEstimates, rows: Rows, table: dict[str, np.ndarray], options: Options) -> None:
     if options.transform is not None or np.nanmin(direct.estimate) < 0:
-        return []
+        return
     proportions = np.nanmax(direct.estimate) <= 1
     outside = (table["lower"] < 0) | ((table["upper"] > 1) & proportions)
     if not outside.any():
-        return []
+        return
     bounds, remedy = ("outside 0 to 1", "logit") if proportions else ("below 0", "log")
-    return [f"The limits go {bounds} for {rows.named(outside)}. If that cannot be, use transform='{remedy}'."]
+    note(f"The limits go {bounds} for {rows.named(outside)}. If that cannot be, use transform='{remedy}'.")
 
 
-def on_moving_variances(model: dict[str, np.ndarray], options: Options) -> list[str]:
+def on_moving_variances(model: dict[str, np.ndarray], options: Options) -> None:
     """Variances that follow the residuals give one side more weight, and so pull all estimates that way."""
     sampled = ~np.isnan(model["direct"])
     if options.smooth_variance or not (options.variance or options.se) or sampled.sum() < 8:
-        return []
+        return
     shift = np.mean((model["estimate"] - model["direct"])[sampled])
     if abs(shift) < np.mean(np.sqrt(model["mse"][sampled])) / 3:
-        return []
+        return
     residual, logs = standardised_residuals(model)[sampled], np.log(model["variance"][sampled])
     if min(residual.std(), logs.std()) < 1e-8:
-        return []
+        return
     r = np.corrcoef(residual, logs)[0, 1]
     if r * shift > 0 or abs(r) < 0.3 or r**2 * (len(logs) - 2) < 3**2 * (1 - r**2):
-        return []
+        return
     side = "low" if shift < 0 else "high"
-    return [
+    note(
         doubt(
             f"The sampling variances move with the estimates (a correlation of {r:.2f} between their logs "
             f"and the residuals), as those of rare proportions and skewed amounts do. So {side} direct "
@@ -118,13 +116,13 @@ def on_moving_variances(model: dict[str, np.ndarray], options: Options) -> list[
             f"smooth_variance=True with sample_size{', and no transform' * bool(options.transform)}.",
             Advice.SMOOTH_VARIANCE,
         )
-    ]
+    )
 
 
-def on_occasions(model: dict[str, np.ndarray], rows: Rows, steps: dict[object, int] | None) -> list[str]:
+def on_occasions(model: dict[str, np.ndarray], rows: Rows, steps: dict[object, int] | None) -> None:
     """Shared errors cancel between occasions, so that estimates change less than their variances allow."""
     if steps is None or rows.occasion is None:
-        return []
+        return
     area, when = pd.factorize(rows.area)[0], pd.Index(list(steps)).get_indexer(pd.Index(rows.occasion))
     order = np.lexsort((when, area))
     order = order[~np.isnan(model["direct"][order])]
@@ -138,23 +136,25 @@ def on_occasions(model: dict[str, np.ndarray], rows: Rows, steps: dict[object, i
         "occasion alone."
     )
     if chdtr(freedom, freedom * changes.mean()) > 0.01:
-        return [advice]
-    return [
+        note(advice)
+        return
+    note(
         doubt(
             f"The direct estimates change between occasions by only {changes.mean():.0%} of what their "
             f"variances imply, so the occasions seem to share sampling errors. {advice}"
         )
-    ]
+    )
 
 
-def on_method(options: Options) -> list[str]:
+def on_method(options: Options) -> None:
     if options.models_variances:
-        return [
+        note(
             "The sampling variances are modelled as estimates on sample size − 1 degrees of freedom (You and "
             f"Chapman), by {options.draws:,} Gibbs draws with seed {options.seed}."
-        ]
+        )
+        return
     if not options.draws:
-        return []
-    note = f"The MSEs are from {options.draws:,} bootstrap samples with seed {options.seed}."
+        return
+    remark = f"The MSEs are from {options.draws:,} bootstrap samples with seed {options.seed}."
     error = f" Each has a Monte Carlo error of about {(2 / options.draws) ** 0.5:.0%}."
-    return [note + error * (not options.corrects_mse)]
+    note(remark + error * (not options.corrects_mse))

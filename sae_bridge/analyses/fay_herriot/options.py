@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from sae_bridge.errors import InputError
+from sae_bridge.notes import note
 
 #: The method in force once a covariate has a variance.
 MEASUREMENT_ERROR = "measurement-error"
@@ -53,13 +54,12 @@ class Options:
         return self.method == "bayes" and self.sample_size is not None and given and not self.smooth_variance
 
 
-def settle(options: Options, spatial: bool) -> tuple[Options, list[str]]:
+def settle(options: Options, spatial: bool) -> Options:
     """The options in force, and a note on each one that is ignored."""
     _refuse_clashes(options, spatial)
-    notes = []
 
     def ignore(keyword: str, reason: str, instead: object = None) -> Options:
-        notes.append(f"{keyword}={getattr(options, keyword)!r} was ignored: {reason}.")
+        note(f"{keyword}={getattr(options, keyword)!r} was ignored: {reason}.")
         return replace(options, **{keyword: instead})  # type: ignore[arg-type]
 
     if options.method == "bayes" and options.mse != "analytic":
@@ -90,12 +90,12 @@ def settle(options: Options, spatial: bool) -> tuple[Options, list[str]]:
         for keyword in ("draws", "seed"):
             if getattr(options, keyword) is not None:
                 options = ignore(keyword, "this fit draws no random numbers")
-        return options, notes
+        return options
     default, least = (_GIBBS_DRAWS, 1000) if options.models_variances else (_BOOTSTRAP_DRAWS, 2)
     draws, seed = options.draws or default, 1 if options.seed is None else options.seed
     if draws < least:
         raise InputError(f"draws={draws!r} must be a whole number, at least {least:,}.")
-    return replace(options, draws=draws, seed=seed), notes
+    return replace(options, draws=draws, seed=seed)
 
 
 def _refuse_clashes(options: Options, spatial: bool) -> None:

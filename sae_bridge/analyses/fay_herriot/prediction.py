@@ -11,9 +11,11 @@ from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS, back_transformed
 from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Source, area_rows, as_table, label, labels, match_column, with_missing
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.intervals import normal_limits
 
 
+@collecting()
 def predict(fit: Estimates, new: Source) -> pd.DataFrame:
     options, model = fit.options, fit._model
     problem, solution, variances = model.problem, model.solution, options.covariate_variance
@@ -27,15 +29,14 @@ def predict(fit: Estimates, new: Source) -> pd.DataFrame:
     table = table._replace(frame=table.frame.reset_index(drop=True))
     rows = Rows(np.asarray(labels(table, key, "area"), object) if key else np.arange(1, len(index) + 1))
     matrix = new_rows(model.matrix, problem.sampled, table, rows, variances)
-    notes = [*table.notes, *matrix.notes]
     known = set(map(label, fit.table["area"][problem.sampled])) if key else set()
     if (seen := np.array([area in known for area in rows.area])).any():
-        notes.append(
+        note(
             "predict uses the covariates alone, though the fit has direct estimates for "
             f"{rows.named(seen)}. Their full estimates are in fit.fitted."
         )
     if fit.areas is not None:
-        notes.append(
+        note(
             "New areas borrow nothing from neighbours or other occasions. For that, add them to the data "
             "with no direct estimate, and fit again."
         )
@@ -51,7 +52,7 @@ def predict(fit: Estimates, new: Source) -> pd.DataFrame:
         g1, limits = mse, first + problem.scale * np.hstack(parts)
     columns = back_transformed(eta, mse, g1, limits, options, rows)
     found = pd.DataFrame(({"area": table.frame[key].to_numpy()} if key else {}) | columns, index=index)
-    found.attrs["notes"] = tuple(notes)
+    found.attrs["notes"] = noted()
     return found
 
 

@@ -12,6 +12,7 @@ from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotCompari
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.files import tables
 from sae_bridge.formula import Formula, parse_formula
+from sae_bridge.notes import collecting
 from sae_bridge.rbridge.check import Check, Claim, Headline, column_claims, estimates_by_area, row_labels
 from sae_bridge.rbridge.terms import formula_tables
 from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, OPTIMUM, Tolerance
@@ -169,7 +170,8 @@ def _data(fit: FayHerriotFit) -> tables.Table:
 def formula_frame(fit: FayHerriotFit) -> tuple[Formula, pd.DataFrame]:
     """The formula, and the columns that it names."""
     data, formula = _data(fit), parse_formula(fit.options.formula)
-    frame, _ = formula_columns(formula, data, checked=False)
+    with collecting():
+        frame = formula_columns(formula, data, checked=False)
     response = formula.columns[0]
     return formula.fitted(frame), frame.reindex(data.frame.index).assign(
         **{response: tables.numbers(data, response)}

@@ -13,9 +13,10 @@ from sae_bridge.analyses.fay_herriot.estimates import Estimates
 from sae_bridge.analyses.fay_herriot.keywords import Benchmarking
 from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
 from sae_bridge.errors import InputError, counted
-from sae_bridge.files.tables import Source, Table, column, numbers, warn_of_doubts
+from sae_bridge.files.tables import Source, Table, column, numbers
 from sae_bridge.flags import flag_column
 from sae_bridge.formula import parse_formula
+from sae_bridge.notes import collecting, noted, warn_of_doubts
 from sae_bridge.options.option import Number, plain
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
@@ -45,14 +46,14 @@ class FayHerriotFit(Estimates, Result):
         A target is a number, a column, or a mapping from the groups of the column `by`. Without one,
         it is the weighted mean of the direct estimates.
         """
-        table, notes, call = benchmark.benchmark(self, population, mean, total, by, method)
-        return AreaTable(table=table, fit=self, kind="benchmark", notes=(*self.notes, *notes), call=call)
+        table, call = benchmark.benchmark(self, population, mean, total, by, method)
+        return AreaTable(table=table, fit=self, kind="benchmark", notes=(*self.notes, *noted()), call=call)
 
     @public
     def counts(self, population: str | Mapping[Any, float] | pd.Series) -> "AreaTable":
         """Prevalence as numbers of people. `population` is a column, or a mapping from areas."""
-        table, notes, call = benchmark.counts(self, population)
-        return AreaTable(table=table, fit=self, kind="counts", notes=(*self.notes, *notes), call=call)
+        table, call = benchmark.counts(self, population)
+        return AreaTable(table=table, fit=self, kind="counts", notes=(*self.notes, *noted()), call=call)
 
     def predict(self, new: Source) -> pd.DataFrame:
         """Estimates for areas with no sample, from a table of their covariates, on that table's index."""
@@ -146,19 +147,20 @@ class AreaTable(Result):
     fit: FayHerriotFit
     kind: Literal["benchmark", "counts"]
 
+    @collecting()
     def _withheld(self, fewest: int) -> dict[str, Any]:
         if not (changes := self.fit._withheld(fewest)):
             return {}
         fit, given = replace(self.fit, **changes), {**self.call.inputs, **self.call.options}
         if self.kind == "counts":
-            table, notes, _ = benchmark.counts(fit, given["population"])
+            table, _ = benchmark.counts(fit, given["population"])
         else:
             # In the default target, a prediction stands in for each withheld direct estimate.
             rows = fit.table
             rows["direct"] = rows["direct"].mask(WITHHELD.on(rows["flag"]), rows["estimate"])
             arguments = [given.get(name) for name in ("population", "mean", "total", "by", "method")]
-            table, notes, _ = benchmark.benchmark(replace(fit, table=rows), *arguments)  # type: ignore[arg-type]
-        return {"table": table, "fit": fit, "notes": (*fit.notes, *notes), "call": _without_data(self.call)}
+            table, _ = benchmark.benchmark(replace(fit, table=rows), *arguments)  # type: ignore[arg-type]
+        return {"table": table, "fit": fit, "notes": (*fit.notes, *noted()), "call": _without_data(self.call)}
 
     def overview(self) -> Overview:
         model, table = self.fit.overview(), self.table

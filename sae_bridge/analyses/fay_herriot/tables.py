@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from sae_bridge.analyses.fay_herriot import notes as noted
+from sae_bridge.analyses.fay_herriot import notes
 from sae_bridge.analyses.fay_herriot.direct import DirectEstimates
 from sae_bridge.analyses.fay_herriot.effects import AreaEffects
 from sae_bridge.analyses.fay_herriot.estimates import FittedModel, standardised_residuals
@@ -23,6 +23,7 @@ from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.analyses.fay_herriot.transforms import back_transformed
 from sae_bridge.areas.matrices import NamedMatrix
 from sae_bridge.flags import flag_column
+from sae_bridge.notes import noted
 from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.provenance import Call
 
@@ -35,7 +36,6 @@ def tabulate(
     rows: Rows,
     random: AreaEffects | None,
     options: Options,
-    notes: list[str],
     data: pd.DataFrame,
     call: Call,
 ) -> FayHerriotFit:
@@ -72,15 +72,12 @@ def tabulate(
     )
     # Where the direct estimates are precise, their own errors set the intervals, whatever σ² is.
     near_zero = solution.near_zero and np.median(solution.gamma[problem.sampled]) < 0.5
-    notes = [
-        *notes,
-        *noted.on_flags(flags, rows, options),
-        *noted.on_components(components, bool(near_zero), options),
-        *noted.on_range(direct, rows, columns, options),
-        *noted.on_moving_variances(model_scale, options),
-        *noted.on_occasions(model_scale, rows, random.steps if random else None),
-        *noted.on_method(options),
-    ]
+    notes.on_flags(flags, rows, options)
+    notes.on_components(components, bool(near_zero), options)
+    notes.on_range(direct, rows, columns, options)
+    notes.on_moving_variances(model_scale, options)
+    notes.on_occasions(model_scale, rows, random.steps if random else None)
+    notes.on_method(options)
     m, count = int(problem.sampled.sum()), len(solution.beta) + len(components)
     loglik, weights = float(solution.loglik - m * np.log(scale)), random.weights if random else None
     return FayHerriotFit(
@@ -99,7 +96,7 @@ def tabulate(
         areas=random.areas if random else None,
         neighbours=NamedMatrix.of(weights, random.areas) if random and weights is not None else None,
         steps=random.steps if random else None,
-        notes=tuple(notes),
+        notes=noted(),
         call=call,
         _model=model,
     )

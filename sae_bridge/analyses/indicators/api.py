@@ -61,8 +61,8 @@ def estimate(
     The other options are those of `mortality`. One that the method does not use is ignored, with a note.
     """
     arguments = dict(locals())
-    surveys, options, notes = resolve_options(survey, arguments)
+    surveys, options = resolve_options(survey, arguments)
     if statistic == "total" and sizes is None and post_totals is None:
         refuse_relative_weights(surveys[-1])
-    found = analyse(surveys, options, arguments, notes)
+    found = analyse(surveys, options, arguments)
     return EstimateResult(**found, call=recorded_call("estimate", arguments))

@@ -17,7 +17,7 @@ from sae_bridge.estimators.flags import CLIPPED
 from sae_bridge.estimators.methods import Method
 from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
-from sae_bridge.flags import doubt, is_about, reworded
+from sae_bridge.notes import doubt, is_about, reworded
 from sae_bridge.numeric.arrays import Floats
 
 # The working estimates have settled when no area moves by this many standard errors.

@@ -72,12 +72,11 @@ class Variable(Measure):
     def why_undefined(self) -> str:
         return "its denominator adds up to 0."
 
-    def check(self, sample: StackedSample, surveys: Sequence[Survey]) -> list[str]:
+    def check(self, sample: StackedSample, surveys: Sequence[Survey]) -> None:
         if len(surveys) == 2 and origin_of(surveys[1]) and parsed(self._outcome, surveys[1]).op == "column":
             self._refuse_other_unit(*(records_of(s)["outcome"].dropna().to_numpy() for s in surveys))
         if sample.placed is not None and not (sample.placed & ~np.isnan(sample.variables["outcome"])).any():
             raise InputError(f"The area is missing wherever {self.name} is known. Check the column of areas.")
-        return []
 
     def _refuse_other_unit(self, older: Floats, newer: Floats) -> None:
         """Two surveys may hold a column under other codes, or in another unit."""

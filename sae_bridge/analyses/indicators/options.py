@@ -9,7 +9,8 @@ from sae_bridge.analyses.indicators.measure import Variable
 from sae_bridge.analyses.indicators.outcome import with_outcome
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.methods import EVERY_METHOD
-from sae_bridge.estimators.options import DomainOptions, one_or_two, shared_options, unused
+from sae_bridge.estimators.options import DomainOptions, note_unused, one_or_two, shared_options
+from sae_bridge.notes import note
 from sae_bridge.survey.records import Survey, origin_of, records_of
 
 _OWN = ("outcome", "per", "where", "unknown", "fit_method", "delta")
@@ -30,12 +31,10 @@ class VariableOptions(DomainOptions):
     unclustered: bool
 
 
-def resolve_options(
-    survey: object, given: Mapping[str, Any]
-) -> tuple[list[Survey], VariableOptions, list[str]]:
+def resolve_options(survey: object, given: Mapping[str, Any]) -> tuple[list[Survey], VariableOptions]:
     """From the arguments of `estimate`, of which all but `outcome` may be left out.
 
-    Returns the surveys with their outcomes, the options, and notes.
+    Returns the surveys with their outcomes, and the options.
     """
     given = {name: row.default for name, row in ESTIMATE.items()} | dict(given)
     statistic, per = given["statistic"], given["per"]
@@ -45,9 +44,8 @@ def resolve_options(
         raise InputError(
             f"per= gives a ratio, and so does not go with statistic={statistic!r}. Leave one out."
         )
-    notes: list[str] = []
     surveys = one_or_two(survey, Survey, "read_survey")
-    used, shared = shared_options(surveys, given, EVERY_METHOD, notes)
+    used, shared = shared_options(surveys, given, EVERY_METHOD)
     texts = {name: given[name] for name in ("outcome", "per", "where") if given[name] is not None}
     others = [given[name] for name in ("by", "post_strata") if given[name] is not None]
     summed = (statistic == "total" and given["sizes"] is None) or "horvitz-thompson" in shared["methods"]
@@ -62,8 +60,8 @@ def resolve_options(
         **{name: given[name] for name in _OWN},
         **shared,
     )
-    notes += _checked(options, measure, given)
-    return [*surveys[: -len(used)], *used], options, notes
+    _checked(options, measure, given)
+    return [*surveys[: -len(used)], *used], options
 
 
 def _transform(transform: str | None, measure: Variable, used: bool) -> str | None:
@@ -76,30 +74,29 @@ def _transform(transform: str | None, measure: Variable, used: bool) -> str | No
     return None if transform == "none" else transform or ("logit" if bounded else None)
 
 
-def _checked(options: VariableOptions, measure: Variable, given: Mapping[str, Any]) -> list[str]:
+def _checked(options: VariableOptions, measure: Variable, given: Mapping[str, Any]) -> None:
     if options.threshold is not None and measure.scale.bounded and not 0 < options.threshold < 1:
         raise InputError(f"threshold={options.threshold!r} must be a proportion. For 25%, give 0.25.")
     if measure.ratio and options.any_method("uses_sizes"):
         raise InputError(
             "The methods that divide by sizes give means and totals. For a ratio, choose another."
         )
-    notes = unused(
+    note_unused(
         transform=given["transform"] is not None and "fay-herriot" not in options.methods,
         fit_method=options.fit_method is not None and "fay-herriot" not in options.methods,
         delta=options.delta != 1 and "sample-size-dependent" not in options.methods,
     )
     if not measure.as_total:
-        return notes
+        return
     if options.threshold is not None:
-        notes.append("threshold is ignored: a total has no chance of exceeding, and no rank.")
+        note("threshold is ignored: a total has no chance of exceeding, and no rank.")
     if options.variance_method == "jackknife":
-        notes.append("A total is linear, so its se_design is by Taylor's formula, which is exact.")
+        note("A total is linear, so its se_design is by Taylor's formula, which is exact.")
     if given["sizes"] is not None:
         whom = f", so the sizes must count only those where {options.where}" if options.where else ""
-        notes.append(f"Each total, of an area or of the whole sample, is its size times its mean{whom}.")
+        note(f"Each total, of an area or of the whole sample, is its size times its mean{whom}.")
     elif not options.weighted:
-        notes.append("There are no weights, so these totals are sums over the records.")
-    return notes
+        note("There are no weights, so these totals are sums over the records.")
 
 
 def refuse_relative_weights(survey: Survey) -> None:

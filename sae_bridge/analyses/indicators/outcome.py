@@ -12,6 +12,7 @@ from sae_bridge.estimators.measure import nouns
 from sae_bridge.files.answers import means_missing
 from sae_bridge.files.tables import Table, codes, label, match_column, numbers
 from sae_bridge.formula.expression import Expression, parse_expression
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.survey.answers import as_numbers, is_yes_or_no, names_of_codes
 from sae_bridge.survey.named_codes import refuse_unclear_codes, with_named_codes
@@ -50,6 +51,7 @@ def parsed(text: str, survey: Survey) -> Expression:
     return Expression("column", text, (), text) if found else parse_expression(text)
 
 
+@collecting()
 def with_outcome(
     survey: Survey,
     texts: Mapping[str, str],
@@ -65,12 +67,13 @@ def with_outcome(
     """
     trees = {keyword: parsed(text, survey) for keyword, text in texts.items()}
     survey = with_variables(survey, [*(name for tree in trees.values() for name in tree.columns()), *others])
-    notes, table, (row, rows, _) = list(survey.notes), Table(survey.covariates, survey.name), nouns(survey)
+    table, (row, rows, _) = Table(survey.covariates, survey.name), nouns(survey)
+    note(*survey.notes)
     records = survey.records.drop(columns="per", errors="ignore")
     counts = records["weight"].to_numpy() > 0
 
     def read(keyword: str) -> Floats:
-        term = term_of(trees[keyword], table, notes)
+        term = term_of(trees[keyword], table)
         found = term.values()
         # A sample that a study drew was checked as its population.
         if origin_of(survey):
@@ -79,9 +82,7 @@ def with_outcome(
                 _refuse_skips(keyword, texts[keyword], term, found, counts)
         if unknown == "no" and (gaps := int((np.isnan(found) & counts).sum())):
             found = term.unknown_as_no(keyword).values()
-            notes.append(
-                f"In {texts[keyword]}, a missing answer counts as no, for {counted(gaps, row, rows)}."
-            )
+            note(f"In {texts[keyword]}, a missing answer counts as no, for {counted(gaps, row, rows)}.")
         return found
 
     if "where" in texts:
@@ -91,17 +92,13 @@ def with_outcome(
                 f"where={texts['where']!r} must be a condition, such as 'age >= 15', or be 0 or 1."
             )
         if unsure := int((np.isnan(inside) & counts).sum()):
-            notes.append(
-                f"It is not known whether {texts['where']} for {counted(unsure, row, rows)}, left out."
-            )
+            note(f"It is not known whether {texts['where']} for {counted(unsure, row, rows)}, left out.")
         counts &= inside == 1
         if not counts.any():
             raise InputError(
                 f"No {row} of {survey.name} meets where={texts['where']!r}. Check its codes and labels."
             )
-        notes.append(
-            f"The subpopulation, where {texts['where']}, has {counted(int(counts.sum()), row, rows)}."
-        )
+        note(f"The subpopulation, where {texts['where']}, has {counted(int(counts.sum()), row, rows)}.")
     values, everyone = {keyword: read(keyword) for keyword in texts if keyword != "where"}, counts.copy()
     for keyword, found in values.items():
         missing = np.isnan(found) & counts
@@ -109,7 +106,7 @@ def with_outcome(
         if not counts.any():
             raise InputError(f"{texts[keyword]} is missing for every {row} of {survey.name} that counts.")
         if missing.any():
-            notes.append(
+            note(
                 f"{texts[keyword]} is missing for {counted(int(missing.sum()), row, rows)}, left out; "
                 f"{int(counts.sum()):,} remain."
             )
@@ -122,9 +119,9 @@ def with_outcome(
         share = max(lost.sum() / everyone.sum(), weight[lost].sum() / weight[everyone].sum())
         if unknown == "drop":
             cells = [records["area"], *(table.frame[name] for name in others)]
-            records["weight"] = _scaled_up(weight, cells, everyone, counts, notes)
+            records["weight"] = _scaled_up(weight, cells, everyone, counts)
             if origin_of(survey):
-                _refuse_silent_cells(weight, records["weight"].to_numpy(), everyone, notes)
+                _refuse_silent_cells(weight, records["weight"].to_numpy(), everyone)
         elif share > _GAPS_IN_A_TOTAL and origin_of(survey):
             raise InputError(
                 f"{texts['outcome']} is missing for {counted(int(lost.sum()), row, rows)} ({share:.0%}), "
@@ -133,33 +130,31 @@ def with_outcome(
             )
     for keyword, found in values.items():
         records[keyword] = np.where(counts, found, np.nan)
-    return replace(survey, records=records, notes=tuple(dict.fromkeys(notes)))
+    return replace(survey, records=records, notes=noted())
 
 
-def _scaled_up(
-    weight: Floats, cells: list[pd.Series], everyone: Bools, known: Bools, notes: list[str]
-) -> Floats:
+def _scaled_up(weight: Floats, cells: list[pd.Series], everyone: Bools, known: Bools) -> Floats:
     """A weighting-class adjustment: in each cell, those who answered take the weight of those who did not."""
     sums = pd.DataFrame({"all": weight * everyone, "known": weight * known})
     whole, answered = sums.groupby(cells, observed=True, dropna=False).transform("sum").to_numpy().T
-    notes.append("In each area and group, the weights of those who answered were scaled up to stand for all.")
+    note("In each area and group, the weights of those who answered were scaled up to stand for all.")
     return np.where(everyone, known * weight * whole / np.where(answered > 0, answered, 1), weight)
 
 
-def _refuse_silent_cells(weight: Floats, scaled: Floats, everyone: Bools, notes: list[str]) -> None:
+def _refuse_silent_cells(weight: Floats, scaled: Floats, everyone: Bools) -> None:
     if (share := 1 - scaled[everyone].sum() / weight[everyone].sum()) > 1e-9:
         text = f"Areas or groups where nobody answered hold {share:.1%} of the weight, which the total lacks."
         if share > _GAPS_IN_A_TOTAL:
             raise InputError(f"{text} Leave them out with where=, merge them with others, or give sizes=.")
-        notes.append(text)
+        note(text)
 
 
-def term_of(tree: Expression, table: Table, notes: list[str]) -> Term:
+def term_of(tree: Expression, table: Table) -> Term:
     """A labelled column gives its codes, as in b5 == 1, unless it is only compared with text.
 
     One of yes and no that stands alone, as in `fever & !treated`, is true or false whatever its codes.
     """
-    frame = with_named_codes([tree], table, notes)
+    frame = with_named_codes([tree], table)
     own = Table(frame.copy(deep=False), table.name)
     for name, values in own.frame.items():
         name, uses = str(name), tree.uses(str(name))
@@ -168,7 +163,7 @@ def term_of(tree: Expression, table: Table, notes: list[str]) -> Term:
             if alone:
                 frame[name] = np.where(values.isna(), np.nan, values != NOT_CHOSEN)
         elif tree.op == "column" or (alone and is_yes_or_no(values)):
-            frame[name] = as_numbers(own, name, notes)
+            frame[name] = as_numbers(own, name)
         elif values.dtype == "category" and (known := codes(own, values)):
             as_text = all(use.text_columns() and use.op in ("==", "!=", "%in%") for use in uses)
             if not as_text and not any(isinstance(code, str) for code in known.values()):
@@ -177,7 +172,7 @@ def term_of(tree: Expression, table: Table, notes: list[str]) -> Term:
                 found = pd.Series(numbers(Table(_undeclared(own.frame), table.name), name), frame.index)
                 frame[name] = found.fillna(values.astype(object).map(named).astype(float))
                 meanings = listing((f"{label(code)} is {text}" for text, code in known.items()), 10)
-                notes.append(f"{name} enters by its codes: {meanings}.")
+                note(f"{name} enters by its codes: {meanings}.")
     return Term(tree.resolved(frame), frame)
 
 

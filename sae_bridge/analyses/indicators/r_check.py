@@ -11,6 +11,7 @@ from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.files.tables import Table
+from sae_bridge.notes import collecting
 from sae_bridge.rbridge import smoothed
 from sae_bridge.rbridge.check import (
     Check,
@@ -143,7 +144,8 @@ def _records(result: EstimateResult) -> dict[str, pd.DataFrame]:
             rows["class"] = sample.variables["class"][span] + 1
         for keyword in ("outcome", "per", "where"):
             if (text := getattr(result.options, keyword)) is not None:
-                term = term_of(parsed(text, survey), variables, [])
+                with collecting():
+                    term = term_of(parsed(text, survey), variables)
                 if result.call.options.get("unknown") == "no":
                     term = term.unknown_as_no(keyword)
                 if term.tree.op == "column":

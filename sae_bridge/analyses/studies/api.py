@@ -12,12 +12,13 @@ from sae_bridge.analyses.mortality.rates.keywords import Risk
 from sae_bridge.analyses.studies.country.country import Country
 from sae_bridge.analyses.studies.estimators import recorded
 from sae_bridge.analyses.studies.keywords import Design, TruthFrom, Unit
-from sae_bridge.analyses.studies.notes import study_notes
+from sae_bridge.analyses.studies.notes import note_study
 from sae_bridge.analyses.studies.planning import make_plan
 from sae_bridge.analyses.studies.results import StudyGrid, StudyResult
 from sae_bridge.analyses.studies.running import run
 from sae_bridge.analyses.studies.summaries import Summaries
 from sae_bridge.errors import InputError
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.options.estimators import Slope, VarianceMethod, Weight
 from sae_bridge.options.option import Role, several
 from sae_bridge.options.table import OPTIONS, public
@@ -127,11 +128,10 @@ def study_grid(
         if target is not None:
             meets &= ranked[column] <= target
     needed = ranked[meets].drop_duplicates("method")
-    notes = list(first.notes)
     if any(targets.values()) and len(
         short := table["method"][~table["method"].isin(needed["method"])].unique()
     ):
-        notes.append(f"At no size tried is the target met by {', '.join(short)}.")
+        note(f"At no size tried is the target met by {', '.join(short)}.")
     shared = ("surveys", "population", "draws", "seed", "unit", "design", "truth", "exact", "options")
     return StudyGrid(
         **{name: getattr(first, name) for name in shared},
@@ -142,7 +142,7 @@ def study_grid(
         n=tuple(dict.fromkeys(zip(*(table[c] for c in _CELL[2 - len(first.n) : 2]), strict=True))),
         target_rmse=target_rmse,
         target_cv=target_cv,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys([*first.notes, *noted()])),
         call=Call("study_grid", first.call.inputs, {**first.call.options, **lists, **targets}),
     )
 
@@ -154,13 +154,15 @@ def _carry_out(arguments: dict[str, Any], lists: dict[str, Any]) -> tuple[StudyR
     }
     if running["jobs"] is not None and running["scheduler"] is not None:
         raise InputError("Give jobs to run on this machine, or scheduler to run on a Dask cluster, not both.")
-    plan, notes = make_plan(arguments | lists)
+    plan = make_plan(arguments | lists)
     call = Call.of("study", arguments | {"methods": recorded(arguments["methods"])})
 
-    summaries = Summaries.of(plan, run(plan, notes, **running))
+    summaries = Summaries.of(plan, run(plan, **running))
     summary, source = summaries.summary(), plan.source
     places = list(summary[: plan.shown].drop_duplicates("method").index)
     shown = tuple(plan.estimators[place].for_result() for place in places)
+    with collecting() as findings:
+        note_study(summaries, summary)
     result = StudyResult(
         table=summaries.table(places),
         summary=summary.loc[places].drop(columns=_CELL).reset_index(drop=True),
@@ -175,7 +177,7 @@ def _carry_out(arguments: dict[str, Any], lists: dict[str, Any]) -> tuple[StudyR
         truth=source.truth_is,
         exact=source.exact,
         options=source.options,
-        notes=tuple(dict.fromkeys([*study_notes(summaries, summary), *notes])),
+        notes=(*findings, *noted()),
         call=call,
         _plan=replace(plan, estimators=shown, shown=len(shown), sizes=plan.sizes[:1]),
         _kept=summaries.tally.kept,

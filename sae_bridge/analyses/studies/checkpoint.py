@@ -17,6 +17,7 @@ from sae_bridge.analyses.studies.tally import Tally
 from sae_bridge.errors import InputError, SetupError, counted, listing
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.files.writing import drafting
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Floats
 
 FILE_NAME = "study-checkpoint.npz"
@@ -48,7 +49,7 @@ class Checkpoint:
             "notes": [],
         }
 
-    def open(self, notes: list[str]) -> Tally:
+    def open(self) -> Tally:
         """The draws made so far. A new study is saved at once, to learn early whether it can be."""
         tally = self._plan.empty_tally()
         if not self.path.exists():
@@ -90,11 +91,11 @@ class Checkpoint:
             )
         if tally.done and started_by != __version__:
             self._header["started_by"] = started_by
-            notes.append(
+            note(
                 f"sae-bridge {started_by} began this study, and {__version__} went on after "
                 f"{counted(tally.done, 'draw')}."
             )
-        notes += self._header["notes"]
+        note(*self._header["notes"])
         return tally
 
     def _names(self, places: list[int]) -> str:

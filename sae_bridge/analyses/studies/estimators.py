@@ -11,8 +11,9 @@ import pandas as pd
 from sae_bridge.analyses.studies.quantity import Quantity
 from sae_bridge.errors import InputError, check_choice, listing
 from sae_bridge.estimators.methods import EVERY_METHOD
-from sae_bridge.estimators.options import unused
+from sae_bridge.estimators.options import note_unused
 from sae_bridge.files.tables import label
+from sae_bridge.notes import collecting, note, retract
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.options.estimators import Weight
 from sae_bridge.survey.records import Survey
@@ -72,14 +73,13 @@ def chosen_methods(
     methods: Any,
     quantity: Quantity,
     surveys: Sequence[Survey],
-    notes: list[str],
     *,
     with_x: bool = True,
 ) -> dict[str, Function | None]:
     """Each method's name, with its function if it has one. `with_x` says that X is known."""
     known = quantity.methods
     if methods is None:
-        return {name: known[name] for name in _allowed(quantity.defaults, surveys, with_x, notes)}
+        return {name: known[name] for name in _allowed(quantity.defaults, surveys, with_x)}
     single = isinstance(methods, str | Mapping) or not isinstance(methods, Iterable)
     chosen: dict[str, Function | None] = {}
     for item in [methods] if single else methods:
@@ -116,11 +116,11 @@ def _check_own(name: object, function: object, chosen: Mapping[str, Any]) -> Non
         raise InputError(f"There is already a method called {name!r}. Give your function another name.")
 
 
-def _allowed(names: list[str], surveys: Sequence[Survey], with_x: bool, notes: list[str]) -> list[str]:
+def _allowed(names: list[str], surveys: Sequence[Survey], with_x: bool) -> list[str]:
     two = len(surveys) == 2
     auxiliary = with_x and all("auxiliary" in survey.columns for survey in surveys)
     if two and not auxiliary:
-        notes.append(
+        note(
             "The regression and ratio methods are left out: they need auxiliary= (--auxiliary) in both "
             f"surveys{'' if with_x else ', and auxiliary_means'}."
         )
@@ -128,31 +128,18 @@ def _allowed(names: list[str], surveys: Sequence[Survey], with_x: bool, notes: l
     return [name for name, m in traits.items() if two >= m.two_occasions and auxiliary >= m.uses_auxiliary]
 
 
-def method_notes(
-    notes: list[str], methods: Mapping[str, Function | None], alphas: Sequence[Weight], psis: Sequence[Weight]
-) -> list[str]:
-    """`notes`, with the weights in use. No option is called ignored that a function may read."""
+def note_method(
+    methods: Mapping[str, Function | None], alphas: Sequence[Weight], psis: Sequence[Weight]
+) -> None:
+    """Say which weights are in use. No option is called ignored that a function may read."""
     if any(methods.values()):
-        idle = unused(
-            **dict.fromkeys(
-                (
-                    "alpha",
-                    "psi",
-                    "slope",
-                    "auxiliary_means",
-                    "covariates",
-                    "neighbours",
-                    "transform",
-                    "sizes",
-                ),
-                True,
-            )
-        )
-        notes = [note for note in notes if note not in idle]
+        readable = "alpha psi slope auxiliary_means covariates neighbours transform sizes"
+        with collecting() as idle:
+            note_unused(**dict.fromkeys(readable.split(), True))
+        retract(lambda text: text in idle)
     for name, weights, trait in (("α", alphas, "uses_alpha"), ("ψ", psis, "composite")):
         if len(weights) == 1 and any(getattr(EVERY_METHOD.get(method), trait, False) for method in methods):
-            notes = [*notes, f"The weight {name} is {weights[0]}."]
-    return notes
+            note(f"The weight {name} is {weights[0]}.")
 
 
 def recorded(methods: Any) -> Any:

@@ -15,6 +15,7 @@ from sae_bridge.errors import AnalysisWarning, InputError, counted
 from sae_bridge.estimators.inputs.population import class_codes
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.files.tables import Table
+from sae_bridge.notes import collecting
 from sae_bridge.survey.answers import as_numbers
 from sae_bridge.survey.records import Survey, records_of
 
@@ -41,9 +42,7 @@ def _nested_error(surveys: Any) -> pd.DataFrame:
     terms = {name: f"x{place}" for place, name in enumerate(context["predictors"])}
     means, size = context["means"], context["size"]
     data = (
-        _numbers(survey, list(terms), [])
-        .rename(columns=terms)
-        .assign(y=records["outcome"], area=records["area"])
+        _numbers(survey, list(terms)).rename(columns=terms).assign(y=records["outcome"], area=records["area"])
     )
     known = means[list(terms)].rename(columns=terms).assign(area=means.iloc[:, 0], size=means[size])
     formula = f"y ~ {' + '.join(terms.values()) or 1}"
@@ -72,24 +71,25 @@ MODELS = {
 }
 
 
-def _numbers(survey: Survey, names: Sequence[str], notes: list[str], role: str = "") -> pd.DataFrame:
+def _numbers(survey: Survey, names: Sequence[str], role: str = "") -> pd.DataFrame:
     table = Table(survey.covariates, survey.name)
-    return pd.DataFrame({name: as_numbers(table, name, notes, role) for name in names}, table.frame.index)
+    return pd.DataFrame({name: as_numbers(table, name, role) for name in names}, table.frame.index)
 
 
-def area_means(survey: Survey, names: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def area_means(survey: Survey, names: Sequence[str]) -> pd.DataFrame:
     """Each area's weighted means over the records that count, indexed by area."""
     records = records_of(survey)
-    values, weight = _numbers(survey, names, notes), records["weight"] * records["outcome"].notna()
+    values, weight = _numbers(survey, names), records["weight"] * records["outcome"].notna()
     by_area = {"by": records["area"], "observed": False}
     totals = values.mul(weight, axis=0).groupby(**by_area).sum()
     means = totals / values.notna().mul(weight, axis=0).groupby(**by_area).sum()
     return means.set_axis(means.index.astype(object)).fillna(means.mean())
 
 
+@collecting()
 def check_predictors(survey: Survey, names: Sequence[str], outcome: str) -> None:
     counts = records_of(survey)["outcome"].notna()
-    for name, values in _numbers(survey, names, [], "predictor")[counts].items():
+    for name, values in _numbers(survey, names, "predictor")[counts].items():
         if str(name).casefold() == outcome.casefold():
             raise InputError(f"{name} is the variable under study, so it cannot be one of the predictors.")
         if gaps := int(values.isna().sum()):
@@ -99,12 +99,13 @@ def check_predictors(survey: Survey, names: Sequence[str], outcome: str) -> None
             )
 
 
+@collecting()
 def known_of(census: Survey, areas: pd.Series, predictors: list[str], classes: str | None) -> dict[str, Any]:
     """What a census tells the nested-error model, and the methods that use post-strata."""
     records, columns = records_of(census), census.covariates
     numeric = [str(name) for name in columns.select_dtypes(["number", "bool"]).dropna(axis=1)]
     key = census.columns.get("area", "area")
-    means = area_means(census, [name for name in dict.fromkeys([*predictors, *numeric]) if name != key], [])
+    means = area_means(census, [name for name in dict.fromkeys([*predictors, *numeric]) if name != key])
     size = next(name for name in ("N" * count for count in range(1, len(columns.T) + 3)) if name not in means)
     means[size] = np.bincount(records["area"].cat.codes, minlength=len(means))
     found = {

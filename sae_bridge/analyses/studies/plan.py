@@ -14,6 +14,7 @@ from sae_bridge.errors import ConvergenceError, InputError
 from sae_bridge.estimators.estimates import apply_method
 from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
+from sae_bridge.notes import collecting
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.options.table import OPTIONS
 from sae_bridge.survey.records import Survey
@@ -53,6 +54,7 @@ class Plan:
         """The places of the user's functions."""
         return [place for place, estimator in enumerate(self.estimators) if estimator.own]
 
+    @collecting()  # A draw's notes are dropped, here and in a worker.
     def outcome(self, draws: range, n: Sizes) -> Outcome:
         areas = len(self.source.areas)
         outcome = Outcome(

@@ -10,7 +10,7 @@ from sae_bridge.analyses.studies.estimators import (
     Estimator,
     at_weights,
     chosen_methods,
-    method_notes,
+    note_method,
 )
 from sae_bridge.analyses.studies.plan import StudyPlan
 from sae_bridge.analyses.studies.quantity import resolve, surveys_of
@@ -19,16 +19,15 @@ from sae_bridge.analyses.studies.sources.simulated import simulated_population
 from sae_bridge.analyses.studies.sources.source import OUTSIDE, Population, Sizes
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.measure import nouns
-from sae_bridge.flags import Topic, is_about
+from sae_bridge.notes import Topic, is_about, note, retract
 from sae_bridge.options.option import Number, several
 from sae_bridge.survey.records import Survey, records_of
 
 _DESIGN_OF_UNIT = {"child": ("simple", "stratified"), "cluster": ("clusters", "pps")}
 
 
-def make_plan(settings: Mapping[str, Any]) -> tuple[StudyPlan, list[str]]:
+def make_plan(settings: Mapping[str, Any]) -> StudyPlan:
     """In `settings`, each of n, alpha and psi is a list."""
-    notes: list[str] = []
     given, outside = settings["births"], {name: settings[name] for name in OUTSIDE}
     country = given if isinstance(given, Country) else None
     quantity, surveys = surveys_of(country.births[-2:] if country else given, settings)
@@ -36,35 +35,36 @@ def make_plan(settings: Mapping[str, Any]) -> tuple[StudyPlan, list[str]]:
         if not settings[keyword]:
             raise InputError(f"Give at least one value of {keyword}.")
     sizes = [_sizes(n, surveys) for n in settings["n"]]
-    methods = chosen_methods(settings["methods"], quantity, surveys, notes)
-    design, revisited = _design(settings, country, len(surveys), notes)
+    methods = chosen_methods(settings["methods"], quantity, surveys)
+    design, revisited = _design(settings, country, len(surveys))
     alphas, psis = (list(dict.fromkeys(settings[name])) for name in ("alpha", "psi"))
     estimators = at_weights(methods, alphas, psis)
 
     settings = {**settings, "design": design, "revisited": revisited, "own": any(methods.values())}
     shared = settings | {"alpha": alphas[0], "psi": psis[0]}
-    quantity, loaded, options = resolve(quantity, surveys, methods, shared, notes)
+    quantity, loaded, options = resolve(quantity, surveys, methods, shared)
     source: Population
     if country:
-        source = simulated_population(country, quantity, options, settings, outside, notes)
+        source = simulated_population(country, quantity, options, settings, outside)
     else:
         populations = list(map(_without_empty_areas, loaded))
-        source = finite_population(populations, quantity, options, settings, outside, notes)
+        source = finite_population(populations, quantity, options, settings, outside)
     measure, target = source.measure, settings.get("target_rmse")
     if target is not None and target >= 1 and measure.scale.bounded and not measure.as_total:
         raise InputError(f"target_rmse={target:g} must lie between 0 and 1. For 15 per 1,000, give 0.015.")
     if country or source.unit == "child":
         # The study sets the design here, so the advice of `mortality` on it does not apply.
-        notes = [note for note in notes if not is_about(note, Topic.DESIGN)]
+        retract(lambda text: is_about(text, Topic.DESIGN))
     plan = StudyPlan(
         source=source,
         estimators=estimators if BASELINE in methods else (*estimators, Estimator(BASELINE)),
         shown=len(estimators),
-        sizes=tuple(dict.fromkeys(source.sizes(n, notes) for n in sizes)),
+        sizes=tuple(dict.fromkeys(source.sizes(n) for n in sizes)),
         draws=settings["draws"],
         seed=settings["seed"],
     )
-    return plan, method_notes(notes, methods, alphas, psis)
+    note_method(methods, alphas, psis)
+    return plan
 
 
 def _without_empty_areas(survey: Survey) -> Survey:
@@ -88,9 +88,7 @@ def _sizes(n: Any, surveys: Sequence[Survey]) -> Sizes | None:
     return tuple(Number(1, whole=True).check("n", part) for part in parts) * (len(surveys) // len(parts))
 
 
-def _design(
-    settings: Mapping[str, Any], country: Country | None, surveys: int, notes: list[str]
-) -> tuple[str, bool]:
+def _design(settings: Mapping[str, Any], country: Country | None, surveys: int) -> tuple[str, bool]:
     """How a sample is drawn, and whether both surveys of a draw visit the same clusters."""
     unit = settings["unit"]
     design = settings["design"] or _DESIGN_OF_UNIT[unit or ("cluster" if country else "child")][0]
@@ -111,7 +109,7 @@ def _design(
         raise InputError("design='pps' draws each survey's clusters anew. To revisit, use design='clusters'.")
     revisited = bool(country.call.options["revisited"] if country else settings["revisited"])
     if settings["revisited"] and design != "clusters":
-        notes.append("revisited is ignored: no clusters are drawn.")
+        note("revisited is ignored: no clusters are drawn.")
     elif settings["revisited"] and not revisited:
-        notes.append("revisited is ignored: give it to simulate_country.")
+        note("revisited is ignored: give it to simulate_country.")
     return design, revisited and design == "clusters"

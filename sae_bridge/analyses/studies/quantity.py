@@ -14,6 +14,7 @@ from sae_bridge.analyses.studies.models import BY_CLASS, FOR_MEANS, MODELS, NEST
 from sae_bridge.errors import InputError, listing
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.estimators.options import DomainOptions, one_or_two
+from sae_bridge.notes import collecting, note
 from sae_bridge.options.option import several
 from sae_bridge.options.table import OPTIONS
 from sae_bridge.survey.records import Survey
@@ -79,14 +80,12 @@ def resolve(
     surveys: Sequence[Any],
     methods: Mapping[str, Any],
     settings: Mapping[str, Any],
-    notes: list[str],
 ) -> tuple[Quantity, Sequence[Survey], DomainOptions]:
     """The quantity with its keywords, the surveys with its variables, and the estimators' options."""
     # The direct and pooled samples are always formed, for the efficiencies and the sample sizes.
     names = [name for name in methods if name in METHODS] + ["direct", "s1-direct"][: len(surveys)]
     if quantity.of_births:
-        options, found = rates.resolve_options(surveys, {**settings, "method": names})
-        notes += found
+        options = rates.resolve_options(surveys, {**settings, "method": names})
         keywords = {"indicator": options.indicators[0].name, "risk": options.risk, "period": options.period}
         return replace(quantity, keywords=keywords), surveys, options
 
@@ -102,9 +101,11 @@ def resolve(
     # So that its covariates and its transform are checked before any draw.
     names += ["fay-herriot"] * any(name in MODELS and name not in FOR_MEANS for name in methods)
     given = {**settings, **quantity.keywords, "method": names, "post_strata": None}
-    loaded, settled, found = variables.resolve_options(surveys, given)
+    with collecting() as advice:
+        loaded, settled = variables.resolve_options(surveys, given)
     # Totals are scaled alike for every method here, so the advice of `estimate` on them does not apply.
-    notes += [] if settled.measures[0].as_total else found
+    if not settled.measures[0].as_total:
+        note(*advice)
     needed = [name for keyword in _OF_A_CENSUS for name in several(settings.get(keyword) or [])]
     everything = any(name not in quantity.methods for name in methods)
     for place, (survey, own) in enumerate(zip(surveys, loaded, strict=True)):

@@ -17,7 +17,6 @@ _SECONDS_BETWEEN_SAVES = 2.0
 @interruptible()
 def run(
     plan: StudyPlan,
-    notes: list[str],
     *,
     jobs: int | None,
     scheduler: Any,
@@ -25,7 +24,7 @@ def run(
     progress: bool | None,
 ) -> Tally:
     store = None if checkpoint is None else Checkpoint(checkpoint, plan)
-    tally = saved = store.open(notes) if store else plan.empty_tally()
+    tally = saved = store.open() if store else plan.empty_tally()
     last_save = time.monotonic()
     try:
         work = [(plan, range(tally.done, plan.draws))]

@@ -24,13 +24,13 @@ from sae_bridge.analyses.survival.comparison import (
 from sae_bridge.analyses.survival.cox.ph_tests import changing_terms
 from sae_bridge.analyses.survival.description import SurvivalDescription, describe
 from sae_bridge.analyses.survival.fit import SurvivalFit
-from sae_bridge.analyses.survival.inference.wald import small_sample_notes
+from sae_bridge.analyses.survival.inference.wald import note_small_sample
 from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.paper import PaperTable, paper_tables
 from sae_bridge.analyses.survival.regression import applicable, fit_model
 from sae_bridge.analyses.survival.withheld import hidden_terms, without_terms
 from sae_bridge.errors import ConvergenceError, InputError, listing
-from sae_bridge.flags import is_about
+from sae_bridge.notes import collecting, is_about, note, noted
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
@@ -155,29 +155,34 @@ def analyse_survival(
     """
     options = dict(locals())
     call, fitted = Call.of("analyse_survival", options), list(dict.fromkeys(["cox", *chosen_models(models)]))
-    used, notes = applicable(options | {"models": fitted}, fitted)
+    used = applicable(options | {"models": fitted}, fitted)
     with_frailty = build_cohort(formula, data, used)
     cohort = with_frailty.regrouped(frailty=None)
     if not cohort.formula.terms:
         raise InputError(
             "The analysis needs a covariate. Without one, fit a single `model`, or use compare_survival()."
         )
-    shared = (*cohort.notes, *cohort.design_notes())
+    with collecting() as shared:
+        note(*cohort.notes)
+        cohort.note_design()
+    note(*shared)
     comparison = compare(
         cohort, used, call_of_part(call, "compare_survival", models=fitted, frailty=None, horizon=None)
     )
     fits = comparison.fits
     if "cox" not in fits:
-        raise ConvergenceError(next(note for note in comparison.notes if is_about(note, Remark.NO_COX_FIT)))
+        raise ConvergenceError(
+            next(remark for remark in comparison.notes if is_about(remark, Remark.NO_COX_FIT))
+        )
     unused = dict.fromkeys(["models", "ties", "frailty", "midpoints", "cuts"])
     description = describe(cohort, level, horizon, call_of_part(call, "describe_survival", **unused))
-    notes += [*description.notes, *comparison.notes]
+    note(*description.notes, *comparison.notes)
 
     def attempt(what: str, compute: Callable[[], Any]) -> Any:
         try:
             return compute()
         except InputError as error:
-            notes.append(f"{what} could not be computed. {error}")
+            note(f"{what} could not be computed. {error}")
             return None
 
     ratios = {name: attempt(f"The {name} model's ratios", fit.alone_and_joint) for name, fit in fits.items()}
@@ -186,12 +191,12 @@ def analyse_survival(
     if len(kernel.spells) * len(np.unique(kernel.spells.time[kernel.spells.event])) <= _MOST_TIME_CELLS:
         interactions = attempt("The covariate × log time terms", fits["cox"].time_interactions)
     else:
-        notes.append(
+        note(
             "The covariate × log time terms are slow with this many rows and times of death, and were left "
             "out. Round the times, or ask for them with .cox.time_interactions()."
         )
     if interactions is not None:
-        notes += small_sample_notes(interactions, "the coefficient of")
+        note_small_sample(interactions, "the coefficient of")
     frail = variants = None
     if frailty is not None:
         plain, part = (
@@ -207,8 +212,9 @@ def analyse_survival(
             {name: fit_model(ModelMatrix.of(own), "cox", used, part).ratios for name, own in others.items()}
             | {"frailty": frail.ratios}
         )
-        notes += frail.notes
+        note(*frail.notes)
     distances = {name: fit.cox_snell().distance for name, fit in fits.items()}
+    _findings(description.tests, ph_test)
     return SurvivalAnalysis(
         table=comparison.table.assign(cox_snell=comparison.table["model"].map(distances)),
         coefficients=by_model(ratios),
@@ -221,28 +227,26 @@ def analyse_survival(
         cox_variants=variants,
         level=level,
         time_unit=cohort.records.time_unit,
-        notes=tuple(dict.fromkeys([*shared, *notes, *_findings(description.tests, ph_test)])),
+        notes=noted(),
         call=call,
     )
 
 
-def _findings(log_rank: pd.DataFrame, ph_test: pd.DataFrame | None) -> list[str]:
-    notes = []
+def _findings(log_rank: pd.DataFrame, ph_test: pd.DataFrame | None) -> None:
     if len(weak := log_rank["term"][log_rank["p"] > _SCREENING_P]):
-        notes.append(
+        note(
             f"Thawani's screening, a log-rank p of at most {_SCREENING_P}, would leave out "
             f"{listing(weak, 20)}. The joint models here keep every term."
         )
     if ph_test is not None and (changing := changing_terms(ph_test, _ALARMING_P)):
         terms = ph_test["p"].iloc[:-1].count()
         allowing = f", allowing for the {terms} terms by Holm's rule" * int(terms > 1)
-        notes.append(
+        note(
             f"The test of proportional hazards has p < {_ALARMING_P} for {listing(changing, 20)}{allowing}. "
             "A hazard ratio is then an average over the follow-up."
         )
     if ph_test is not None and len(untested := ph_test["term"][ph_test["p"].isna()]):
-        notes.append(
+        note(
             f"There is no test of proportional hazards for {listing(untested, 20)}: there are too few "
             "clusters or deaths, or a category is at risk at only one time of death."
         )
-    return notes

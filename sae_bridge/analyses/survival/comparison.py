@@ -17,7 +17,7 @@ from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.regression import applicable, fit_model
 from sae_bridge.errors import ConvergenceError, InputError, listing
-from sae_bridge.flags import Note
+from sae_bridge.notes import Note, collecting, note, noted
 from sae_bridge.options.option import several
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
@@ -123,10 +123,13 @@ def compare_survival(
     The keywords are those of `survival_model`. Add "piecewise" to `models` to rank it too.
     """
     options = dict(locals())
-    used, notes = applicable(options, chosen_models(models))
+    used = applicable(options, chosen_models(models))
     cohort = build_cohort(formula, data, used)
     result = compare(cohort, used, Call.of("compare_survival", options))
-    return replace(result, notes=(*cohort.notes, *notes, *cohort.design_notes(), *result.notes))
+    note(*cohort.notes)
+    cohort.note_design()
+    note(*result.notes)
+    return replace(result, notes=noted())
 
 
 def chosen_models(models: Any) -> list[str]:
@@ -142,11 +145,13 @@ def call_of_part(call: Call, function: str, **changes: Any) -> Call:
     return Call(function, call.inputs, {k: v for k, v in options.items() if changes.get(k, True) is not None})
 
 
+@collecting()
 def compare(cohort: Cohort, options: Mapping[str, Any], call: Call) -> SurvivalComparison:
     """The comparison, without the cohort's notes. A model that has no fit keeps its row."""
-    matrix, models, shared = ModelMatrix.of(cohort), chosen_models(options["models"]), cohort.design_notes()
+    matrix, models = ModelMatrix.of(cohort), chosen_models(options["models"])
+    with collecting() as of_design:
+        cohort.note_design()
     fits, failures = {}, []
-    notes: list[str] = []
     for name in models:
         try:
             fit = fit_model(
@@ -155,10 +160,10 @@ def compare(cohort: Cohort, options: Mapping[str, Any], call: Call) -> SurvivalC
         except ConvergenceError as error:
             failures.append(error)
             topic = Remark.NO_COX_FIT if name == "cox" else None
-            notes.append(Note(f"The {name} model has no fit, and is not ranked. {error}", topic))
+            note(Note(f"The {name} model has no fit, and is not ranked. {error}", topic))
         else:
-            fits[name] = replace(fit, notes=(*cohort.notes, *shared, *fit.notes))
-            notes += fit.notes
+            fits[name] = replace(fit, notes=(*cohort.notes, *of_design, *fit.notes))
+            note(*fit.notes)
     if not fits:
         raise failures[0]
     rows = {name: [getattr(fit, criterion) for criterion in _CRITERIA] for name, fit in fits.items()}
@@ -167,6 +172,7 @@ def compare(cohort: Cohort, options: Mapping[str, Any], call: Call) -> SurvivalC
     table = table.assign(delta_aic=ranked - ranked.min(), rank=ranked.rank(method="first"))
     table = table.sort_values("rank", kind="stable").rename_axis("model").reset_index()
     best = table["model"].iloc[0] if ranked.notna().any() else None
+    _slight_lead(table)
     return SurvivalComparison(
         table=table,
         fits=fits,
@@ -174,20 +180,20 @@ def compare(cohort: Cohort, options: Mapping[str, Any], call: Call) -> SurvivalC
         level=options["level"],
         time_unit=cohort.records.time_unit,
         _cohort=cohort,
-        notes=(*dict.fromkeys(notes), *_slight_lead(table)),
+        notes=noted(),
         call=call,
     )
 
 
-def _slight_lead(table: pd.DataFrame) -> list[str]:
+def _slight_lead(table: pd.DataFrame) -> None:
     # Differences of AIC grow with the design effect, and so does their noise.
     effect = max(1.0, table["df_effective"].iloc[0] / max(table["df"].iloc[0], 1))
     close = table[(table["rank"] > 1) & (table["delta_aic"] < _SLIGHT_LEAD * effect)]
     if close.empty:
-        return []
+        return
     rivals = listing(f"{row.model} ({row.delta_aic:.1f} behind)" for row in close.itertuples())
     text = (
         f"The lead of {table['model'].iloc[0]} in AIC is slight: the data can hardly tell it from {rivals}. "
         "Another sample could rank them differently."
     )
-    return [Note(text, Remark.SLIGHT_LEAD)]
+    note(Note(text, Remark.SLIGHT_LEAD))

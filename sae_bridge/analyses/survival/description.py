@@ -12,13 +12,14 @@ from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
 from sae_bridge.analyses.survival.cohort.records import PERIOD
-from sae_bridge.analyses.survival.inference.wald import small_sample_notes, tabulate_tests
-from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes, log_rank, roughly
+from sae_bridge.analyses.survival.inference.wald import note_small_sample, tabulate_tests
+from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, log_rank, note_late_entry, roughly
 from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.analyses.survival.withheld import at_round_times, hidden_groups
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.flags import Flag
 from sae_bridge.formula import expression
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
@@ -132,7 +133,10 @@ def describe_survival(
     options = dict(locals())
     cohort = build_cohort(formula, data, options)
     result = describe(cohort, level, horizon, Call.of("describe_survival", options))
-    return replace(result, notes=(*cohort.notes, *cohort.design_notes(), *result.notes))
+    note(*cohort.notes)
+    cohort.note_design()
+    note(*result.notes)
+    return replace(result, notes=noted())
 
 
 class Grouping(NamedTuple):
@@ -183,14 +187,13 @@ def _quartiles(numbers: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     return np.searchsorted(cuts, numbers), (f"up to {cuts[0]:.8g}", *middle, f"over {cuts[-1]:.8g}")
 
 
+@collecting()
 def describe(cohort: Cohort, level: float, horizon: float | None, call: Call) -> SurvivalDescription:
     """The description, without the cohort's notes."""
     people, rows, curves, tests, estimates = cohort.people, [], [], [], {}
     horizon = float(horizon or people.time.max())
-    notes = [
-        f"For its curves and log-rank test, {variable.label} is cut at its quartiles."
-        for variable in compress(cohort.formula.variables, at_quartiles(cohort))
-    ]
+    for variable in compress(cohort.formula.variables, at_quartiles(cohort)):
+        note(f"For its curves and log-rank test, {variable.label} is cut at its quartiles.")
     for number, (term, group, names) in enumerate(groupings(cohort)):
         spells, into = replace(people, x=group[:, None]).merged()
         if number:
@@ -201,9 +204,7 @@ def describe(cohort: Cohort, level: float, horizon: float | None, call: Call) ->
             design = cohort.design(np.searchsorted(members, into[who]), who)
             slots = evenly(curve.sets.size, curve.sets.size if design is None else _MOST_TIMES)
             if len(slots) < curve.sets.size:
-                notes.append(
-                    f"Under a design, a curve is listed at no more than {_MOST_TIMES} of its deaths' times."
-                )
+                note(f"Under a design, a curve is listed at no more than {_MOST_TIMES} of its deaths' times.")
             band, own = curve.table(slots, design, level), curve.spells
             curves.append(band.assign(term=term, group=name))
             survival, high, low = (
@@ -219,21 +220,19 @@ def describe(cohort: Cohort, level: float, horizon: float | None, call: Call) ->
     lower, upper = np.clip(normal_limits(found["mean"].to_numpy(), found["se"].to_numpy(), level), 0, horizon)
     means = found.assign(horizon=horizon, lower=lower, upper=upper)
     medians = found.assign(lower=found["from"], upper=found["to"])
-    notes += late_entry_notes(estimates, "The Kaplan–Meier curve", refuse=True)
-    notes += small_sample_notes(tested.dropna(subset="chisq"), "the log-rank test of")
+    note_late_entry(estimates, "The Kaplan–Meier curve", refuse=True)
+    note_small_sample(tested.dropna(subset="chisq"), "the log-rank test of")
     if len(bare := table[table["lower"].isna()]):
-        notes.append(
+        note(
             "A group with no deaths, no survivors or a single cluster has no limits: "
             f"{listing(bare['term'] + '[' + bare['group'] + ']')}."
         )
     if untested := tested["term"][tested["chisq"].isna()].tolist():
-        notes.append(f"There is no log-rank test of {listing(untested)}: too few groups, deaths or clusters.")
+        note(f"There is no log-rank test of {listing(untested)}: too few groups, deaths or clusters.")
     if uncounted := int((people.event & (people.entry > 0) & (people.entry >= people.time)).sum()):
-        notes.append(
-            f"The curves and tests leave out {counted(uncounted, 'death')} in the very unit of entry."
-        )
+        note(f"The curves and tests leave out {counted(uncounted, 'death')} in the very unit of entry.")
     if cohort.records.are_births and (people.upper - people.lower)[people.event].max() > 1:
-        notes.append(
+        note(
             "Later ages at death are whole years, which biases the Kaplan–Meier curves from 24 months on. "
             "For rates, use the life table of mortality()."
         )
@@ -247,6 +246,6 @@ def describe(cohort: Cohort, level: float, horizon: float | None, call: Call) ->
         level=level,
         time_unit=cohort.records.time_unit,
         _cohort=cohort,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=noted(),
         call=call,
     )

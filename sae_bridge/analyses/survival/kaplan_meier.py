@@ -12,6 +12,7 @@ from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihoo
 from sae_bridge.analyses.survival.cox.risk_sets import RiskSets
 from sae_bridge.analyses.survival.inference.wald import Support, Test, Wald
 from sae_bridge.errors import InputError, listing
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import divide
 from sae_bridge.numeric.intervals import normal_quantile
 from sae_bridge.survey.design import Sandwich
@@ -134,11 +135,11 @@ def roughly(time: float) -> float:
     return float(f"{time:.2g}")
 
 
-def late_entry_notes(curves: Mapping[str, KaplanMeier], what: str, *, refuse: bool = False) -> list[str]:
+def note_late_entry(curves: Mapping[str, KaplanMeier], what: str, *, refuse: bool = False) -> None:
     """`curves` are by the name of their group, which is empty for everyone. `refuse` a ruined one."""
     late = {name: curve.first_thin_stretch() for name, curve in curves.items() if curve.spells.entry.any()}
     if not (thin := {name: stretch for name, stretch in late.items() if stretch}):
-        return []
+        return
     (first, (cause, ruined)), *others = sorted(thin.items(), key=lambda item: not item[1][1])
     also = f"The same kind of thing affects {listing(name for name, _ in others)}. " if others else ""
     text = (
@@ -148,7 +149,7 @@ def late_entry_notes(curves: Mapping[str, KaplanMeier], what: str, *, refuse: bo
     )
     if ruined and refuse:
         raise InputError(f"{text} The ratios of survival_model need no such change.")
-    return [text]
+    note(text)
 
 
 def log_rank(cohort: Cohort, spells: Spells, into: np.ndarray) -> Test:

@@ -13,6 +13,7 @@ from sae_bridge.errors import InputError, listing
 from sae_bridge.files import tables
 from sae_bridge.files.covariates import tidied
 from sae_bridge.flags import Flag, flag_column
+from sae_bridge.notes import collecting, warn_of_doubts
 from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.numeric.newton import invert
 
@@ -33,10 +34,13 @@ class _Profiles:
         matrix, cohort = fit.matrix, fit.matrix.cohort
         if isinstance(data, Mapping | pd.Series):
             data = _frame(dict(data))
-        table = tables.as_table(data, "the covariates to predict for")
-        labelled = [name for name, values in cohort.records.covariates.items() if values.dtype.kind == "O"]
-        self.values, notes = tidied(table, cohort.formula.covariates, labelled)
-        tables.warn_of_doubts(notes)
+        with collecting() as notes:
+            table = tables.as_table(data, "the covariates to predict for")
+            labelled = [
+                name for name, values in cohort.records.covariates.items() if values.dtype.kind == "O"
+            ]
+            self.values = tidied(table, cohort.formula.covariates, labelled)
+        warn_of_doubts(notes)
         self.x = (matrix.coding.matrix(self.values) - matrix.centre) / matrix.scale
         self.baseline = np.zeros(len(self.x), dtype=np.intp)
         if "baseline_by" in cohort.records.columns:

@@ -16,12 +16,13 @@ from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihoo
 from sae_bridge.analyses.survival.estimate import Estimate, Specification, estimate
 from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.inference.tables import parameter_table, ratio_table, term_tests
-from sae_bridge.analyses.survival.inference.wald import small_sample_notes
-from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, late_entry_notes, roughly
+from sae_bridge.analyses.survival.inference.wald import note_small_sample
+from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, note_late_entry, roughly
 from sae_bridge.analyses.survival.keywords import Metric, Model, Ties
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.errors import ConvergenceError, InputError, counted, listing
 from sae_bridge.formula import refuse_collinear
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.grouped import sum_by
 from sae_bridge.numeric.newton import invert
 from sae_bridge.options.table import public
@@ -66,48 +67,53 @@ def survival_model(
     months for births, and nowhere for a table, unless it is given.
     """
     options = dict(locals())
-    used, notes = applicable(options, [model])
+    used = applicable(options, [model])
     cohort = build_cohort(formula, data, used)
     if used["frailty"] is not None and cohort.has_design:
         design = [name for name in DESIGN if name in cohort.records.columns]
-        notes.append(
+        note(
             f"A frailty model is not design-based, so these were ignored: {listing(design)}. Its estimates "
             "are unweighted. For a weighted fit, use `cluster` in place of `frailty`."
         )
         cohort = cohort.without_design()
     matrix = ModelMatrix.of(cohort, merge=used["frailty"] is None)
     fit = fit_model(matrix, model, used, Call.of("survival_model", options))
-    return replace(fit, notes=(*cohort.notes, *notes, *cohort.design_notes(), *fit.notes))
+    note(*cohort.notes)
+    cohort.note_design()
+    note(*fit.notes)
+    return replace(fit, notes=noted())
 
 
-def applicable(options: Mapping[str, Any], models: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
+def applicable(options: Mapping[str, Any], models: Sequence[str]) -> dict[str, Any]:
     """The options, less those that none of the models uses, and a note of them."""
-    used, notes = dict(options), []
+    used = dict(options)
     for owner, model in MODELS.items():
         given = [name for name, default in model.options.items() if options.get(name, default) != default]
         if given and owner not in models:
-            notes.append(f"Only the {owner} model uses {listing(given)}, so that was ignored.")
+            note(f"Only the {owner} model uses {listing(given)}, so that was ignored.")
             used |= model.options
     if used["midpoints"] and list(models) == ["cox"]:
-        notes.append("Cox's model uses completed units, so midpoints was ignored.")
+        note("Cox's model uses completed units, so midpoints was ignored.")
         used["midpoints"] = False
-    return used, notes
+    return used
 
 
+@collecting()
 def fit_model(matrix: ModelMatrix, name: str, options: Mapping[str, Any], call: Call) -> SurvivalFit:
     """One model, with only the notes that are its own."""
-    model, notes = _specify(matrix, name, options)
+    model = _specify(matrix, name, options)
     fit, fitter = estimate(matrix, model), None
     if fit.suits_lifelines:
         try:
             fit, fitter, remarks = fit.through_lifelines()
-            notes += remarks
+            note(*remarks)
         except ConvergenceError as error:
-            notes.append(f"{error} The estimates are those of Newton's method, whose maximum is verified.")
-    return _result(fit, fitter, (*notes, *_cautions(fit)), call)
+            note(f"{error} The estimates are those of Newton's method, whose maximum is verified.")
+    _cautions(fit)
+    return _result(fit, fitter, call)
 
 
-def _specify(matrix: ModelMatrix, name: str, options: Mapping[str, Any]) -> tuple[Specification, list[str]]:
+def _specify(matrix: ModelMatrix, name: str, options: Mapping[str, Any]) -> Specification:
     cohort, level = matrix.cohort, options["level"]
     metric = options.get("metric") or MODELS[name].metrics[0]
     if metric not in MODELS[name].metrics:
@@ -120,8 +126,8 @@ def _specify(matrix: ModelMatrix, name: str, options: Mapping[str, Any]) -> tupl
         _check_cox(matrix)
         return Specification(
             name, metric, level, options["ties"], frailty="frailty" in cohort.records.columns
-        ), []
-    people, notes = cohort.people, []
+        )
+    people = cohort.people
     if (instant := people.upper == 0).any():
         raise InputError(
             "A parametric model cannot take a death at exactly time 0, as in "
@@ -129,16 +135,12 @@ def _specify(matrix: ModelMatrix, name: str, options: Mapping[str, Any]) -> tupl
             "resolution=1: a death at 0 then lies in [0, 1)."
         )
     if not cohort.records.unit and not (people.time[people.event] % 1).any():
-        notes.append(
-            "The times are whole numbers, taken as exact. If they are completed units, give resolution=1."
-        )
+        note("The times are whole numbers, taken as exact. If they are completed units, give resolution=1.")
     cuts: tuple[float, ...] = ()
     if name == "piecewise":
         cuts = cohort.cuts if options["cuts"] is None else _checked_cuts(cohort, options["cuts"])
-        notes.append(
-            f"The hazard is constant between the cuts at {listing((f'{c:g}' for c in (0, *cuts)), 20)}."
-        )
-    return Specification(name, metric, level, cuts=cuts), notes
+        note(f"The hazard is constant between the cuts at {listing((f'{c:g}' for c in (0, *cuts)), 20)}.")
+    return Specification(name, metric, level, cuts=cuts)
 
 
 def _check_cox(matrix: ModelMatrix) -> None:
@@ -174,34 +176,33 @@ def _checked_cuts(cohort: Cohort, given: Any) -> tuple[float, ...]:
     return tuple(cuts.tolist())
 
 
-def _cautions(fit: Estimate) -> list[str]:
-    spells, deaths, notes = fit.matrix.spells, fit.matrix.cohort.deaths, []
+def _cautions(fit: Estimate) -> None:
+    spells, deaths = fit.matrix.spells, fit.matrix.cohort.deaths
     if deaths < _FEW_DEATHS * fit.df:
-        notes.append(
+        note(
             f"There are only {counted(deaths, 'death')} for {counted(fit.df, 'parameter')}, so the limits "
             "and p-values are rough."
         )
     # A cluster's own residuals sum to 0 in a term that it alone carries, so the sandwich misses them.
     effects = (np.diag(fit.covariance) / np.diag(invert(fit.point.information)))[fit.slopes]
     if shrunk := list(compress(fit.matrix.coding.names, effects < _LEAST_DESIGN_EFFECT)):
-        notes.append(
+        note(
             f"The design-based standard error of {listing(shrunk)} is under half the model-based one. It is "
             "probably too small, as happens when a term rests on very few clusters or deaths. Merge rare "
             "categories."
         )
     if (uncounted := deaths - _deaths_counted(fit)) > 0:
-        notes.append(f"Cox's model leaves out {counted(uncounted, 'death')} in the very unit of entry.")
+        note(f"Cox's model leaves out {counted(uncounted, 'death')} in the very unit of entry.")
     if fit.frailty is not None and not fit.frailty.variance:
-        notes.append("The frailty variance is estimated as 0, so the fit is that of the plain Cox model.")
+        note("The frailty variance is estimated as 0, so the fit is that of the plain Cox model.")
     if fit.model.name == "cox" and spells.entry.any() and not spells.baseline.any():
         # No warning, as the ratios are sound.
-        notes += late_entry_notes({"": KaplanMeier(spells)}, "Predicted survival")
+        note_late_entry({"": KaplanMeier(spells)}, "Predicted survival")
     if spells.entry.all():
-        notes.append(
+        note(
             f"Nobody is followed before about time {roughly(spells.entry.min()):g}, so predicted survival "
             + ("is conditional on reaching it." if fit.model.name == "cox" else "extrapolates back to 0.")
         )
-    return notes
 
 
 def _deaths_counted(fit: Estimate) -> int:
@@ -210,7 +211,7 @@ def _deaths_counted(fit: Estimate) -> int:
     return fit.matrix.cohort.deaths
 
 
-def _result(fit: Estimate, fitter: Any, notes: tuple[str, ...], call: Call) -> SurvivalFit:
+def _result(fit: Estimate, fitter: Any, call: Call) -> SurvivalFit:
     cohort, model, loglik = fit.matrix.cohort, fit.model, fit.point.loglik
     parameters, deaths = parameter_table(fit, model.metric), _deaths_counted(fit)
     frailty = frailties = None
@@ -220,6 +221,7 @@ def _result(fit: Estimate, fitter: Any, notes: tuple[str, ...], call: Call) -> S
         frailties = pd.DataFrame({"group": groups, "frailty": np.exp(fit.frailty.effects)})
     # As in R, the size of a Cox fit is its number of deaths.
     size = deaths if model.name == "cox" else len(cohort.used)
+    note_small_sample(parameters, "the coefficient of")
     return SurvivalFit(
         model=model.name,
         metric=model.metric,
@@ -244,6 +246,6 @@ def _result(fit: Estimate, fitter: Any, notes: tuple[str, ...], call: Call) -> S
         frailties=frailties,
         _estimate=fit,
         _fitter=fitter,
-        notes=(*notes, *small_sample_notes(parameters, "the coefficient of")),
+        notes=noted(),
         call=call,
     )

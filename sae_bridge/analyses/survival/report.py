@@ -21,7 +21,7 @@ from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.inference.wald import ORDINARY, rests_on_few
 from sae_bridge.analyses.survival.paper import coefficient_labels, term_labels
 from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.flags import is_about
+from sae_bridge.notes import is_about
 from sae_bridge.report.figures import style
 from sae_bridge.report.layers import Layer
 from sae_bridge.report.story import Picture, Story, Table, in_words, p_value

@@ -15,6 +15,7 @@ from sae_bridge.analyses.unit_level.sample import Sample, read_sample
 from sae_bridge.errors import ConvergenceError, InputError, counted
 from sae_bridge.files.tables import Source
 from sae_bridge.formula import parse_formula
+from sae_bridge.notes import note, noted
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
@@ -56,14 +57,14 @@ def nested_error(
     area's outcomes, which is averaged over `simulations` censuses. `draws` bootstrap samples give the MSE.
     """
     given = dict(locals())
-    notes = _settle(given)
-    sample = read_sample(parse_formula(formula), data, area, missing, notes)
+    _settle(given)
+    sample = read_sample(parse_formula(formula), data, area, missing)
     model = _model(sample, method)
-    scale = _scale(sample, model, given, notes)
+    scale = _scale(sample, model, given)
     if means is not None:
-        population = from_means(means, size, sample, notes)
+        population = from_means(means, size, sample)
     else:
-        population = from_census(given["census"], census_excludes_sample, sample, notes)
+        population = from_census(given["census"], census_excludes_sample, sample)
     y = scale.forward(sample.y)
     fit = model.fit(y[None])
     if fit.ratio[0] >= LARGEST_RATIO or fit.sigma2_e[0] <= 1e-24 * (y @ y) / len(y):
@@ -72,14 +73,14 @@ def nested_error(
             "an outcome that is measured by area, use fay_herriot()."
         )
     work = Workings(sample, population, scale, model, y, fit)
-    notes += assumptions(sample, model, y, fit, indicator != "mean" or transform is not None)
+    assumptions(sample, model, y, fit, indicator != "mean" or transform is not None)
     # The call never saves records, and a copy of a census would double the memory.
     given |= {name: given[name][:0] for name in ("data", "census") if isinstance(given[name], pd.DataFrame)}
     call = Call.of("nested_error", given)
-    return NestedErrorFit(**work.fields(call.options), notes=tuple(dict.fromkeys(notes)), call=call)
+    return NestedErrorFit(**work.fields(call.options), notes=noted(), call=call)
 
 
-def _settle(given: dict[str, Any]) -> list[str]:
+def _settle(given: dict[str, Any]) -> None:
     """Refuse options that do not fit together. Ignoring one would answer another question than was asked."""
     indicator, line, transform, shift, power = (
         given[name] for name in ("indicator", "line", "transform", "shift", "power")
@@ -109,8 +110,8 @@ def _settle(given: dict[str, Any]) -> list[str]:
         if faulty:
             raise InputError(message)
     if 0 < given["draws"] < _FEW_DRAWS:
-        return [f"With {counted(given['draws'], 'bootstrap sample')}, the MSE is rough. Use 200 or more."]
-    return []
+        note(f"With {counted(given['draws'], 'bootstrap sample')}, the MSE is rough. Use 200 or more.")
+        return
 
 
 def _model(sample: Sample, method: str) -> Model:
@@ -130,7 +131,7 @@ def _model(sample: Sample, method: str) -> Model:
     return model
 
 
-def _scale(sample: Sample, model: Model, given: dict[str, Any], notes: list[str]) -> Scale:
+def _scale(sample: Sample, model: Model, given: dict[str, Any]) -> Scale:
     shift, line, power = given["shift"], given["line"], given["power"]
     if line is not None and not sample.y.min() < line <= sample.y.max():
         side = "No" if line <= sample.y.min() else "Every"
@@ -140,7 +141,7 @@ def _scale(sample: Sample, model: Model, given: dict[str, Any], notes: list[str]
                 f"{said} They run from {sample.y.min():g} to {sample.y.max():g}. Either the line is in "
                 "another unit, or the sample says nothing of it. Give line= in the outcome's own unit."
             )
-        notes.append(said)
+        note(said)
     if given["transform"] is None:
         return Scale()
     if low := int((sample.y + shift <= 0).sum()):
@@ -151,5 +152,5 @@ def _scale(sample: Sample, model: Model, given: dict[str, Any], notes: list[str]
     if given["transform"] == "box-cox" and power is None:
         power = best_power(model, sample.y + shift)
         end = ", at an end of its range" * (power in POWERS)
-        notes.append(f"The Box–Cox power is estimated as {power:.3g}{end}. The MSE takes it as known.")
+        note(f"The Box–Cox power is estimated as {power:.3g}{end}. The MSE takes it as known.")
     return Scale(float(power or 0), shift)

@@ -6,7 +6,7 @@ from scipy.special import chdtrc, ndtr, ndtri
 
 from sae_bridge.analyses.unit_level.model import Fits, Model
 from sae_bridge.analyses.unit_level.sample import Sample
-from sae_bridge.flags import doubt
+from sae_bridge.notes import doubt, note
 from sae_bridge.numeric.arrays import Floats
 
 _FEWEST_FOR_SPREAD = 5
@@ -51,31 +51,31 @@ def in_groups(fitted: Floats, residual: Floats, fewest: int) -> tuple[pd.DataFra
     return trend[trend["n"] >= fewest], quantiles
 
 
-def assumptions(sample: Sample, model: Model, y: Floats, fit: Fits, needs_normality: bool) -> list[str]:
+def assumptions(sample: Sample, model: Model, y: Floats, fit: Fits, needs_normality: bool) -> None:
     """Notes on what the model leaves out, doubtful where the residuals show that it matters."""
     units, areas = standardised(model, y, fit)
-    notes = [_weights(sample.weight, model, units)]
+    note(_weights(sample.weight, model, units))
     if sample.clustered:
-        notes.append(
+        note(
             "The model ignores the survey's clusters. Where a cluster's records are alike, the intervals are "
             "too narrow. estimate() allows for that."
         )
     if fit.ratio[0] == 0:
-        notes.append(
+        note(
             doubt(
                 "The variance between areas is estimated as 0, so the covariates alone predict every area, "
                 "and the bootstrap MSE is likely to be too small."
             )
         )
     if len(np.unique(sample.y)) == 2:
-        notes.append(
+        note(
             "The outcome has only two values, and this model is linear, so estimates and limits can fall "
             "outside them. estimate(method='smoothed') has a model for proportions."
         )
     shape = normality(units, areas).iloc[0]
     far = abs(shape["skewness"]) > 0.5 or abs(shape["excess_kurtosis"]) > 2
     if needs_normality and far and shape["p"] < _STRONG_EVIDENCE:
-        notes.append(
+        note(
             doubt(
                 f"The residuals are far from normal (skewness {shape['skewness']:.2f}, excess kurtosis "
                 f"{shape['excess_kurtosis']:.2f}). This indicator is then biased, by more than its MSE "
@@ -83,13 +83,12 @@ def assumptions(sample: Sample, model: Model, y: Floats, fit: Fits, needs_normal
             )
         )
     if needs_normality and (unlike := _unlike(model, model.x @ fit.beta[0] / fit.sigma2_e**0.5, units)):
-        notes.append(
+        note(
             doubt(
                 f"The areas differ in {unlike}, which the model takes to be the same in all. The intervals "
                 "of this indicator are then too narrow. Add covariates, or fit groups of like areas apart."
             )
         )
-    return notes
 
 
 def _unlike(model: Model, fitted: Floats, residual: Floats) -> str:

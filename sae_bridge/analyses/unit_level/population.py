@@ -24,8 +24,8 @@ from sae_bridge.files.tables import (
     numbers,
     with_missing,
 )
-from sae_bridge.flags import doubt, reworded
 from sae_bridge.formula import Coding
+from sae_bridge.notes import collecting, doubt, note, noted, reworded
 from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.numeric.grouped import number_patterns
 from sae_bridge.survey.named_codes import with_named_codes
@@ -71,32 +71,31 @@ class Population:
         return place[sample.group]
 
 
-def from_means(source: Source, size: str | None, sample: Sample, notes: list[str]) -> Population:
+def from_means(source: Source, size: str | None, sample: Sample) -> Population:
     key = sample.area_column
     table = area_rows(as_table(source, "means", needs=[key, size], text=[key]), key, list(sample.areas))
     table = with_missing(table, sample.frame.attrs["missing"])
-    notes += table.notes
     areas = np.asarray(labels(table, key, "area"), object)
     if (twice := pd.Index(areas).duplicated()).any():
         raise InputError(
             f"{table.name} has several rows for {_named(pd.unique(areas[twice]))}. Keep one row for each "
             "area. If its rows are people, give it as census=."
         )
-    x = _mean_matrix(table, areas, sample, notes)
+    x = _mean_matrix(table, areas, sample)
     if size is None:
         sizes = np.full(len(areas), np.inf)
-        notes.append("No size was given, so the sample is taken to be a negligible part of each area.")
+        note("No size was given, so the sample is taken to be a negligible part of each area.")
     elif (empty := ~((sizes := numbers(table, size, "size")) > 0)).any():
         raise InputError(
             f"Column {size!r} of {table.name} gives no population for {_named(areas[empty])}. Fill it in, "
             "or leave out those rows."
         )
-    names, group = _as_given(table, key, areas), _matched(areas, sample, table.name, notes)
+    names, group = _as_given(table, key, areas), _matched(areas, sample, table.name)
     found = Population(names, sizes, group, np.arange(len(areas)), x, np.where(np.isinf(sizes), 1, sizes))
-    return _checked(found, sample, table.name, notes)
+    return _checked(found, sample, table.name)
 
 
-def _mean_matrix(table: Table, areas: np.ndarray, sample: Sample, notes: list[str]) -> Floats:
+def _mean_matrix(table: Table, areas: np.ndarray, sample: Sample) -> Floats:
     """The mean of a function is not the function of the mean, so each column needs a mean of its own."""
     coding, titles = sample.coding, list(table.frame.columns)
     used = sample.frame.iloc[sample.rows]
@@ -113,7 +112,7 @@ def _mean_matrix(table: Table, areas: np.ndarray, sample: Sample, notes: list[st
         title = match_column(titles, name, table.name)
         if title or plain:
             title = title or find_column(titles, needs[0], table.name)
-            x[:, place] = numbers(table, title, notes=notes)
+            x[:, place] = numbers(table, title, checked=True)
             if (gaps := np.isnan(x[:, place])).any():
                 raise InputError(
                     f"Column {title!r} of {table.name} is blank for {_named(areas[gaps])}. Fill it in, or "
@@ -129,13 +128,13 @@ def _mean_matrix(table: Table, areas: np.ndarray, sample: Sample, notes: list[st
     if derived:
         # These terms are the same for all of an area's units. Any record can stand in for the others.
         frame = used.iloc[np.zeros(len(areas), int)].set_axis(table.frame.index)
-        own = _covariates(table, [name for needs in derived.values() for name in needs], sample, notes)
+        own = _covariates(table, [name for needs in derived.values() for name in needs], sample)
         frame[list(own)] = own
         x[:, list(derived)] = _matrix(coding, frame, table.name)[:, list(derived)]
     return x
 
 
-def from_census(source: Source, excludes_sample: bool, sample: Sample, notes: list[str]) -> Population:
+def from_census(source: Source, excludes_sample: bool, sample: Sample) -> Population:
     key, needs = sample.area_column, sample.coding.formula.covariates
 
     def pick(titles: list[str], name: str) -> list[str]:
@@ -147,7 +146,6 @@ def from_census(source: Source, excludes_sample: bool, sample: Sample, notes: li
     )
     table = with_missing(table, sample.frame.attrs["missing"])
     titles = pick(list(table.frame.columns), table.name)
-    notes += table.notes
     cell = number_patterns(_comparable(table.frame[title]) for title in titles)
     # Cells are numbered as they first appear.
     first = np.flatnonzero(np.diff(np.maximum.accumulate(cell), prepend=-1))
@@ -155,8 +153,8 @@ def from_census(source: Source, excludes_sample: bool, sample: Sample, notes: li
     count = np.bincount(cell).astype(float) if merged else np.ones(len(cell))
 
     def read(rows: Table) -> tuple[pd.Categorical, Floats]:
-        areas = labels(rows, key, "area", notes)
-        return areas, _matrix(sample.coding, _covariates(rows, list(needs), sample, notes), rows.name)
+        areas = labels(rows, key, "area", respell=True)
+        return areas, _matrix(sample.coding, _covariates(rows, list(needs), sample), rows.name)
 
     cells = table._replace(frame=table.frame.iloc[first]) if merged else table
     try:
@@ -167,13 +165,13 @@ def from_census(source: Source, excludes_sample: bool, sample: Sample, notes: li
         raise
     check_limit(table.name, len(areas.categories), "areas")
     names, area = areas.categories.to_numpy(), areas.codes.astype(np.intp)
-    group = _matched(names, sample, table.name, notes)
+    group = _matched(names, sample, table.name)
     found = Population(
         _as_given(cells, key, names), np.bincount(area, count), group, area, x, count, excludes_sample
     )
     if excludes_sample:
         found = replace(found, size=found.size + found.of_areas(np.bincount(sample.group)))
-    return _checked(found, sample, table.name, notes)
+    return _checked(found, sample, table.name)
 
 
 def _comparable(values: pd.Series) -> np.ndarray:
@@ -184,25 +182,25 @@ def _comparable(values: pd.Series) -> np.ndarray:
     return pd.factorize(values)[0]
 
 
-def _covariates(table: Table, names: list[str], sample: Sample, notes: list[str]) -> pd.DataFrame:
+def _covariates(table: Table, names: list[str], sample: Sample) -> pd.DataFrame:
     """What is a category in the sample is one here too."""
     columns = {}
     # One column at a time, and no copy of those that were right as they stood: a census is large.
     for name in dict.fromkeys(names):
-        own, kind, more = column(table, name), sample.frame[name].dtype.kind, list[str]()
+        own, kind = column(table, name), sample.frame[name].dtype.kind
         category = kind == "O" or name in sample.coding.formula.categories
         trees = [v.expression for v in sample.coding.formula.variables]
-        if any(tree.named(name) for tree in trees):
-            loaded = Table(carried(table, [name], None, more, [name] * category), table.name)
-            values = with_named_codes(trees, loaded, more)[name].set_axis(own.index)
-        elif kind == "b" and own.dtype.kind in "iuf" and own.isin([0, 1]).all():
-            values = own.astype(bool)
-        elif kind in "iuf" and own.dtype.kind == "O" and not category:
-            values = pd.Series(numbers(table, name, notes=more), own.index)
-        else:
-            frame, more = covariates(table, [name], [name] * category)
-            values = frame[name]
-        notes += [reworded(note, f"In {table.name}: {note}") for note in more]
+        with collecting() as more:
+            if any(tree.named(name) for tree in trees):
+                loaded = Table(carried(table, [name], None, [name] * category), table.name)
+                values = with_named_codes(trees, loaded)[name].set_axis(own.index)
+            elif kind == "b" and own.dtype.kind in "iuf" and own.isin([0, 1]).all():
+                values = own.astype(bool)
+            elif kind in "iuf" and own.dtype.kind == "O" and not category:
+                values = pd.Series(numbers(table, name, checked=True), own.index)
+            else:
+                values = covariates(table, [name], [name] * category)[name]
+        note(*(reworded(text, f"In {table.name}: {text}") for text in more if text not in noted()))
         columns[name] = own if own.dtype.kind in "iuf" and values.equals(own) else values
     return pd.DataFrame(columns, index=table.frame.index, copy=False)
 
@@ -231,11 +229,11 @@ def _named(areas: np.ndarray) -> str:
     return f"{counted(len(areas), 'area')} ({listing(areas, 8)})"
 
 
-def _matched(areas: np.ndarray, sample: Sample, name: str, notes: list[str]) -> np.ndarray:
+def _matched(areas: np.ndarray, sample: Sample, name: str) -> np.ndarray:
     match = match_names(sample.areas, areas, sides=("the sample", name))
     if not match.pairs:
         raise InputError(f"No area of the sample is in {name}. {match.leftovers()} Name them alike in both.")
-    notes += match.notes
+    note(*match.notes)
     if match.left_only:
         lacking = f"There is no population in {name} for {counted(len(match.left_only), 'sampled area')}."
         # Each of them could be one of the unsampled areas, which would then be predicted without its records.
@@ -244,16 +242,14 @@ def _matched(areas: np.ndarray, sample: Sample, name: str, notes: list[str]) -> 
                 f"{lacking} {match.leftovers()} If these are the same areas, name them alike in both. If "
                 f"not, add the sampled ones to {name}, or leave their records out."
             )
-        notes.append(
-            f"{lacking} Those records inform the fit, but their areas get no estimate. {match.leftovers()}"
-        )
+        note(f"{lacking} Those records inform the fit, but their areas get no estimate. {match.leftovers()}")
     if match.right_only:
-        notes.append(f"The covariates alone predict {_named(np.array(match.right_only))}, with no sample.")
+        note(f"The covariates alone predict {_named(np.array(match.right_only))}, with no sample.")
     ours = {theirs: own for own, theirs in match.pairs.items()}
     return sample.areas.get_indexer([ours.get(area) for area in areas])
 
 
-def _checked(population: Population, sample: Sample, name: str, notes: list[str]) -> Population:
+def _checked(population: Population, sample: Sample, name: str) -> Population:
     if (short := population.size < population.of_areas(np.bincount(sample.group))).any():
         raise InputError(
             f"The population in {name} is smaller than the sample for {_named(population.names[short])}. "
@@ -283,5 +279,5 @@ def _checked(population: Population, sample: Sample, name: str, notes: list[str]
             "this population. Convert one to the other, with shares from 0 to 1, or leave out that term."
         )
     if far.any():
-        notes.append(doubt(f"{outside(far)} With no sample there, the model extrapolates. Check the unit."))
+        note(doubt(f"{outside(far)} With no sample there, the model extrapolates. Check the unit."))
     return population

@@ -11,6 +11,7 @@ from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.limits import check_limit
 from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, numbers, with_missing
 from sae_bridge.formula import Coding, Formula
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.survey.answers import as_numbers, names_of_codes
 from sae_bridge.survey.named_codes import formula_columns
@@ -56,7 +57,6 @@ def read_sample(
     data: Source | Survey,
     area: str | None,
     missing: Mapping[str, Any] | None,
-    notes: list[str],
 ) -> Sample:
     if formula.response is None or formula.response.factor:
         raise InputError("The formula needs an outcome of numbers left of ~, as in 'income ~ age'.")
@@ -65,17 +65,15 @@ def read_sample(
     if formula.response.label in formula.covariates:
         raise InputError(f"{formula.response.label} is on both sides of the formula. Take it off the right.")
     table, areas, area, design = _records(formula, data, area, missing)
-    notes += table.notes
     # A study's draw was checked as its population.
     checked, computed = (
         not isinstance(data, Survey) or bool(origin_of(data)),
         formula.response.expression.op != "column",
     )
-    frame, more = formula_columns(formula, table, response=computed, checked=checked)
-    notes += more
+    frame = formula_columns(formula, table, response=computed, checked=checked)
     formula = formula.fitted(frame)
     frame.attrs["missing"] = table.frame.attrs.get("missing", {})
-    outcome, y = _outcome(formula, table, frame, notes, checked)
+    outcome, y = _outcome(formula, table, frame, checked)
     gaps = {
         formula.response.label if formula.response else "": np.isnan(y),
         listing(formula.lacking(frame)): formula.missing(frame),
@@ -88,7 +86,7 @@ def read_sample(
         causes = "; ".join(f"{gap.sum():,} without {name}" for name, gap in gaps.items() if gap.any())
         if lost.all():
             raise InputError(f"No row of {table.name} is complete: {causes}.")
-        notes.append(f"{counted(int(lost.sum()), 'row')} of {len(lost):,} left out: {causes}.")
+        note(f"{counted(int(lost.sum()), 'row')} of {len(lost):,} left out: {causes}.")
     rows = np.flatnonzero(~lost)
     x, coding = formula.design(frame.iloc[rows])
     areas = areas[rows].remove_unused_categories()
@@ -125,7 +123,8 @@ def _records(
         as_read = has_areas and (area is None or area.casefold() == own.casefold())
         survey = with_variables(data, [*formula.columns, *([] if as_read else [str(area)])])
         design = records_of(survey)
-        table = with_missing(Table(survey.covariates, survey.name, survey.notes), missing)
+        note(*survey.notes)
+        table = with_missing(Table(survey.covariates, survey.name), missing)
         if as_read:
             return table, design["area"].array, own, design
     elif area is not None:
@@ -136,15 +135,13 @@ def _records(
     return table, as_labels(values, codes(table, values)), area, design
 
 
-def _outcome(
-    formula: Formula, table: Table, frame: pd.DataFrame, notes: list[str], checked: bool
-) -> tuple[str, Floats]:
+def _outcome(formula: Formula, table: Table, frame: pd.DataFrame, checked: bool) -> tuple[str, Floats]:
     """The outcome's name and values. Its columns join `frame`."""
     assert formula.response is not None
     name, tree = formula.response.label, formula.response.expression
     if tree.op == "column":
         values = column(table, tree.value)
-        frame[tree.value] = y = as_numbers(table, tree.value, notes, "outcome" if checked else "")
+        frame[tree.value] = y = as_numbers(table, tree.value, "outcome" if checked else "")
         if (known := names_of_codes(table, values)) and ((y < 0) | (y > 1)).any():
             meanings = listing((f"{code:g} is {text}" for text, code in known.items()), 5)
             raise InputError(
@@ -154,13 +151,13 @@ def _outcome(
             )
         return table.variable_labels.get(str(values.name), tree.value), y
     if tree.op == "I" and tree.args[0].op == "column":
-        frame[tree.args[0].value] = y = numbers(table, tree.args[0].value, notes=notes if checked else None)
+        frame[tree.args[0].value] = y = numbers(table, tree.args[0].value, checked=checked)
         return name, y
     complete = ~tree.missing(frame)
     y = np.full(len(frame), np.nan)
     y[complete] = formula.response.numbers(frame[complete])
     if any(str(node.op).startswith(("log", "sqrt")) for node in tree.nodes()):
-        notes.append(
+        note(
             f"The estimates, and any poverty line, are on the scale of {name}. For the outcome's own scale, "
             "put the plain column left of ~, and give census= and transform=."
         )

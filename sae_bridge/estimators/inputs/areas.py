@@ -14,6 +14,7 @@ from sae_bridge.areas.keyed import Areas, Keyed
 from sae_bridge.areas.names import NameMatch, match_names
 from sae_bridge.errors import InputError
 from sae_bridge.files.spellings import plain_letters
+from sae_bridge.notes import note
 from sae_bridge.survey.records import AnySurvey, Survey, records_of
 
 # The share of their letters that two spellings of one name have in common.
@@ -21,13 +22,13 @@ _ALIKE = 0.82
 
 
 def areas_of(
-    surveys: Sequence[AnySurvey], listed: Any, notes: list[str], covariates: Any = None
+    surveys: Sequence[AnySurvey], listed: Any, covariates: Any = None
 ) -> tuple[tuple[AnySurvey, ...], Areas, Keyed | None]:
     """The surveys under common labels, all areas, and the table of covariates as it was read.
 
     `listed` is the keyword `areas`. Without it, the unsampled areas of the covariates are areas too.
     """
-    surveys, names = _under_common_labels(surveys, notes, listed=listed is not None)
+    surveys, names = _under_common_labels(surveys, listed=listed is not None)
     titles, region_titles = (
         [role, *(s.columns.get(role) for s in surveys[::-1])] for role in ("area", "region")
     )
@@ -35,26 +36,24 @@ def areas_of(
     areas = Areas(names, titles, region_titles=region_titles, as_text=as_text)
     if listed is not None:
         source = areas.read(listed, "areas")
-        spelling = dict(zip(names, areas.align(source, "areas", notes, extra="ignore").names, strict=True))
+        spelling = dict(zip(names, areas.align(source, "areas", extra="ignore").names, strict=True))
         surveys = [_relabelled(survey, spelling) for survey in surveys]
-        areas = replace(areas, names=source.names, regions=areas.regions_in(source, notes, sole_column=True))
+        areas = replace(areas, names=source.names, regions=areas.regions_in(source, sole_column=True))
 
     regions, surveyed = dict(areas.regions), _survey_regions(surveys)
     if regions and surveyed and is_map(listed):
         if _grouped_otherwise(surveyed, regions):
-            notes.append(
-                "The survey and the map group the areas into different regions. The survey's are used."
-            )
+            note("The survey and the map group the areas into different regions. The survey's are used.")
             regions = under_own_regions(surveyed, regions)
         else:
             regions |= under_own_regions(surveyed, regions)
     elif regions and _grouped_otherwise(surveyed, regions):
-        notes.append("The survey and areas group the areas into different regions. Those of areas are used.")
+        note("The survey and areas group the areas into different regions. Those of areas are used.")
     areas = replace(areas, regions=regions or surveyed)
 
     table = None if covariates is None else areas.read(covariates, "covariates")
     if table and listed is None and not (match := match_names(names, table.names)).left_only:
-        known = areas.regions_in(table, notes, sole_column=False)
+        known = areas.regions_in(table, sole_column=False)
         added = {name: known[name] for name in match.right_only if name in known}
         areas = replace(areas, names=[*names, *match.right_only], regions=_joined(surveyed, added))
     return tuple(surveys), areas, table
@@ -67,9 +66,7 @@ def _holds_text(source: object, title: str | None) -> bool:
     return any(isinstance(value, str) for value in source[title].head(100))
 
 
-def _under_common_labels(
-    given: Sequence[AnySurvey], notes: list[str], *, listed: bool
-) -> tuple[list[AnySurvey], list[str]]:
+def _under_common_labels(given: Sequence[AnySurvey], *, listed: bool) -> tuple[list[AnySurvey], list[str]]:
     """Older surveys take the spellings of newer ones. Returns all their areas too, the newest's first."""
     surveys = list(given)
     names = _labels(surveys[-1])
@@ -85,13 +82,11 @@ def _under_common_labels(
                 f"{match.leftovers()} Check that both use the same areas, and give rename= for labels that "
                 "changed."
             )
-        notes += match.notes
+        note(*match.notes)
         # With `areas`, every name must be on that list, so none can be a misspelling.
         if not listed and (match.left_only or match.right_only):
             _refuse_respelled(match)
-            notes.append(
-                f"Some areas are in one survey only. {match.leftovers()} If two are the same, use rename."
-            )
+            note(f"Some areas are in one survey only. {match.leftovers()} If two are the same, use rename.")
         surveys[place] = _relabelled(older, match.pairs)
         names = list(dict.fromkeys([*names, *_labels(surveys[place])]))
     return surveys, names

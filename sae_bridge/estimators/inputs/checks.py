@@ -7,15 +7,16 @@ import numpy as np
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasion, Occasions
+from sae_bridge.notes import note
 from sae_bridge.survey.records import Survey
 
 # The weights of a sample may miss the population by chance, but hardly by this factor.
 _MISMATCH = 1.25
 
 
-def check_sample(occasions: Occasions, surveys: Sequence[Survey], areas: list[str]) -> list[str]:
+def check_sample(occasions: Occasions, surveys: Sequence[Survey], areas: list[str]) -> None:
     """Refuse what a survey cannot estimate, once it is known who contributes."""
-    measure, notes = occasions.measure, []
+    measure = occasions.measure
     for place, (survey, occasion) in enumerate(zip(surveys, occasions.surveys, strict=True)):
         whole = occasion.whole.direct
         if np.isnan(whole.value).all():
@@ -27,12 +28,11 @@ def check_sample(occasions: Occasions, surveys: Sequence[Survey], areas: list[st
         if occasions.options.any_method("uses_auxiliary"):
             lacking = int(occasion.area.direct.n.sum() - occasion.auxiliary.n.sum())
             if lacking:
-                notes.append(
+                note(
                     f"The auxiliary is missing for {counted(lacking, *nouns(survey)[:2])} of "
                     f"{survey.name} who count in {measure.name}. They are in the {measure.wording.quantity}, "
                     "but not in the auxiliary's mean or slope."
                 )
-    return notes
 
 
 def _check_population(occasion: Occasion, size: np.ndarray | float, survey: Survey, areas: list[str]) -> None:

@@ -12,13 +12,14 @@ from sae_bridge.areas.names import fold, match_names
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.files import tables
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Bools, Ints
 from sae_bridge.survey.records import Survey
 
 MOST_GROUPS = 100
 
 
-def group_codes(surveys: Sequence[Survey], by: str, used: Bools, notes: list[str]) -> tuple[Ints, list[str]]:
+def group_codes(surveys: Sequence[Survey], by: str, used: Bools) -> tuple[Ints, list[str]]:
     """Each row's group or −1, and the labels of the groups in which a row of the newest survey is `used`."""
     labels: list[str] = []
     codes: list[Ints] = []
@@ -42,13 +43,11 @@ def group_codes(surveys: Sequence[Survey], by: str, used: Bools, notes: list[str
                 "same group, label them alike. If not, blank the older survey's label."
             )
         if match.left_only or match.right_only:
-            notes.append(f"Some groups of {by} are in one survey only. {match.leftovers()}")
+            note(f"Some groups of {by} are in one survey only. {match.leftovers()}")
         place = pd.Index(labels).get_indexer([match.pairs.get(label) for label in groups.categories])
         codes.insert(0, np.append(place, -1)[groups.codes])
         if blank := int((groups.isna() & own).sum()):
-            notes.append(
-                f"{by} is missing for {counted(blank, *nouns(survey)[:2])} of {survey.name}: in no group."
-            )
+            note(f"{by} is missing for {counted(blank, *nouns(survey)[:2])} of {survey.name}: in no group.")
     return np.concatenate(codes), labels
 
 

@@ -15,6 +15,7 @@ from sae_bridge.estimators.measure import Measure, nouns
 from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.files import tables
 from sae_bridge.formula import parse_formula, refuse_collinear
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
 from sae_bridge.options.estimators import BENCHMARKS
 from sae_bridge.survey.records import Survey, records_of
@@ -44,9 +45,7 @@ def require_auxiliary(surveys: Sequence[Survey]) -> None:
             )
 
 
-def known_means(
-    given: Any, surveys: Sequence[Survey], areas: Areas, sample: StackedSample, notes: list[str]
-) -> Floats:
+def known_means(given: Any, surveys: Sequence[Survey], areas: Areas, sample: StackedSample) -> Floats:
     require_auxiliary(surveys)
     if given is None:
         raise InputError(
@@ -54,7 +53,7 @@ def known_means(
             "register. Give auxiliary_means (--auxiliary-means), or use a method that needs none."
         )
     titles = [surveys[-1].columns["auxiliary"], "auxiliary_mean", "mean"]
-    means = areas.numbers(given, "auxiliary_means", notes, titles, _sampled(surveys))
+    means = areas.numbers(given, "auxiliary_means", titles, _sampled(surveys))
     assert sample.auxiliary is not None
     x = sample.auxiliary[np.isfinite(sample.auxiliary)]
     if not len(x):
@@ -75,9 +74,7 @@ def known_means(
     return means
 
 
-def population_sizes(
-    given: Any, surveys: Sequence[Survey], areas: Areas, notes: list[str]
-) -> tuple[Floats | float, ...]:
+def population_sizes(given: Any, surveys: Sequence[Survey], areas: Areas) -> tuple[Floats | float, ...]:
     """For each survey, one N, or N by area."""
     found: list[Floats | float] = []
     if any("fpc" in survey.columns for survey in surveys):
@@ -90,8 +87,8 @@ def population_sizes(
                 raise InputError(f"population={own!r} must be a positive number of {nouns(survey)[1]}.")
             found.append(float(own))
         else:
-            found.append(areas.numbers(own, "population", notes, ["population"], _sampled([survey])))
-    notes.append("Variances carry a finite-population correction, (N − n)/(N − 1) in each area.")
+            found.append(areas.numbers(own, "population", ["population"], _sampled([survey])))
+    note("Variances carry a finite-population correction, (N − n)/(N − 1) in each area.")
     return tuple(found)
 
 
@@ -101,7 +98,6 @@ def post_stratum_codes(
     surveys: Sequence[Survey],
     in_period: np.ndarray,
     called: str,
-    notes: list[str],
 ) -> tuple[Ints, Floats, tuple[Mapping[str, float], ...]]:
     """Each row's post-stratum, numbered apart in each survey; the totals; and those by label."""
     if column is None or given is None:
@@ -112,11 +108,11 @@ def post_stratum_codes(
     totals: list[float] = []
     by_label: list[Mapping[str, float]] = []
     for survey, own in zip(surveys, _for_each(given, "post_totals", surveys), strict=True):
-        groups = tables.labels(tables.Table(survey.covariates, survey.name), column, None, notes)
+        groups = tables.labels(tables.Table(survey.covariates, survey.name), column, None, respell=True)
         names, codes = list(groups.categories), groups.codes.astype(np.intp)
         strata = Areas(names, [column])
         listed = strata.read(own, "post_totals")
-        sizes = strata.numbers(listed, "post_totals", notes, ["total", "Freq"])
+        sizes = strata.numbers(listed, "post_totals", ["total", "Freq"])
         sampled = np.bincount(codes, in_period[start : start + len(codes)], len(names)) > 0
         if len(listed.names) > len(names) or not sampled.all():
             raise InputError(
@@ -132,12 +128,12 @@ def post_stratum_codes(
         totals += list(sizes)
         by_label.append(dict(zip(names, sizes.tolist(), strict=True)))
         start += len(codes)
-    notes.append(f"Weights are post-stratified by {column}, to its known totals of {called}.")
+    note(f"Weights are post-stratified by {column}, to its known totals of {called}.")
     return np.concatenate(labels), np.array(totals), tuple(by_label)
 
 
-def area_sizes(given: Any, surveys: Sequence[Survey], areas: Areas, notes: list[str]) -> Floats:
-    sizes = areas.numbers(given, "sizes", notes, ["size", "sizes", "births", "population", "N"])
+def area_sizes(given: Any, surveys: Sequence[Survey], areas: Areas) -> Floats:
+    sizes = areas.numbers(given, "sizes", ["size", "sizes", "births", "population", "N"])
     return _checked_sizes(sizes, areas, surveys)
 
 
@@ -154,9 +150,7 @@ def class_codes(column: str | None, survey: Survey, used: Bools) -> tuple[Ints, 
     return codes, list(groups.categories)
 
 
-def sizes_by_class(
-    given: Any, surveys: Sequence[Survey], areas: Areas, classes: list[str], notes: list[str]
-) -> Floats:
+def sizes_by_class(given: Any, surveys: Sequence[Survey], areas: Areas, classes: list[str]) -> Floats:
     """[area, post-stratum]."""
     if given is None or isinstance(given, Real):
         raise InputError(f"Give sizes: a row for each area, and a column for each of {listing(classes, 10)}.")
@@ -168,7 +162,7 @@ def sizes_by_class(
         raise InputError(
             f"{listed.table.name} needs a column for each post-stratum, under its label. {match.leftovers()}"
         )
-    listed = areas.align(listed, "sizes", notes)
+    listed = areas.align(listed, "sizes")
     sizes = np.transpose([tables.numbers(listed.table, match.pairs[name]) for name in classes])
     others = listed.table.frame[[c for c in listed.columns if tables.label(c) in match.right_only]]
     for title, values in others.select_dtypes("number").fillna(0).items():
@@ -195,9 +189,7 @@ def _checked_sizes(sizes: Floats, areas: Areas, surveys: Sequence[Survey]) -> Fl
     return sizes
 
 
-def outside_benchmark(
-    given: Any, areas: Areas, measure: Measure, notes: list[str]
-) -> tuple[Floats | float, bool]:
+def outside_benchmark(given: Any, areas: Areas, measure: Measure) -> tuple[Floats | float, bool]:
     """One value for the whole, or one for each code of a region; and whether it names its indicator."""
     if isinstance(given, bool) or (isinstance(given, str) and not os.path.isfile(os.path.expanduser(given))):
         raise InputError(
@@ -215,9 +207,7 @@ def outside_benchmark(
         elif not regions.names:
             raise InputError("A benchmark by region needs regions. Give region= to the reader, or in areas.")
         else:
-            values = regions.numbers(
-                source, "benchmark", notes, [measure.name, "benchmark", "estimate", "rate"]
-            )
+            values = regions.numbers(source, "benchmark", [measure.name, "benchmark", "estimate", "rate"])
             # An area of no known region has a code of its own, and no benchmark.
             found = np.append(values, np.full(areas.region_codes.max() + 1 - len(values), np.nan))
     if not np.all(np.isfinite(values) & ((values > 0) & (values < 1) | (not bounded))):
@@ -226,20 +216,18 @@ def outside_benchmark(
     return found, named
 
 
-def covariate_columns(given: Keyed, areas: Areas, sampled: np.ndarray, notes: list[str]) -> pd.DataFrame:
+def covariate_columns(given: Keyed, areas: Areas, sampled: np.ndarray) -> pd.DataFrame:
     """The model's columns, without an intercept, a row to each area. Text columns become factors."""
-    listed = areas.align(given, "covariates", notes)
+    listed = areas.align(given, "covariates")
     region = listed.named(*areas.region_titles)
-    notes += [
-        f"Column {title!r} of {listed.table.name} only names or numbers the rows, and is no covariate."
-        for title in listed.codes
-    ]
+    for title in listed.codes:
+        note(f"Column {title!r} of {listed.table.name} only names or numbers the rows, and is no covariate.")
     columns = [column for column in listed.columns if column != region]
     if not columns:
         raise InputError(
             f"There is no covariate in {listed.table.name}, only names. Add a column of numbers."
         )
-    frame, found = tables.covariates(listed.table, columns)
+    frame = tables.covariates(listed.table, columns)
     frame = frame.reset_index(drop=True)
     for column in columns:
         if (blank := frame[column].isna().to_numpy()).any():
@@ -252,5 +240,5 @@ def covariate_columns(given: Keyed, areas: Areas, sampled: np.ndarray, notes: li
     matrix, coding = formula.design(frame, intercept_column=False)
     # The sampled areas alone must tell the covariates apart.
     refuse_collinear(matrix[sampled], coding.names, implied_intercept=True, where=" in the sampled areas")
-    notes += [*found, f"The model has {counted(len(columns), 'covariate')}: {listing(columns, 20)}."]
+    note(f"The model has {counted(len(columns), 'covariate')}: {listing(columns, 20)}.")
     return pd.DataFrame(matrix, columns=list(coding.names))

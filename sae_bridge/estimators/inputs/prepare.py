@@ -24,9 +24,9 @@ from sae_bridge.estimators.inputs.population import (
     sizes_by_class,
 )
 from sae_bridge.estimators.inputs.stacking import stack
-from sae_bridge.estimators.options import DomainOptions, unused
+from sae_bridge.estimators.options import DomainOptions, note_unused
 from sae_bridge.estimators.sample import KnownAreas, StackedSample
-from sae_bridge.flags import reworded
+from sae_bridge.notes import note, reworded
 from sae_bridge.survey.records import Survey
 from sae_bridge.survey.variables import with_variables
 
@@ -46,7 +46,6 @@ class Prepared:
     covariates: pd.DataFrame | None
     post_totals: tuple[Any, ...]
     groups: dict[str, KnownAreas]
-    notes: list[str]
     known: Areas
     benchmark_named: bool
 
@@ -71,33 +70,31 @@ def prepare(
     modelled, auxiliary = options.any_method("modelled"), options.any_method("uses_auxiliary")
     measure = options.measures[0]
     sized = options.any_method("posterior") or options.any_method("uses_sizes") or measure.as_total
-    notes: list[str] = []
-    surveys, known, by_area = areas_of(given, areas, notes, covariates if modelled else None)
+    surveys, known, by_area = areas_of(given, areas, covariates if modelled else None)
     surveys = surveys if options.any_method("uses_older") else surveys[-1:]
     if columns := [column for column in (options.post_strata, options.by) if column is not None]:
         surveys = tuple(_with_columns(survey, columns) for survey in surveys)
-    notes = [*_reading_notes(surveys), *notes]
+    _note_reading(surveys)
     names, table = known.names, known.frame()
-    sample, design_notes = stack(surveys, names, options)
-    notes += [
-        *design_notes,
-        *(note for each in options.measures for note in each.check(sample, surveys)),
-        *(region_notes(table) if options.any_method("uses_regions") else ()),
-    ]
-    notes += unused(
+    sample = stack(surveys, names, options)
+    for each in options.measures:
+        each.check(sample, surveys)
+    if options.any_method("uses_regions"):
+        note_region(table)
+    note_unused(
         auxiliary_means=auxiliary_means is not None and not auxiliary,
         covariates=covariates is not None and not modelled,
         neighbours=neighbours is not None and not modelled,
         sizes=sizes is not None and not sized,
     )
     if (map_key is not None or map_names is not None) and (neighbours is None or not is_map(neighbours)):
-        notes.append("map_key and map_names were ignored: the neighbours do not come from a map.")
+        note("map_key and map_names were ignored: the neighbours do not come from a map.")
 
     found: dict[str, Any] = {"names": names}
     design, named = None, False
     totals: tuple[Any, ...] = ()
     if population is not None:
-        found["population"] = population_sizes(population, surveys, known, notes)
+        found["population"] = population_sizes(population, surveys, known)
     classes = None
     if options.any_method("uses_classes"):
         newer = sample.spans[-1]
@@ -108,12 +105,12 @@ def prepare(
     if post_totals is not None or (options.post_strata is not None and classes is None):
         reference = measure.contributions(sample).reference
         labels, found["post_totals"], totals = post_stratum_codes(
-            options.post_strata, post_totals, surveys, reference, measure.wording.reference, notes
+            options.post_strata, post_totals, surveys, reference, measure.wording.reference
         )
         sample = replace(sample, post_stratum=labels)
     if modelled:
         sampled = np.bincount(sample.area, sample.placed, len(names)) > 0
-        known, design = area_inputs(known, sampled, notes, by_area, neighbours, map_key, map_names)
+        known, design = area_inputs(known, sampled, by_area, neighbours, map_key, map_names)
         if design is not None:
             found |= {"covariates": design.to_numpy(), "covariate_names": list(design)}
     if options.benchmark == "outside" and options.any_method("posterior"):
@@ -122,20 +119,18 @@ def prepare(
                 "An outside benchmark is the value of one indicator, for all groups together, and is no "
                 "total. Ask for one at a time, or give benchmark='nation'."
             )
-        found["benchmark"], named = outside_benchmark(benchmark, known, measure, notes)
+        found["benchmark"], named = outside_benchmark(benchmark, known, measure)
     geography = KnownAreas(known.region_codes, neighbours=known.neighbours, **found)
 
     def with_known(means: Any, own_sizes: Any) -> KnownAreas:
         own = replace(
-            geography, auxiliary_mean=known_means(means, surveys, known, sample, notes) if auxiliary else None
+            geography, auxiliary_mean=known_means(means, surveys, known, sample) if auxiliary else None
         )
         if classes is not None:
-            by_class = sizes_by_class(own_sizes, surveys, known, classes, notes)
+            by_class = sizes_by_class(own_sizes, surveys, known, classes)
             return replace(own, sizes=by_class.sum(axis=1), class_sizes=by_class)
         return (
-            replace(own, sizes=area_sizes(own_sizes, surveys, known, notes))
-            if sized and sizes is not None
-            else own
+            replace(own, sizes=area_sizes(own_sizes, surveys, known)) if sized and sizes is not None else own
         )
 
     groups = {}
@@ -145,16 +140,14 @@ def prepare(
             table["auxiliary_mean"] = geography.auxiliary_mean
     else:
         used = np.any([each.contributions(sample).contributes for each in options.measures], axis=0)
-        codes, labelled = group_codes(surveys, options.by, used, notes)
+        codes, labelled = group_codes(surveys, options.by, used)
         sample = replace(sample, group=codes)
         means = tables_by_group(
             auxiliary_means if auxiliary else None, "auxiliary_means", options.by, labelled, known
         )
         own_sizes = tables_by_group(sizes if sized else None, "sizes", options.by, labelled, known)
         groups = dict(zip(labelled, map(with_known, means, own_sizes), strict=True))
-    return Prepared(
-        surveys, sample, geography, table, design, totals, groups, list(dict.fromkeys(notes)), known, named
-    )
+    return Prepared(surveys, sample, geography, table, design, totals, groups, known, named)
 
 
 def _with_columns(survey: Survey, columns: list[str]) -> Survey:
@@ -165,22 +158,20 @@ def _with_columns(survey: Survey, columns: list[str]) -> Survey:
 def area_inputs(
     areas: Areas,
     sampled: np.ndarray,
-    notes: list[str],
     covariates: Keyed | None,
     neighbours: Any,
     map_key: str | None,
     map_names: Any,
 ) -> tuple[Areas, pd.DataFrame | None]:
     """For a model: the areas with any neighbours, and the columns of any covariates."""
-    design = None if covariates is None else covariate_columns(covariates, areas, sampled, notes)
+    design = None if covariates is None else covariate_columns(covariates, areas, sampled)
     if neighbours is None:
         return areas, design
     names = areas.names
     try:
-        matrix, map_notes = neighbour_matrix(neighbours, names, key=map_key, corrections=map_names)
+        matrix = neighbour_matrix(neighbours, names, key=map_key, corrections=map_names)
     except InputError as error:
         raise InputError(f"{error} (Areas with no sample are listed in areas=, or --areas.)") from None
-    notes += map_notes
     if len(names) > 5 and matrix.nnz == len(names) * (len(names) - 1) and np.ptp(matrix.data):
         raise InputError(
             "In neighbours, every area is linked to every other, and this model reads only which areas are "
@@ -190,25 +181,23 @@ def area_inputs(
     return replace(areas, neighbours=matrix), design
 
 
-def _reading_notes(surveys: Sequence[Survey]) -> list[str]:
+def _note_reading(surveys: Sequence[Survey]) -> None:
     if len(surveys) == 1:
-        return list(surveys[0].notes)
+        note(*surveys[0].notes)
+        return
     both = set(surveys[0].notes) & set(surveys[1].notes)
-    return [
-        reworded(note, f"{'Both surveys' if note in both else f'{age} survey'}: {note}")
-        for age, s in zip(("Older", "Newer"), surveys, strict=True)
-        for note in s.notes
-    ]
+    for age, s in zip(("Older", "Newer"), surveys, strict=True):
+        for remark in s.notes:
+            note(reworded(remark, f"{'Both surveys' if remark in both else f'{age} survey'}: {remark}"))
 
 
-def region_notes(areas: pd.DataFrame) -> list[str]:
+def note_region(areas: pd.DataFrame) -> None:
     if "region" not in areas:
-        return [
-            "No regions are given in areas or the newer survey, so the whole sample serves as one region."
-        ]
+        note("No regions are given in areas or the newer survey, so the whole sample serves as one region.")
+        return
     if (unknown := areas["region"].isna()).any():
-        return [
+        note(
             f"The region of {listing(areas['area'][unknown])} is unknown, so each is taken as a region of "
             "its own. Give their regions in areas."
-        ]
-    return []
+        )
+        return

@@ -12,24 +12,23 @@ from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import StackedSample
-from sae_bridge.flags import Note, Topic
+from sae_bridge.notes import Note, Topic, note
 from sae_bridge.numeric.arrays import Ints, pairs
 from sae_bridge.survey.records import Survey, records_of
 
 
-def stack(
-    surveys: Sequence[Survey], areas: Sequence[str], options: DomainOptions
-) -> tuple[StackedSample, list[str]]:
-    """The surveys' rows in their own order, the older survey first, and notes on their design."""
+def stack(surveys: Sequence[Survey], areas: Sequence[str], options: DomainOptions) -> StackedSample:
+    """The surveys' rows in their own order, the older survey first. Their design is checked."""
     frames = [records_of(survey) for survey in surveys]
     sizes = [len(frame) for frame in frames]
 
     def joined(name: str) -> np.ndarray:
         return np.concatenate([frame[name].to_numpy() for frame in frames])
 
-    notes = [note for survey in surveys for note in design_notes(survey)]
-    person = _people(surveys, frames, notes)
-    cluster, stratum = _units(surveys, frames, person, options.revisited, notes)
+    for survey in surveys:
+        note_design(survey)
+    person = _people(surveys, frames)
+    cluster, stratum = _units(surveys, frames, person, options.revisited)
     positions = pd.Index(areas)
     area = np.concatenate(
         [np.append(positions.get_indexer(f["area"].cat.categories), -1)[f["area"].cat.codes] for f in frames]
@@ -57,7 +56,7 @@ def stack(
         own = np.pad(own, (sample.older, 0))
         own_cluster = own if "cluster" in frames[-1] else None
         sample = replace(sample, own_cluster=own_cluster, own_stratum=stratum_of[own])
-    return sample, notes
+    return sample
 
 
 def _rescaled(weight: np.ndarray, sizes: list[int]) -> np.ndarray:
@@ -89,39 +88,36 @@ def _own_units(frame: pd.DataFrame) -> tuple[Ints, Ints, Ints]:
     return pairs(strata, _codes(frame, "cluster", np.arange(len(frame))))
 
 
-def design_notes(survey: Survey) -> list[str]:
+def note_design(survey: Survey) -> None:
     frame = records_of(survey)
     if not _has_design(survey):
-        return [
+        note(
             Note(
                 f"There are no weights, clusters or strata in {survey.name}: it is taken as a simple random "
                 "sample.",
                 Topic.DESIGN,
             )
-        ]
-    notes: list[str] = []
+        )
+        return
     _, stratum, label = _own_units(frame)
     if "cluster" not in frame:
         text = (
             f"There are no clusters in {survey.name}, so each {nouns(survey)[0]} is taken as sampled alone."
         )
-        notes.append(Note(text, Topic.DESIGN))
+        note(Note(text, Topic.DESIGN))
     elif len(label) == 1:
-        notes.append(
-            f"There is only one cluster in {survey.name}, so the intervals cannot allow for clustering."
-        )
+        note(f"There is only one cluster in {survey.name}, so the intervals cannot allow for clustering.")
     lonely = np.flatnonzero(np.bincount(stratum) == 1)
     if "stratum" in frame and len(lonely):
         names = listing(frame["stratum"].cat.categories[lonely], 10)
-        notes.append(
+        note(
             f"In {survey.name}, {counted(len(lonely), 'stratum has', 'strata have')} one cluster ({names}). "
             "Taylor variances centre such a cluster on the grand mean, as R's survey.lonely.psu = 'adjust' "
             "does."
         )
-    return notes
 
 
-def _people(surveys: Sequence[Survey], frames: list[pd.DataFrame], notes: list[str]) -> Ints | None:
+def _people(surveys: Sequence[Survey], frames: list[pd.DataFrame]) -> Ints | None:
     """A number for each person, shared where `id` matches across the surveys."""
     with_id = ["id" in frame for frame in frames]
     if len(frames) == 1 or not any(with_id):
@@ -133,7 +129,7 @@ def _people(surveys: Sequence[Survey], frames: list[pd.DataFrame], notes: list[s
         )
     person, distinct = pd.factorize(np.concatenate([frame["id"].to_numpy() for frame in frames]))
     matched = len(person) - len(distinct)
-    notes.append(
+    note(
         f"id matches {counted(matched, *nouns(surveys[0])[:2])} across the surveys."
         + (" Each is one unit, counted once in a pooled sample." if matched else "")
     )
@@ -145,7 +141,6 @@ def _units(
     frames: list[pd.DataFrame],
     person: Ints | None,
     revisited: bool,
-    notes: list[str],
 ) -> tuple[Ints | None, Ints]:
     """Each row's cluster and stratum. Two surveys share one only through `revisited` or a matched person."""
     own = [_own_units(frame) for frame in frames]
@@ -156,7 +151,7 @@ def _units(
         stratum_of = np.concatenate([stratum_of, own[1][1] + stratum_of.max() + 1])
         links = []
         if revisited:
-            first, second = _revisits(surveys, frames, own, notes)
+            first, second = _revisits(surveys, frames, own)
             links.append((first, second + older))
         if person is not None:
             before, after = np.split(person, [len(frames[0])])
@@ -167,9 +162,9 @@ def _units(
             same_stratum = _components(stratum_of[first], stratum_of[second], stratum_of.max() + 1)
             same_cluster = _components(first, second, len(stratum_of))
             for survey, joined in zip(surveys, np.split(same_cluster, [older]), strict=True):
-                notes += _joining_notes(survey, len(joined), len(np.unique(joined)))
+                _note_joining(survey, len(joined), len(np.unique(joined)))
             return same_cluster[cluster], same_stratum[stratum_of[cluster]]
-        notes.append(
+        note(
             Note(
                 "The two surveys are taken as independent. If the same clusters were visited twice, "
                 "give revisited=True (--revisited).",
@@ -179,26 +174,25 @@ def _units(
     return cluster if any("cluster" in frame for frame in frames) else None, stratum_of[cluster]
 
 
-def _joining_notes(survey: Survey, before: int, after: int) -> list[str]:
+def _note_joining(survey: Survey, before: int, after: int) -> None:
     if after == before:
-        return []
+        return
     units = "clusters" if "cluster" in survey.columns else nouns(survey)[1]
     cost = (
         "one cluster, so the intervals cannot allow for clustering"
         if after == 1
         else f"{after:,} clusters for the variances"
     )
-    return [
+    note(
         f"Links between the surveys join the {before:,} {units} of {survey.name} into {cost}. "
         f"Check that id names the same {nouns(survey)[0]} in both."
-    ]
+    )
 
 
 def _revisits(
     surveys: Sequence[Survey],
     frames: list[pd.DataFrame],
     own: list[tuple[Ints, Ints, Ints]],
-    notes: list[str],
 ) -> tuple[Ints, Ints]:
     """The clusters of each survey that bear the same label."""
     for survey, frame in zip(surveys, frames, strict=True):
@@ -214,9 +208,7 @@ def _revisits(
             f"revisited=True, but no cluster of {surveys[0].name} has the same number in {surveys[1].name}. "
             "Number them alike, or leave revisited out."
         )
-    notes.append(
-        f"{counted(len(first), 'cluster')} are in both surveys, and the covariance between them counts."
-    )
+    note(f"{counted(len(first), 'cluster')} are in both surveys, and the covariance between them counts.")
     return first, second[first]
 
 

@@ -14,6 +14,7 @@ from sae_bridge.errors import InputError, counted
 from sae_bridge.files.formats.text_files import is_misread_utf8
 from sae_bridge.files.labelled import labelled_frame
 from sae_bridge.files.limits import check_limit
+from sae_bridge.notes import note
 
 _READERS = {
     "Stata": "read_dta",
@@ -39,11 +40,8 @@ _DATE_UNITS = {
 _CLOCK = "[DM]?TIME|TIMEAMPM|HHMM|TOD|(IS|[EB])8601TM"
 
 
-def read_stat_file(
-    path: Path, kind: str, name: str, pick: Callable[[list[str]], list[str]]
-) -> tuple[pd.DataFrame, list[str]]:
-    """The picked columns with their labels, and notes."""
-    notes: list[str] = []
+def read_stat_file(path: Path, kind: str, name: str, pick: Callable[[list[str]], list[str]]) -> pd.DataFrame:
+    """The picked columns with their labels."""
     layout = _read(path, kind, name, metadataonly=True)[1]
     check_limit(name, layout.number_rows or 0, "rows")
     if not _is_whole(path, kind, layout):
@@ -58,10 +56,9 @@ def read_stat_file(
         if values.dtype != object:
             columns[column] = _dates(values, layout.original_variable_types.get(column) or "", kind)
             if columns[column] is not values and (lost := (pd.isna(columns[column]) > pd.isna(values)).sum()):
-                notes.append(f"{counted(int(lost), 'impossible date')} in {column} taken as missing.")
-    labels = _catalog_labels(path, layout, notes) if kind == "SAS" else layout.variable_value_labels
-    frame = labelled_frame({c: columns[c] for c in wanted}, labels, layout.column_names_to_labels)
-    return frame, [f"{name}: {note}" for note in notes]
+                note(f"{name}: {counted(int(lost), 'impossible date')} in {column} taken as missing.")
+    labels = _catalog_labels(path, layout, name) if kind == "SAS" else layout.variable_value_labels
+    return labelled_frame({c: columns[c] for c in wanted}, labels, layout.column_names_to_labels)
 
 
 def _read(path: Path, kind: str, name: str, **options: Any) -> tuple[dict[str, np.ndarray], Any]:
@@ -158,7 +155,7 @@ def _dates(counts: np.ndarray, form: str, kind: str) -> np.ndarray:
     return (epoch + steps).astype("datetime64[us]")
 
 
-def _catalog_labels(path: Path, meta: Any, notes: list[str]) -> dict[str, dict[Any, str]]:
+def _catalog_labels(path: Path, meta: Any, name: str) -> dict[str, dict[Any, str]]:
     """SAS keeps labels in a catalog: the file's own, the folder's, or any others that agree."""
     import pyreadstat
 
@@ -175,7 +172,7 @@ def _catalog_labels(path: Path, meta: Any, notes: list[str]) -> dict[str, dict[A
     if not catalogs:
         return {}
     if any(found[catalog] != found[catalogs[0]] for catalog in catalogs):
-        notes.append(f"the catalogs beside it disagree, so it has no labels. Name one {path.stem}.sas7bcat.")
+        note(f"{name}: the catalogs beside it disagree, so it has no labels. Name one {path.stem}.sas7bcat.")
         return {}
-    notes.append(f"labels come from {catalogs[0].name}.")
+    note(f"{name}: labels come from {catalogs[0].name}.")
     return found[catalogs[0]]

@@ -17,6 +17,7 @@ import pyarrow as pa
 from sae_bridge.errors import InputError
 from sae_bridge.files.grid import HEAD_ROWS, Grid
 from sae_bridge.files.limits import LIMITS, check_limit
+from sae_bridge.notes import note
 
 _SEPARATORS = "\t;|,"
 _BLOCK_SIZE = 1 << 22
@@ -29,23 +30,24 @@ FIXED_WIDTH = (
 _END = "\x04end\x04"
 
 
-def encoding_of(path: Path, name: str) -> tuple[str, list[str]]:
-    """UTF-8 if the whole file is valid in it, else UTF-16, UTF-32 or Windows-1252; and notes."""
+def encoding_of(path: Path, name: str) -> str:
+    """UTF-8 if the whole file is valid in it, else UTF-16, UTF-32 or Windows-1252."""
     decoder = codecs.getincrementaldecoder("utf-8")()
     with path.open("rb") as stream, suppress(UnicodeDecodeError):
         while b"\0" not in (block := stream.read(_BLOCK_SIZE)):
             decoder.decode(block, final=not block)
             if not block:
-                return "utf-8-sig", []
+                return "utf-8-sig"
     from charset_normalizer import from_bytes
 
     # Given a free choice, it takes short Western tables for UTF-16, which always has zero bytes.
     wide = b"\0" in block
     for match in from_bytes(block, cp_isolation=_WIDE if wide else ["cp1252"], threshold=2):
         if wide and re.search("[\r\n]", str(match)) and "\0" not in str(match):
-            return match.encoding, []
+            return match.encoding
         if not wide and _is_western(path):
-            return "cp1252", [f"{name} is not in UTF-8, and was read as Windows-1252."]
+            note(f"{name} is not in UTF-8, and was read as Windows-1252.")
+            return "cp1252"
     raise InputError(
         f"{name} is not text in UTF-8, UTF-16 or Windows-1252. If it is in another encoding, such as Shift "
         "JIS or Windows-1251, save it in UTF-8 (in Excel, as 'CSV UTF-8') or as a workbook. If it is no text "

@@ -13,7 +13,7 @@ import pandas as pd
 
 import sae_bridge
 from sae_bridge.errors import Ambiguous, InputError, counted, listing
-from sae_bridge.flags import doubt
+from sae_bridge.notes import doubt
 from sae_bridge.options.option import Role, several
 from sae_bridge.options.shared import REPORT, checked_title
 from sae_bridge.options.table import OPTIONS

@@ -4,6 +4,7 @@ import re
 from typing import NamedTuple
 
 from sae_bridge.errors import InputError
+from sae_bridge.notes import note
 
 
 class _Calendar(NamedTuple):
@@ -33,8 +34,8 @@ def _year(month: float) -> int:
 
 def to_gregorian(
     calendar: str | None, *, title: str, interview: float, survey: str, year: float, standard: bool
-) -> tuple[int, list[str]]:
-    """The months to add to a survey's month codes, and notes.
+) -> int:
+    """The months to add to a survey's month codes.
 
     `interview` is the median of the column `title`. `survey` is DHS's code, such as ET7, and `year` the
     file's own year of interview, or NaN. `standard` is false for a survey's own columns.
@@ -50,11 +51,10 @@ def to_gregorian(
                 "calendar='gregorian' to leave them as they are."
             )
         year = _year(interview)
-        return 0, [
-            f"The month codes in {title} fall in {year:.0f}, and were left so. calendar converts them."
-        ]
+        note(f"The month codes in {title} fall in {year:.0f}, and were left so. calendar converts them.")
+        return 0
     if calendar in (None, "gregorian"):
-        return 0, []
+        return 0
     known = _CALENDARS[calendar]
     shift = next((shift for shift in known.shifts if _year(interview + shift) in _SURVEY_YEARS), None)
     if shift is None:
@@ -62,12 +62,13 @@ def to_gregorian(
             f"A month code of {interview:g} in {title} is no date of a survey in the {known.title} calendar. "
             "Check the column, or give calendar='gregorian' to leave the codes as they are."
         )
-    return shift, [
+    note(
         f"The dates are in the {known.title} calendar, {reason}. They were made Gregorian, to within a "
         "month, "
         f"by {'adding' if shift > 0 else 'taking away'} {abs(shift):,} months, which puts the interviews in "
         f"{_year(interview + shift)}. No age changes."
-    ]
+    )
+    return shift
 
 
 def _recognise(

@@ -12,6 +12,7 @@ from sae_bridge.analyses.mortality.births.layouts import is_standard
 from sae_bridge.analyses.mortality.births.plausibility import OLDEST_MONTHS
 from sae_bridge.files import cells
 from sae_bridge.files.tables import codes, column, label, numbers
+from sae_bridge.notes import note
 from sae_bridge.survey.reader import Reader
 from sae_bridge.survey.unusable import Unusable
 
@@ -33,10 +34,10 @@ def read_dates(reader: Reader, unusable: Unusable) -> dict[str, np.ndarray]:
         else:
             month, columns[role] = columns[f"{role}_month"], columns[f"{role}_year"]
             found[role] = _from_parts(unusable, month, columns[role])
-            reader.notes.append(f"The month of {role} comes from {month} and {columns[role]}.")
+            note(f"The month of {role} comes from {month} and {columns[role]}.")
     if days:
         real = " and ".join(columns[role] for role in days)
-        reader.notes.append(f"The dates in {real} were turned into century-month codes; days are not used.")
+        note(f"The dates in {real} were turned into century-month codes; days are not used.")
     lived = found["interview"] - found["birth"]
     late = lived < 0
     if len(days) == 2:
@@ -56,7 +57,7 @@ def calendar_shift(reader: Reader, interview: np.ndarray) -> int:
     # DHS names its files by country, kind and phase, as in ETBR71FL.DTA.
     in_name = re.match(r"([A-Z]{2})[BK]R(\d)\w(FL|DT|SV|SD)\b", reader.table.name.upper())
     years = frame[columns["interview_year"]] if "interview_year" in columns else pd.Series([np.nan])
-    shift, notes = to_gregorian(
+    return to_gregorian(
         reader.given["calendar"],
         title=columns["interview"],
         interview=float(np.median(interview)),
@@ -64,8 +65,6 @@ def calendar_shift(reader: Reader, interview: np.ndarray) -> int:
         year=float(pd.to_numeric(years.iloc[:1].astype(object), errors="coerce").iloc[0]),
         standard=is_standard(columns["interview"]),
     )
-    reader.notes += notes
-    return shift
 
 
 def _choose_pair(reader: Reader) -> None:

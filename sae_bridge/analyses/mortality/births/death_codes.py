@@ -9,6 +9,7 @@ import pandas as pd
 
 from sae_bridge.errors import counted
 from sae_bridge.files.tables import Table, codes, column, label
+from sae_bridge.notes import note
 
 DAYS_IN_MONTH = 30.4375
 # Above this are the codes for "unknown".
@@ -45,13 +46,11 @@ def coded_ages(table: Table, columns: Mapping[str, str]) -> CodedAges | None:
     return None
 
 
-def death_intervals(
-    coded: CodedAges | None, ages: str, age: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
+def death_intervals(coded: CodedAges | None, ages: str, age: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A death at k completed months lies in [k, k + 1), unless a code such as b6 gives the day or year."""
     died = ~np.isnan(age)
     if (age[died] % 1).any():
-        notes.append("Ages at death are not whole months, so they are taken as exact.")
+        note("Ages at death are not whole months, so they are taken as exact.")
         return age, age.copy()
     if coded is None:
         return age, age + 1
@@ -61,7 +60,7 @@ def death_intervals(
     stated = died & ~np.isnan(start) & (count <= _LARGEST_NUMBER)
     agrees = stated & (start < age + 1) & (end > age)
     if (stated & ~agrees).any():
-        notes.append(
+        note(
             f"{title} contradicts {ages} for "
             f"{counted(int((stated & ~agrees).sum()), 'death')}, where {ages} was used."
         )

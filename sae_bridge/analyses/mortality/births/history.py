@@ -9,6 +9,7 @@ from sae_bridge.analyses.mortality.births.outcomes import events
 from sae_bridge.analyses.mortality.births.plausibility import OLDEST_MONTHS
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import as_labels, column, first_rows, numbers
+from sae_bridge.notes import note
 from sae_bridge.survey.reader import Reader
 from sae_bridge.survey.unusable import Unusable
 
@@ -24,7 +25,7 @@ def read_history(reader: Reader, unusable: Unusable) -> dict[str, np.ndarray]:
 
     What is returned for an unusable row means nothing.
     """
-    table, columns, notes = reader.table, reader.columns, reader.notes
+    table, columns = reader.table, reader.columns
     coded = coded_ages(table, columns)
     ages = columns.get("time") or columns.get("age_at_death") or (coded.title if coded else "")
     died = _died(reader, unusable, ages)
@@ -39,10 +40,10 @@ def read_history(reader: Reader, unusable: Unusable) -> dict[str, np.ndarray]:
         time = np.where(died, at_death, _current_ages(reader, unusable, died) if lived is None else lived)
     unusable.refuse(ages, time < 0, "is negative", "Correct those ages, or leave the rows out.")
     if lived is not None:
-        _check_overrun(unusable, ages, time - lived, notes)
+        _check_overrun(unusable, ages, time - lived)
     elif "time" not in columns:
         unusable.mark(ages, time > OLDEST_MONTHS, "is over 55 years", "Is that a code for 'missing'?")
-    start, end = death_intervals(coded, ages, np.where(died & ~unusable.rows, time, np.nan), notes)
+    start, end = death_intervals(coded, ages, np.where(died & ~unusable.rows, time, np.nan))
     return {"time": time, "event": died, "death_from": start, "death_to": end, **dates}
 
 
@@ -53,7 +54,7 @@ def _died(reader: Reader, unusable: Unusable, ages: str) -> np.ndarray:
     title = reader.columns[role]
     if is_standard(title) and (special := table.frame[title].isin(_NO_STATUS)).any():
         table = table._replace(frame=table.frame.assign(**{title: table.frame[title].mask(special)}))
-    died = events(table, title, role, value=reader.given["event_value"], notes=reader.notes)
+    died = events(table, title, role, value=reader.given["event_value"])
     unusable.mark(title, np.isnan(died), "is blank", "Say whether each child died, or leave it out.")
     return died == 1
 
@@ -71,33 +72,29 @@ def _died_by_age(reader: Reader, ages: str) -> np.ndarray:
             f"{reader.table.name} does not say whether each child is alive, and {ages} is filled in for all. "
             "Name that column with alive, or leave the age at death blank for the living."
         )
-    reader.notes.append(
-        f"No column says who is alive, so a child is taken to have died where {ages} is given."
-    )
+    note(f"No column says who is alive, so a child is taken to have died where {ages} is given.")
     return died
 
 
 def _ages_at_death(
     reader: Reader, unusable: Unusable, title: str, coded: CodedAges | None, died: np.ndarray
 ) -> np.ndarray:
-    columns, notes = reader.columns, reader.notes
+    columns = reader.columns
     status = columns.get("alive") or columns.get("event") or "the child's status"
     ages = numbers(reader.table, title) if "age_at_death" in columns else np.full(len(died), np.nan)
     alive = ~died & ~unusable.rows
     living = ages[alive]
     if len(living) > 1 and (living == living[0]).all() and not 0 < living[0] < 96:
-        notes.append(f"{title} is {living[0]:g} for every living child, and was taken as blank there.")
+        note(f"{title} is {living[0]:g} for every living child, and was taken as blank there.")
         ages[alive] = np.nan
     if coded is not None:
         lacking = (died if "age_at_death" in columns else True) & ~(ages < _FIRST_CODE)
         lacking &= ~np.isnan(months := coded.months())
         ages = np.where(lacking, months, ages)
         if count := int((lacking & died).sum()):
-            notes.append(
-                f"The age in months of {counted(count, 'death')} comes from {coded.title} and its unit."
-            )
+            note(f"The age in months of {counted(count, 'death')} comes from {coded.title} and its unit.")
         if count := int((lacking & died & coded.without_number()).sum()):
-            notes.append(
+            note(
                 f"{coded.title} gives only the unit for {counted(count, 'death')}. Days count as 0 months, "
                 "months as 1 and years as 24, as in UNICEF's syntax."
             )
@@ -115,11 +112,9 @@ def _current_ages(reader: Reader, unusable: Unusable, died: np.ndarray) -> np.nd
     lacking = ~died & ~((months >= 0) & (months <= OLDEST_MONTHS))
     remedy = "Check its unit, correct it, or leave those rows out."
     unusable.mark(title, lacking, "gives a living child no usable age", remedy)
-    reader.notes.append(
-        "With current ages and no dates, all births count, however long ago, and there is no life table."
-    )
+    note("With current ages and no dates, all births count, however long ago, and there is no life table.")
     if in_years and (ages[~died & ~unusable.rows] % 1 == 0).all():
-        reader.notes.append(
+        note(
             f"{title} is in whole years, so each living child is taken to be in the middle of its year of "
             "age. That blurs who was at risk in each month, most in the first year. Dates or ages in "
             "months are better."
@@ -128,7 +123,7 @@ def _current_ages(reader: Reader, unusable: Unusable, died: np.ndarray) -> np.nd
     return months
 
 
-def _check_overrun(unusable: Unusable, title: str, overrun: np.ndarray, notes: list[str]) -> None:
+def _check_overrun(unusable: Unusable, title: str, overrun: np.ndarray) -> None:
     remedy = (
         "Check that it is in months and holds no code for 'missing', and that the dates are months, not "
         "years."
@@ -136,6 +131,4 @@ def _check_overrun(unusable: Unusable, title: str, overrun: np.ndarray, notes: l
     unusable.mark(title, overrun >= _OVERRUN_MONTHS, "runs a year or more past the interview", remedy)
     if (over := (overrun > 0) & ~unusable.rows).any():
         rows = first_rows(column(unusable.table, title), over)
-        notes.append(
-            f"{title} runs past the interview, by under a year, in {rows}. The ages were kept as given."
-        )
+        note(f"{title} runs past the interview, by under a year, in {rows}. The ages were kept as given.")

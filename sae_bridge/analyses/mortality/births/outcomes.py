@@ -11,6 +11,7 @@ from sae_bridge.errors import InputError, listing
 from sae_bridge.files.answers import means_missing
 from sae_bridge.files.spellings import fold
 from sae_bridge.files.tables import Table, codes, column, label, refuse_rows
+from sae_bridge.notes import note
 from sae_bridge.options.option import several
 from sae_bridge.survey.answers import yes_or_no
 
@@ -53,7 +54,6 @@ def events(
     keyword: str = "event",
     *,
     value: EventValue | None = None,
-    notes: list[str] | None = None,
 ) -> np.ndarray:
     """1 for a death, 0 for none and NaN for no answer. With the keyword "alive", yes and 1 mean no death.
 
@@ -67,14 +67,14 @@ def events(
     texts = [labelled.get(label(cell), label(cell)) for cell in distinct]
     numerals = [label(known.get(text, text)) for text in texts]
     answered = np.array([text not in ("", "NA") and not means_missing(text) for text in texts], bool)
-    where, notes = f"Column {title!r} of {table.name}", [] if notes is None else notes
+    where = f"Column {title!r} of {table.name}"
     if value is not None:
-        meanings = _by_value(value, texts, numerals, answered, where, notes)
+        meanings = _by_value(value, texts, numerals, answered, where)
     elif sorted((says := np.array(list(map(_says, texts))))[answered]) == [0, 1]:
         meanings = says
         event = np.flatnonzero(answered & (says == 1))[0]
         if keyword != "alive" and numerals[event] == "0" and _word(texts[event]) not in _DEAD:
-            notes.append(f"{where} was read by its labels, so the event is {texts[event]!r}, coded 0.")
+            note(f"{where} was read by its labels, so the event is {texts[event]!r}, coded 0.")
     else:
         meanings = _by_meaning(title, texts, numerals, keyword)
         remedy = f"It holds {listing(sorted(texts), 8)}. " + (
@@ -160,7 +160,6 @@ def _by_value(
     numerals: list[str],
     answered: np.ndarray,
     where: str,
-    notes: list[str],
 ) -> np.ndarray:
     is_event = np.zeros(len(texts), bool)
     for wanted in map(label, several(value)):
@@ -178,7 +177,7 @@ def _by_value(
         is_event |= found
     answered |= is_event
     if len(others := [text for text, other in zip(texts, answered & ~is_event, strict=True) if other]) > 1:
-        notes.append(f"{where} is taken as censored where it holds {listing(sorted(others), 8)}.")
+        note(f"{where} is taken as censored where it holds {listing(sorted(others), 8)}.")
     return is_event.astype(float)
 
 

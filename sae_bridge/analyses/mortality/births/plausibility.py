@@ -7,6 +7,7 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Table
+from sae_bridge.notes import note
 
 OLDEST_MONTHS = 12 * 55
 _LONGEST_LIFE = 12 * 110
@@ -85,14 +86,14 @@ def refuse_most_dead(table: Table, title: str, died: np.ndarray) -> None:
         )
 
 
-def check_fieldwork(table: Table, title: str, interview: np.ndarray, standard: bool) -> list[str]:
+def check_fieldwork(table: Table, title: str, interview: np.ndarray, standard: bool) -> None:
     """Two rounds in one file show as a long pause. Outside the standard layouts, that may be a cohort's."""
     months, counts = np.unique(interview, return_counts=True)
     before = np.cumsum(counts)[:-1]
     enough = np.minimum(before, len(interview) - before) >= max(_FEWEST, 0.05 * len(interview))
     pauses = np.diff(months) * enough
     if not len(pauses) or pauses.max() < _LONG_PAUSE:
-        return []
+        return
     text = (
         f"By column {title!r} of {table.name}, {counted(int(before[pauses.argmax()]), 'birth')} were "
         "reported "
@@ -103,21 +104,22 @@ def check_fieldwork(table: Table, title: str, interview: np.ndarray, standard: b
         raise InputError(
             f"{text}, so it holds several surveys, which would be blended into one rate. {remedy}"
         )
-    return [f"{text}. They were taken as one survey, whose fieldwork paused."]
+    note(f"{text}. They were taken as one survey, whose fieldwork paused.")
 
 
-def check_repeats(table: Table, time: np.ndarray, clustered: bool) -> list[str]:
+def check_repeats(table: Table, time: np.ndarray, clustered: bool) -> None:
     """A file that was appended to itself has every record an equal number of times, or a multiple of it."""
     if np.gcd.reduce(np.bincount(pd.factorize(time)[0])) < 2:
-        return []
+        return
     rows = pd.util.hash_pandas_object(table.frame, index=False)
     counts = rows.value_counts().to_numpy()
     if len(counts) < _FEWEST or (times := np.gcd.reduce(counts)) < 2:
-        return []
+        return
     text = f"Every record of {table.name} is there {times} times"
     # Copies within a cluster change neither a rate nor its design's standard error.
     if clustered and np.ptp(rows.to_numpy().reshape(times, -1), axis=0).any():
-        return [f"{text} in its cluster, and each was taken as a child."]
+        note(f"{text} in its cluster, and each was taken as a child.")
+        return
     raise InputError(
         f"{text}, as if the file had been appended to itself. Keep one copy or, if they are different "
         "children, name the columns that tell them apart with id."

@@ -14,6 +14,7 @@ from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.areas.names import Corrections
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Source
+from sae_bridge.notes import note
 from sae_bridge.options.table import public
 from sae_bridge.survey.reader import Reader
 from sae_bridge.survey.reading import DesignColumn
@@ -74,7 +75,7 @@ def read_births(
     _check_whole(reader, records)
     shift = calendar_shift(reader, records["interview"]) if "interview" in records else 0
     if calendar is not None and "interview" not in records:
-        reader.notes.append("There are no dates, so calendar was ignored.")
+        note("There are no dates, so calendar was ignored.")
     for role in records.keys() & {"birth", "interview"}:
         records[role] = records[role].astype(np.int64) + shift
     reader.read_design(records)
@@ -102,7 +103,7 @@ def _usable_records(reader: Reader) -> dict[str, Any]:
         reason = f"Leaving them out would lose {lost / died.sum():.0%} of the deaths, and lower the rates."
         unusable.refuse_among(died, reason)
     remark = f"They hold {lost:,} of the {counted(int(died.sum()), 'death')}."
-    reader.notes += unusable.notes(remark if lost else "")
+    unusable.note_left_out(remark if lost else "")
     reader.leave_out(unusable.rows, records)
     return records
 
@@ -113,7 +114,7 @@ def _check_whole(reader: Reader, records: dict[str, Any]) -> None:
     if "interview" in records:
         title, lived = columns["interview"], records["interview"] - records["birth"]
         standard = layouts.is_standard(title)
-        reader.notes += plausibility.check_fieldwork(table, title, records["interview"], standard)
+        plausibility.check_fieldwork(table, title, records["interview"], standard)
     else:
         ages = columns.get("time") or columns["current_age"]
         plausibility.refuse_years_as_months(table, ages, time, died)
@@ -130,4 +131,4 @@ def _check_whole(reader: Reader, records: dict[str, Any]) -> None:
         for title, sign in signs.items():
             plausibility.refuse_other_unit(table, title, sign)
     if not given["id"]:
-        reader.notes += plausibility.check_repeats(table, time, "cluster" in columns)
+        plausibility.check_repeats(table, time, "cluster" in columns)

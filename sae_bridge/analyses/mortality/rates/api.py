@@ -79,8 +79,8 @@ def mortality(
     """
     arguments = dict(locals())
     surveys = as_surveys(births)
-    options, notes = resolve_options(surveys, arguments)
-    found = analyse(surveys, options, arguments, notes)
+    options = resolve_options(surveys, arguments)
+    found = analyse(surveys, options, arguments)
     _flag_falls(found["table"], options.indicators)
     return MortalityResult(**found, call=recorded_call("mortality", arguments))
 

@@ -13,6 +13,7 @@ from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.measure import Contributions, Measure, Wording
 from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.flags import Flag
+from sae_bridge.notes import note
 
 # Sustainable Development Goal 3.2.
 SDG_TARGETS = {"nmr": 0.012, "u5mr": 0.025}
@@ -88,8 +89,7 @@ class ChildMortality(Measure):
     def labels(self) -> dict[str, Any]:
         return {"age": float(self.indicator.end)} if self._at_ages else {}
 
-    def check(self, sample: StackedSample, surveys: Sequence[Any]) -> list[str]:
-        notes = []
+    def check(self, sample: StackedSample, surveys: Sequence[Any]) -> None:
         since_end = sample.variables.get("since_end")
         if since_end is not None and (late := -int(since_end.max())) >= 12:
             raise InputError(
@@ -98,12 +98,11 @@ class ChildMortality(Measure):
                 "out and shorten period by as much."
             )
         for survey, rows in zip(surveys, sample.spans, strict=True):
-            notes += self._check_survey(survey, {name: v[rows] for name, v in sample.variables.items()})
+            self._check_survey(survey, {name: v[rows] for name, v in sample.variables.items()})
         if self.risk == "life-table":
-            notes += _band_notes(self.indicator)
-        return [note for note in notes if note]
+            _note_band(self.indicator)
 
-    def _check_survey(self, survey: Births, values: Mapping[str, np.ndarray]) -> list[str]:
+    def _check_survey(self, survey: Births, values: Mapping[str, np.ndarray]) -> None:
         time, event, born_ago = values["time"], values["event"], values["born_ago"]
         months, before = self._window(values)
         recent, past = in_period(born_ago, months, before), bool(self.period.before or self.period.end)
@@ -112,53 +111,49 @@ class ChildMortality(Measure):
             raise InputError(
                 f"No child of {survey.name} was born in {when}. Check the dates, or give a longer period."
             )
-        notes = self._past_notes(survey, values.get("since_end", before), months + before) if past else []
+        if past:
+            self._note_past(survey, values.get("since_end", before), months + before)
         if self.risk == "life-table":
             # DHS-7's children's file has some rows at exactly 60 months.
             earlier = np.max(born_ago - before - months)
             if -np.inf < earlier < max(2, min(self.indicator.end, 60) - 12):
                 when = "before" if earlier < 2 else "long before"
-                notes.append(
+                note(
                     f"No child of {survey.name} was born {when} the period, so the older ages rest on its "
                     "last years alone. A report's rates need the full birth history (DHS: the BR file, not "
                     "KR)."
                 )
-            return notes
+            return
         if not recent.all():
             side = "outside" if past else "before"
-            notes.append(
+            note(
                 f"{counted(int((~recent).sum()), 'birth')} of {survey.name} from {side} the period are left "
                 f"out; {int(recent.sum()):,} remain."
             )
         time, event = time[recent], event[recent]
         if self.risk == "ecdf":
-            notes.append(_ecdf_note(survey.name, time[~event], self.indicator))
+            note(_ecdf_note(survey.name, time[~event], self.indicator))
         elif self.indicator.end > _LAST_MONTHLY_AGE:
             late = time[event & (time > _LAST_MONTHLY_AGE)]
             if survey.dated or (len(late) and np.mean(late % 12 == 0) > 0.5):
-                notes.append(
+                note(
                     "Kaplan–Meier is biased downward past 24 months where ages at death are in whole "
                     "years, as in DHS files. The life table (risk='life-table') is not."
                 )
-        return notes
 
-    def _past_notes(self, survey: Births, since_end: Any, since_start: Any) -> list[str]:
-        notes: list[str] = []
+    def _note_past(self, survey: Births, since_end: Any, since_start: Any) -> None:
         if cut := int(np.count_nonzero(since_end < 0)):
-            notes.append(
+            note(
                 f"The period ends after the interview for {counted(cut, 'birth')} of {survey.name}, by up to "
                 f"{counted(-int(since_end.min()), 'month')}. Their exposure stops at the interview."
             )
         if self.risk != "life-table":
-            notes.append(
-                "The children born in the period are followed to the interview, past the period's end."
-            )
+            note("The children born in the period are followed to the interview, past the period's end.")
         if _FULL_RECALL < np.mean(since_start) < np.inf:
-            notes.append(
+            note(
                 f"The period starts over {_FULL_RECALL // 12} years before the interviews of {survey.name}. "
                 "Older mothers of that time were past the age of interview, so their births are missing."
             )
-        return notes
 
 
 def _ecdf_note(name: str, living: np.ndarray, indicator: Indicator) -> str:
@@ -178,13 +173,9 @@ def _ecdf_note(name: str, living: np.ndarray, indicator: Indicator) -> str:
     )
 
 
-def _band_notes(indicator: Indicator) -> list[str]:
+def _note_band(indicator: Indicator) -> None:
     low, high = age_cuts(indicator.start, indicator.end)[-2:]
-    notes = []
     if high != indicator.end:
-        notes.append(
-            f"An age inside the band of {low:g} to {high:g} months assumes a constant hazard across it."
-        )
+        note(f"An age inside the band of {low:g} to {high:g} months assumes a constant hazard across it.")
     if high > 60:
-        notes.append("Past 60 months, where the DHS life table ends, the bands are whole years.")
-    return notes
+        note("Past 60 months, where the DHS life table ends, the bands are whole years.")

@@ -14,6 +14,7 @@ from sae_bridge.analyses.mortality.rates.measure import ChildMortality, Period
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.estimators.options import DomainOptions, one_or_two, shared_options
+from sae_bridge.notes import note
 from sae_bridge.options.option import several
 
 RISK_NAMES = {"life-table": "DHS life table", "km": "Kaplan–Meier", "ecdf": "share dead (Zaman's ecdf)"}
@@ -92,17 +93,14 @@ def as_surveys(births: object) -> tuple[Births, ...]:
     return surveys
 
 
-def resolve_options(
-    surveys: Sequence[Births], given: Mapping[str, Any]
-) -> tuple[MortalityOptions, list[str]]:
-    """From the arguments of `mortality`, of which any may be left out. Returns notes too."""
+def resolve_options(surveys: Sequence[Births], given: Mapping[str, Any]) -> MortalityOptions:
+    """From the arguments of `mortality`, of which any may be left out."""
     given = {name: row.default for name, row in MORTALITY.items()} | dict(given)
     indicators = tuple(dict.fromkeys(parse_indicator(value) for value in several(given["indicator"])))
     if not indicators:
         raise InputError("Give at least one indicator, such as 'imr'.")
-    notes: list[str] = []
-    surveys, shared = shared_options(surveys, given, METHODS, notes)
-    risk, period = _risk_and_period(surveys, indicators, given["risk"], given["period"], notes)
+    surveys, shared = shared_options(surveys, given, METHODS)
+    risk, period = _risk_and_period(surveys, indicators, given["risk"], given["period"])
     at_ages = any(indicator.name not in INDICATORS for indicator in indicators)
     ends = {name: given[name] for name in ("before", "period_end")}
     span = _period(surveys, period, **ends)
@@ -110,10 +108,9 @@ def resolve_options(
     if isinstance(shared["threshold"], Mapping):
         _set_thresholds(measures, shared["threshold"])
         shared["threshold"] = None
-    options = MortalityOptions(
+    return MortalityOptions(
         measures=measures, indicators=indicators, risk=risk, period=period, **ends, **shared
     )
-    return options, notes
 
 
 def _set_thresholds(measures: Sequence[ChildMortality], thresholds: Mapping[Any, float]) -> None:
@@ -144,7 +141,6 @@ def _risk_and_period(
     indicators: Sequence[Indicator],
     risk: str | None,
     period: int | None,
-    notes: list[str],
 ) -> tuple[str, int | None]:
     undated = [survey.name for survey in surveys if not survey.dated]
     if risk is None:
@@ -155,10 +151,8 @@ def _risk_and_period(
             "Read it with birth= and interview=, or use risk='km'."
         )
     if period is not None:
-        notes += [
-            f"There are no dates in {name}, so no period applies: all its births are used."
-            for name in undated
-        ]
+        for name in undated:
+            note(f"There are no dates in {name}, so no period applies: all its births are used.")
     if period is None or len(undated) == len(surveys):
         return risk, None
     widest = max(np.diff(age_cuts(indicator.start, indicator.end)).max() for indicator in indicators)

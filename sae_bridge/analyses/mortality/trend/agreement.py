@@ -8,7 +8,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from sae_bridge.analyses.mortality.trend.person_time import PersonTime
-from sae_bridge.flags import Flag, doubt
+from sae_bridge.flags import Flag
+from sae_bridge.notes import doubt
 from sae_bridge.numeric.arrays import Bools, Ints, divide
 from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.survey.design import Sandwich

@@ -19,7 +19,8 @@ from sae_bridge.analyses.mortality.trend.results import MortalityTrend
 from sae_bridge.analyses.mortality.trend.smoothed import TARGET_YEAR, smooth
 from sae_bridge.analyses.mortality.trend.tables import SCOPES, Tables
 from sae_bridge.errors import InputError
-from sae_bridge.estimators.options import unused
+from sae_bridge.estimators.options import note_unused
+from sae_bridge.notes import note, noted
 from sae_bridge.options.option import several
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
@@ -62,34 +63,34 @@ def mortality_trend(
     progress    show a bar; by default, for a long fit on a terminal
     """
     call = Call.of("mortality_trend", locals())
-    smoothed, notes = method == "smoothed", list[str]()
-    indicators = _indicators(indicator, smoothed, notes)
+    smoothed = method == "smoothed"
+    indicators = _indicators(indicator, smoothed)
     outside = {"covariates": covariates, "neighbours": neighbours, "map_key": map_key, "map_names": map_names}
     if not smoothed:
         default = isinstance(benchmark, str) and benchmark in ("nation", "none")
         given = {name: value is not None for name, value in (outside | {"sizes": sizes}).items()}
-        notes += unused(**given, benchmark=not default)
+        note_unused(**given, benchmark=not default)
         outside = dict.fromkeys(outside)
-    inputs = prepare(births, areas, notes, **outside)
+    inputs = prepare(births, areas, **outside)
     span = timeline(
-        inputs, indicators, None if years is None else list(years), step or (1 if smoothed else 5), notes
+        inputs, indicators, None if years is None else list(years), step or (1 if smoothed else 5)
     )
 
     direct, weight = DirectRates(inputs, level), inputs.sample.weight
     sandwich = Sandwich(direct.apart.design, slice(None), weight, np.arange(len(weight)))
     compared = agreement(span.time, sandwich, inputs.names, level)
-    notes += disagreements(compared)
+    note(*disagreements(compared))
     tables = Tables(inputs, span, direct, in_dispute(compared, span.periods))
     smoothing, projection = None, pd.DataFrame()
     if smoothed:
         options = {"benchmark": benchmark, "sizes": sizes, "seed": seed, "progress": progress}
-        smoothing = smooth(inputs, span, direct.apart, sandwich, notes, indicator=indicators[0], **options)
+        smoothing = smooth(inputs, span, direct.apart, sandwich, indicator=indicators[0], **options)
         parts = [tables.of_smoothed(each, smoothing.series, smoothing.shocks) for each in indicators]
         projection = pd.concat(
             [tables.projection(each, smoothing.series) for each in indicators], ignore_index=True
         )
         if span.last_observed < TARGET_YEAR:
-            notes.append(
+            note(
                 f"The data end in {span.last_observed}. Later rates, those for {TARGET_YEAR} included, are "
                 "projections: they carry the recent trend on, and know nothing of later events or policies."
             )
@@ -115,7 +116,7 @@ def mortality_trend(
         model=smoothing.terms if smoothing else pd.DataFrame(columns=["term", "estimate", "se"]),
         method=method,
         level=level,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=noted(),
         call=call,
         _indicators=tuple(indicators),
         _inputs=inputs,
@@ -124,7 +125,7 @@ def mortality_trend(
     )
 
 
-def _indicators(given: Any, smoothed: bool, notes: list[str]) -> list[Indicator]:
+def _indicators(given: Any, smoothed: bool) -> list[Indicator]:
     indicators = list(dict.fromkeys(map(parse_indicator, several(given))))
     if not indicators:
         raise InputError("Give at least one indicator, such as 'u5mr'.")
@@ -135,7 +136,5 @@ def _indicators(given: Any, smoothed: bool, notes: list[str]) -> list[Indicator]
                 "mortality()."
             )
         if indicator.end not in ((*range(24), *CUTS) if smoothed else DHS_CUTS):
-            notes.append(
-                f"{indicator.name} ends inside an age band, and assumes a constant hazard across it."
-            )
+            note(f"{indicator.name} ends inside an age band, and assumes a constant hazard across it.")
     return indicators

@@ -13,10 +13,10 @@ from sae_bridge.analyses.mortality.trend.person_time import year_of
 from sae_bridge.areas.keyed import Areas
 from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.inputs.areas import areas_of
-from sae_bridge.estimators.inputs.prepare import area_inputs, region_notes
-from sae_bridge.estimators.inputs.stacking import design_notes
+from sae_bridge.estimators.inputs.prepare import area_inputs, note_region
+from sae_bridge.estimators.inputs.stacking import note_design
 from sae_bridge.estimators.sample import KnownAreas, StackedSample
-from sae_bridge.flags import reworded
+from sae_bridge.notes import note, reworded
 from sae_bridge.numeric.arrays import Ints, pairs
 from sae_bridge.survey.records import check_distinct
 
@@ -63,32 +63,28 @@ class Inputs:
         )
 
 
-def prepare(births: object, areas: Any, notes: list[str], *, covariates: Any, **outside: Any) -> Inputs:
+def prepare(births: object, areas: Any, *, covariates: Any, **outside: Any) -> Inputs:
     """`outside` holds the neighbours and the options of their map."""
-    matching: list[str] = []
-    surveys, known, by_area = areas_of(_in_order(births), areas, matching, covariates)
+    surveys, known, by_area = areas_of(_in_order(births), areas, covariates)
     if len(surveys) > 1 and any("id" in records_of(survey) for survey in surveys):
         _refuse_shared_children(surveys)
-        notes.append("id is ignored: a trend matches no children.")
+        note("id is ignored: a trend matches no children.")
         surveys = tuple(
             replace(s, records=records_of(s).drop(columns="id", errors="ignore")) for s in surveys
         )
-    notes += check_distinct(surveys)
+    check_distinct(surveys)
     for survey in surveys:
-        notes += [
-            reworded(note, f"{survey.name}: {note}") if len(surveys) > 1 else note for note in survey.notes
-        ]
-        notes += design_notes(survey)
-    notes += matching
+        for remark in survey.notes:
+            note(reworded(remark, f"{survey.name}: {remark}") if len(surveys) > 1 else remark)
+        note_design(survey)
     if len(surveys) > 1:
-        notes.append(
-            "The surveys are taken as independent samples, and each one's weights are scaled to average 1."
-        )
+        note("The surveys are taken as independent samples, and each one's weights are scaled to average 1.")
     table = known.frame()
-    notes += region_notes(table) if known.regions else []
+    if known.regions:
+        note_region(table)
     sample = _stacked(surveys, pd.Index(known.names))
     sampled = np.bincount(sample.area, minlength=len(table)) > 0
-    known, design = area_inputs(known, sampled, notes, by_area, **outside)
+    known, design = area_inputs(known, sampled, by_area, **outside)
     columns = None if design is None else design.to_numpy()
     geography = KnownAreas(known.region_codes, covariates=columns, neighbours=known.neighbours)
     return Inputs(surveys, sample, geography, table, design, known)

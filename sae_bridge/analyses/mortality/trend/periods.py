@@ -9,6 +9,7 @@ from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.person_time import CUTS, RECALL, PersonTime, year_of
 from sae_bridge.errors import InputError
 from sae_bridge.flags import Flag
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
 
 PROJECTION = Flag("projection")
@@ -47,9 +48,7 @@ class Timeline:
         }
 
 
-def timeline(
-    inputs: Inputs, indicators: list[Indicator], wanted: list[int] | None, step: int, notes: list[str]
-) -> Timeline:
+def timeline(inputs: Inputs, indicators: list[Indicator], wanted: list[int] | None, step: int) -> Timeline:
     """A survey gives the years within its recall, and earlier ones that are wanted if no other does."""
     sample = inputs.sample
     birth, interview = sample.variables["birth"], sample.variables["interview"]
@@ -83,10 +82,10 @@ def timeline(
     starts = np.arange(wanted[0], wanted[1] + 1, step)
     periods = np.column_stack([starts, np.minimum(starts + step - 1, wanted[1])])
     if (short := (wanted[1] + 1 - wanted[0]) % step) > 0:
-        notes.append(f"The last step has {short} of the {step} years, as the years end in {wanted[1]}.")
+        note(f"The last step has {short} of the {step} years, as the years end in {wanted[1]}.")
     if periods[-1, 1] >= last and (months := (interview.max() - 1) % 12) > 0:
-        notes.append(f"Only the first {months} of the 12 months of {last} were observed.")
-    notes += _gap_notes(inputs, time.by_survey[1].any(axis=2), years)
+        note(f"Only the first {months} of the 12 months of {last} were observed.")
+    _note_gap(inputs, time.by_survey[1].any(axis=2), years)
     return Timeline(time, recalled, periods)
 
 
@@ -97,14 +96,12 @@ def _exposed(time: PersonTime, indicator: Indicator) -> Bools:
     return time.by_survey[1].any(axis=0)[:, needed]
 
 
-def _gap_notes(inputs: Inputs, covered: Bools, years: Ints) -> list[str]:
-    notes: list[str] = []
+def _note_gap(inputs: Inputs, covered: Bools, years: Ints) -> None:
     for k in range(1, len(covered)):
         before, after = years[covered[:k].any(axis=0)], years[covered[k:].any(axis=0)]
         if len(before) and len(after) and before[-1] < after[0]:
-            notes.append(
+            note(
                 f"{inputs.names[k - 1]} and {inputs.names[k]} have no years in common: one ends in "
                 f"{before[-1]}, and the other starts in {after[0]}. So a change between them cannot be "
                 "told from a difference in how they were made."
             )
-    return notes

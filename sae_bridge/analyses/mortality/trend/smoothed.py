@@ -19,9 +19,9 @@ from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.analyses.mortality.trend.shocks import find_shocks, likely_shocks
 from sae_bridge.errors import InputError, check_choice, listing
 from sae_bridge.estimators.occasions import Groupings
-from sae_bridge.flags import doubt
 from sae_bridge.mixed.draws import shares_within
 from sae_bridge.mixed.posterior import Posterior
+from sae_bridge.notes import doubt, note
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.progress import progress_bar
 from sae_bridge.survey.design import Sandwich
@@ -55,7 +55,6 @@ def smooth(
     timeline: Timeline,
     by: Groupings,
     sandwich: Sandwich,
-    notes: list[str],
     *,
     indicator: Indicator,
     benchmark: Any,
@@ -66,23 +65,21 @@ def smooth(
     """`indicator` is the one that outside rates are of."""
     time, geography = timeline.time, inputs.geography
     outside = _outside(benchmark, inputs)
-    shares = _shares(inputs, sizes, notes)
+    shares = _shares(inputs, sizes)
     counts, weight, clustering = effective_counts(time, by)
     if (deaths := counts.deaths.sum()) < FEWEST_DEATHS:
         if deaths == 0:
             raise InputError(
                 "No child of these surveys died before age five in their years, so there is no trend to fit."
             )
-        notes.append(
+        note(
             doubt(f"There are only {deaths:.0f} effective deaths, so the trend rests largely on the priors.")
         )
 
     unit = geography.region if geography.regions > 1 else np.arange(geography.areas)
     usable = 0 < unit.max() < _MOST_UNITS
     shocks = find_shocks(counts, unit if usable else None)
-    notes += _shock_notes(
-        shocks, inputs.regions if geography.regions > 1 else list(inputs.areas["area"]), unit
-    )
+    _note_shock(shocks, inputs.regions if geography.regions > 1 else list(inputs.areas["area"]), unit)
 
     rng, last = np.random.default_rng(seed), max(TARGET_YEAR, int(timeline.periods.max()))
     wanted = False if progress is None and geography.areas * len(time.years) < _QUICK else progress
@@ -93,13 +90,13 @@ def smooth(
 
     if outside is not None:
         used = to_outside(series, indicator, outside)
-        notes.append(
+        note(
             f"The nation's {indicator.name} is scaled to the given rates in {len(used)} of the years from "
             f"{used.index[0]} to {used.index[-1]}. The intervals keep the model's uncertainty, and none of "
             "those rates'."
         )
     elif benchmark != "none":
-        notes += _to_direct(Benchmark(hazards, time, sandwich, rng), inputs, benchmark)
+        _to_direct(Benchmark(hazards, time, sandwich, rng), inputs, benchmark)
     theta = dict(zip([*model.names, "rho"], map(float, posterior.mode.theta), strict=False))
     terms = _terms(model, posterior, inputs, clustering)
     return Smoothing(
@@ -107,8 +104,7 @@ def smooth(
     )
 
 
-def _shock_notes(shocks: list[Shock], names: list[str], unit: Ints) -> list[str]:
-    notes = []
+def _note_shock(shocks: list[Shock], names: list[str], unit: Ints) -> None:
     for shock in likely_shocks(shocks):
         place = "" if shock.areas is None else f" in {names[unit[shock.areas.argmax()]]}"
         what = (
@@ -116,11 +112,10 @@ def _shock_notes(shocks: list[Shock], names: list[str], unit: Ints) -> list[str]
             if shock.lasting
             else f"stood far above its trend in {shock.year}"
         )
-        notes.append(
+        note(
             f"Mortality{place} probably {what}, and this is not smoothed away. A fault in the data, such as "
             "dates that heap on one year or a border that moved, would look the same."
         )
-    return notes
 
 
 def _outside(benchmark: Any, inputs: Inputs) -> pd.Series | None:
@@ -139,33 +134,33 @@ def _outside(benchmark: Any, inputs: Inputs) -> pd.Series | None:
     return outside_rates(benchmark)
 
 
-def _to_direct(benchmark: Benchmark, inputs: Inputs, scope: str) -> list[str]:
+def _to_direct(benchmark: Benchmark, inputs: Inputs, scope: str) -> None:
     region = inputs.geography.region
     if not benchmark.to_direct(region >= 0, by_age=True):
-        return [f"The trend is not benchmarked, as the surveys have under {FEWEST_DEATHS} deaths."]
-    notes = [
+        note(f"The trend is not benchmarked, as the surveys have under {FEWEST_DEATHS} deaths.")
+        return
+    note(
         "The rates are benchmarked to the weighted deaths of the whole sample: in each age group, and in "
         "their straight-line trend, but not year by year."
-    ]
+    )
     if scope == "region":
         left = [
             name
             for k, name in enumerate(inputs.regions)
             if not benchmark.to_direct(region == k, by_age=False)
         ]
-        notes.append(
+        note(
             "Each region's level and straight-line trend are then benchmarked to its own"
             + (f", but for those with under {FEWEST_DEATHS} deaths: {listing(left)}." if left else ".")
         )
-    return notes
 
 
-def _shares(inputs: Inputs, sizes: Any, notes: list[str]) -> dict[str, Floats]:
+def _shares(inputs: Inputs, sizes: Any) -> dict[str, Floats]:
     names, sample = list(inputs.areas["area"]), inputs.sample
     if sizes is None:
         births = np.bincount(sample.area, sample.weight, len(names))
         if len(names) > 1:
-            notes.append(
+            note(
                 "Areas are added up by their weighted births in the surveys"
                 + (
                     ", so the unsampled ones count for nothing. Give sizes to include them."
@@ -175,7 +170,7 @@ def _shares(inputs: Inputs, sizes: Any, notes: list[str]) -> dict[str, Floats]:
             )
     else:
         titles = ("births", "size", "sizes", "population")
-        births = inputs.known.numbers(sizes, "sizes", notes, titles)
+        births = inputs.known.numbers(sizes, "sizes", titles)
         if not (np.isfinite(births).all() and births.min() >= 0 and births.max() > 0):
             raise InputError(
                 "sizes are numbers of births: none may be negative or infinite, and not all may be 0."

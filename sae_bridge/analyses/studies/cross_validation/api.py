@@ -12,7 +12,7 @@ from sae_bridge.analyses.mortality.rates.keywords import Risk
 from sae_bridge.analyses.studies.cross_validation.folds import Folds, deal
 from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
 from sae_bridge.analyses.studies.cross_validation.scores import Scores
-from sae_bridge.analyses.studies.estimators import at_weights, chosen_methods, method_notes, recorded
+from sae_bridge.analyses.studies.estimators import at_weights, chosen_methods, note_method, recorded
 from sae_bridge.analyses.studies.plan import Outcome, Plan
 from sae_bridge.analyses.studies.quantity import Quantity, resolve, surveys_of
 from sae_bridge.analyses.studies.sources.source import OUTSIDE, for_smoothing
@@ -22,6 +22,7 @@ from sae_bridge.estimators.inputs.prepare import prepare
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.notes import note, noted
 from sae_bridge.numeric.arrays import Bools
 from sae_bridge.options.estimators import Slope, VarianceMethod, Weight
 from sae_bridge.options.table import public
@@ -70,22 +71,22 @@ def cross_validate(
     The other options are those of `mortality` and `estimate`.
     """
     arguments = dict(locals())
-    notes: list[str] = []
     quantity, given = surveys_of(survey, arguments)
-    chosen = chosen_methods(methods, quantity, given, notes, with_x=auxiliary_means is not None)
+    chosen = chosen_methods(methods, quantity, given, with_x=auxiliary_means is not None)
     if len(chosen) < 2:
         raise InputError("Cross-validation compares methods, so give two or more: methods=['direct', ...].")
-    source = _folds(*resolve(quantity, given, chosen, arguments, notes), arguments, notes)
+    source = _folds(*resolve(quantity, given, chosen, arguments), arguments)
     plan = Plan(source=source, estimators=at_weights(chosen, [alpha], [psi]), seed=seed)
     outcome, (held_out, n), names = plan.outcome(range(folds), ()), source.held_out(), list(chosen)
 
-    judged = _judged(outcome, names, notes)
+    judged = _judged(outcome, names)
     scores = Scores.of(outcome.values[0], held_out, judged)
     labels = source.areas["area"]
-    notes += _coverage_notes(scores, outcome.values[0], n > 0, judged, names, labels)
+    _note_coverage(scores, outcome.values[0], n > 0, judged, names, labels)
     by_area = pd.MultiIndex.from_product([names, labels], names=["method", "area"])
     by_fold = pd.MultiIndex.from_product([range(1, folds + 1), labels], names=["fold", "area"])
     held = {"direct": held_out.ravel(), "n": n.ravel().astype(int), "used": scores.used.ravel()}
+    note_method(chosen, [alpha], [psi])
     return CrossValidation(
         summary=scores.summary(names, level),
         differences=scores.differences(names, level),
@@ -97,7 +98,7 @@ def cross_validate(
         folds=folds,
         seed=seed,
         options=source.options,
-        notes=tuple(dict.fromkeys(method_notes(notes, chosen, [alpha], [psi]))),
+        notes=noted(),
         call=Call.of("cross_validate", arguments | {"methods": recorded(methods)}),
         _plan=replace(plan, estimators=tuple(estimator.for_result() for estimator in plan.estimators)),
     )
@@ -108,18 +109,17 @@ def _folds(
     surveys: Sequence[Survey],
     options: DomainOptions,
     arguments: Mapping[str, Any],
-    notes: list[str],
 ) -> Folds:
     outside = {name: arguments[name] for name in OUTSIDE}
     if not options.revisited:
-        notes += check_distinct(surveys)
+        check_distinct(surveys)
     prepared = prepare(surveys, options, **outside, sizes=arguments["sizes"])
     sample, geography, measure = prepared.sample, prepared.geography, options.measures[0]
     whole = Occasions(sample, geography, measure, options)
-    notes += prepared.notes + check_sample(whole, prepared.surveys, list(prepared.areas["area"]))
+    check_sample(whole, prepared.surveys, list(prepared.areas["area"]))
     if measure.as_total and geography.sizes is None:
         geography = replace(geography, sizes=whole.newer.area.direct.size[0])
-        notes.append("Each method's total is its mean times the area's sum of weights in the whole survey.")
+        note("Each method's total is its mean times the area's sum of weights in the whole survey.")
     contributes, count = measure.contributions(sample).contributes, arguments["folds"]
     fold = deal(sample, contributes, count, arguments["seed"])
     if (filled := len(np.unique(fold[sample.older :][contributes[sample.older :]]))) < count:
@@ -148,7 +148,7 @@ def _folds(
     )
 
 
-def _judged(outcome: Outcome, names: list[str], notes: list[str]) -> Bools:
+def _judged(outcome: Outcome, names: list[str]) -> Bools:
     """A method that fails in a fold is not ranked, and so costs the others none of their folds."""
     judged = np.isfinite(outcome.values[0]).any(axis=2).all(axis=0)
     problems = []
@@ -160,14 +160,15 @@ def _judged(outcome: Outcome, names: list[str], notes: list[str]) -> Bools:
         )
     if judged.sum() < 2:
         raise InputError(f"Fewer than two methods gave estimates in every fold. {' '.join(problems)}")
-    notes += [f"Not ranked: {problem}" for problem in problems]
+    for problem in problems:
+        note(f"Not ranked: {problem}")
     return judged
 
 
-def _coverage_notes(
+def _note_coverage(
     scores: Scores, estimates: np.ndarray, sampled: Bools, judged: Bools, names: list[str], labels: pd.Series
-) -> list[str]:
-    areas, notes = int(scores.areas.sum()), []
+) -> None:
+    areas = int(scores.areas.sum())
     lacking = [
         n
         for place, n in enumerate(names)
@@ -181,12 +182,11 @@ def _coverage_notes(
         )
     if lost := int((sampled & ~scores.used).sum()):
         whole = labels[sampled.any(axis=0) & ~scores.areas]
-        notes.append(
+        note(
             f"Every method is judged on the same held-out values. {lost:,} of the {int(sampled.sum()):,} are "
             f"left out, as the held-out records or some method gave no estimate there.{why}"
             + f" That leaves out all of {listing(whole)}."
             * bool(len(whole))
         )
     if areas < _FEW_AREAS:
-        notes.append(f"The standard errors rest on only {counted(areas, 'area')}, so the limits are rough.")
-    return notes
+        note(f"The standard errors rest on only {counted(areas, 'area')}, so the limits are rough.")

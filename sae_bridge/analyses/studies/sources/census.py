@@ -21,6 +21,7 @@ from sae_bridge.estimators.inputs.stacking import cluster_keys
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasion, Occasions
 from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.notes import collecting, note
 from sae_bridge.options.option import several
 from sae_bridge.survey.records import Survey
 
@@ -39,37 +40,34 @@ def finite_population(
     options: DomainOptions,
     settings: dict[str, Any],
     outside: dict[str, Any],
-    notes: list[str],
 ) -> FinitePopulation:
     """The records that contribute to the quantity, with each area's truth and X."""
     design, truth = settings["design"], settings["truth"]
-    exact = _is_census(given, settings["census"], notes)
+    exact = _is_census(given, settings["census"])
     given = [_under(design, survey) for survey in given]
     means, for_models = outside["auxiliary_means"], for_smoothing(outside)
     predictors, needed = several(settings["predictors"] or []), options.any_method("uses_auxiliary")
     if predictors:
         check_predictors(given[-1], predictors, quantity.keywords["outcome"])
     if predictors and outside["covariates"] is None:
-        for_models["covariates"] = area_means(given[-1], predictors, notes).reset_index()
-        notes.append(
-            f"The area-level models' covariates are the population's means of {listing(predictors)}."
-        )
+        for_models["covariates"] = area_means(given[-1], predictors).reset_index()
+        note(f"The area-level models' covariates are the population's means of {listing(predictors)}.")
     if means is None and needed:
         require_auxiliary(given)
-        means = _own_means(given, options, truth, outside["areas"], notes)
+        means = _own_means(given, options, truth, outside["areas"])
         if means is None:
             raise InputError(
                 "The auxiliary is blank for everyone in the population that gives the truth. "
                 "Choose another column, or methods that need none."
             )
     elif means is None and settings["own"] and all("auxiliary" in survey.columns for survey in given):
-        for_models["auxiliary_means"] = _own_means(given, options, truth, outside["areas"], notes)
+        for_models["auxiliary_means"] = _own_means(given, options, truth, outside["areas"])
     elif means is not None and not needed:
         for_models["auxiliary_means"] = means
     prepared = prepare(given, options, **outside | for_models | {"auxiliary_means": means})
     counts, census = _census(prepared, options)
     areas, measure, births = prepared.areas, options.measures[0], isinstance(given[0], Births)
-    notes += prepared.notes + check_sample(census, prepared.surveys, list(areas["area"]))
+    check_sample(census, prepared.surveys, list(areas["area"]))
 
     target = _target(census, truth).area.direct
     newer = census.newer.area.direct
@@ -85,7 +83,7 @@ def finite_population(
         # Strata and clusters are sampled at nearly one rate everywhere, whatever an area's share of them.
         sizes.append(areas[f"population_{age}"].to_numpy(float) if design == "simple" else float(len(rows)))
         if len(rows) < len(survey):
-            notes.append(
+            note(
                 f"The population is the {len(rows):,} of the {counted(len(survey), *nouns(survey)[:2])} of "
                 f"{survey.name} who contribute to {measure.name}{' in the period' * births}."
             )
@@ -107,17 +105,17 @@ def finite_population(
     )
 
 
-def _is_census(surveys: Sequence[Survey], census: bool | None, notes: list[str]) -> bool:
+def _is_census(surveys: Sequence[Survey], census: bool | None) -> bool:
     if census is None and not any(
         isinstance(s, Births) or {"weight", "fpc"} & set(s.columns) for s in surveys
     ):
-        notes.append(
+        note(
             "The population has no weights, so it is taken as a census, and its values by area as exact. If "
             "it is itself a sample, give census=False (--sample)."
         )
         return True
     if not census:
-        notes.append(
+        note(
             "The truth is a survey's own estimate, with that survey's sampling error in it. So areas differ "
             "more than real ones, and methods that borrow from other areas or the older survey look more "
             "biased, and cover less, than they really do. To choose among them, use cross_validate. If these "
@@ -164,12 +162,11 @@ def _target(census: Occasions, truth: str) -> Occasion:
     return census.pooled if truth == "pooled" else census.newer
 
 
-def _own_means(
-    surveys: Sequence[Survey], options: DomainOptions, truth: str, areas: Any, notes: list[str]
-) -> pd.Series | None:
+def _own_means(surveys: Sequence[Survey], options: DomainOptions, truth: str, areas: Any) -> pd.Series | None:
     """X, from the same records as the truth. None where they have no value of the auxiliary."""
     plain = replace(options, methods=("s1-direct",))
-    prepared = prepare(surveys, plain, areas=areas)
+    with collecting():
+        prepared = prepare(surveys, plain, areas=areas)
     census = _census(prepared, plain)[1]
     names = pd.Index(prepared.areas["area"])
     own, pooled = (
@@ -177,11 +174,9 @@ def _own_means(
     )
     if own.isna().all():
         return None
-    notes.append(
-        "X, the auxiliary's known mean in each area, is its mean in the population that gives the truth."
-    )
+    note("X, the auxiliary's known mean in each area, is its mean in the population that gives the truth.")
     if own.isna().any():
-        notes.append(
+        note(
             f"That population has no value of it in {listing(names[own.isna()])}. X there is from the other "
             "survey, or else the mean of the other areas."
         )

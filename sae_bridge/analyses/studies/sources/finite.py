@@ -14,6 +14,7 @@ from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.sample import StackedSample
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.survey.records import Survey
 
@@ -30,12 +31,12 @@ class FinitePopulation(Population):
         # Which units two surveys share depends on the sample, so each such draw is linked anew.
         return self.everyone.person is None and not self.options.revisited
 
-    def sizes(self, n: Sizes | None, notes: list[str]) -> Sizes:
+    def sizes(self, n: Sizes | None) -> Sizes:
         least = [frame.least for frame in self.frames] or [1] * len(self.surveys)
         if n is None:
             n = tuple(max(len(s) // 4, low) for s, low in zip(self.surveys, least, strict=True))
             floor = ", or a unit of each stratum if that is more" * bool(self.frames)
-            notes.append(f"No n was given, so each draw takes a quarter of the population{floor}.")
+            note(f"No n was given, so each draw takes a quarter of the population{floor}.")
         for place, (survey, size) in enumerate(zip(self.surveys, n, strict=True)):
             if size > len(survey):
                 dated = isinstance(survey, Births)
@@ -46,7 +47,7 @@ class FinitePopulation(Population):
                     f"replacement. Give a smaller n{', or a longer period' * dated}."
                 )
             if self.frames:
-                notes.append(self._frame_note(self.frames[place], survey, size))
+                note(self._frame_note(self.frames[place], survey, size))
         return n
 
     def _frame_note(self, frame: Frame, survey: Survey, n: int) -> str:

@@ -17,6 +17,7 @@ from sae_bridge.analyses.studies.sources.source import Population, Sizes, for_sm
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.inputs.prepare import prepare
 from sae_bridge.estimators.options import DomainOptions, by_age
+from sae_bridge.notes import note
 
 # With so many clusters to a birth, nearly every mother is alone in hers.
 _CLUSTERS_PER_CHILD = 5
@@ -27,7 +28,7 @@ _FEWEST_BIRTHS, _MOST_BIRTHS = 10, 1_000_000
 class SimulatedPopulation(Population):
     country: Country
 
-    def sizes(self, n: Sizes | None, notes: list[str]) -> Sizes:
+    def sizes(self, n: Sizes | None) -> Sizes:
         n = n or (int(self.country.call.options["births"]),) * 2
         if min(n) < _FEWEST_BIRTHS or max(n) > _MOST_BIRTHS:
             raise InputError(
@@ -55,26 +56,22 @@ def simulated_population(
     options: DomainOptions,
     settings: dict[str, Any],
     outside: dict[str, Any],
-    notes: list[str],
 ) -> SimulatedPopulation:
     """The truth and X are the country's exact values."""
     for_models, unit = for_smoothing(outside), "child" if settings["design"] == "simple" else "cluster"
     if outside["areas"] is not None:
-        notes.append("areas is ignored: the simulated country has its own.")
+        note("areas is ignored: the simulated country has its own.")
     means = outside["auxiliary_means"]
     if options.any_method("uses_auxiliary") and means is None:
         means = country.auxiliary_means
-        notes.append(
-            "The auxiliary is birth before nine months, and X is each district's true share of those."
-        )
+        note("The auxiliary is birth before nine months, and X is each district's true share of those.")
     areas = country.areas[["area", "region"]]
     prepared = prepare(_as_drawn(country, unit), options, areas=areas, auxiliary_means=means, **for_models)
     if prepared.geography.auxiliary_mean is None and settings["own"]:
         for_models["auxiliary_means"] = country.auxiliary_means if means is None else means
-    notes += [
-        "n is about the number of births in the last five years; each survey has as many in the five before.",
-        *prepared.notes,
-    ]
+    note(
+        "n is about the number of births in the last five years; each survey has as many in the five before."
+    )
     indicator = parse_indicator(quantity.keywords["indicator"])
     truth = country.truth(indicator.name if indicator.name in INDICATORS else indicator.end)
     return SimulatedPopulation(

@@ -14,6 +14,7 @@ from sae_bridge.estimators.measure import Measure
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import KnownAreas
+from sae_bridge.notes import collecting
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import AnySurvey, Survey
@@ -63,8 +64,9 @@ class Source:
         """The same samples, as the estimators take them."""
         raise NotImplementedError
 
+    @collecting()
     def alone(self, surveys: Sequence[Survey]) -> Occasions:
-        sample = stack(surveys, list(self.areas["area"]), self.options)[0]
+        sample = stack(surveys, list(self.areas["area"]), self.options)
         return Occasions(sample, self.geography, self.measure, self.options)
 
     def keywords(self) -> dict[str, Any]:
@@ -113,7 +115,7 @@ class Population(Source):
     def unit(self) -> str:
         return "cluster" if self.design in ("clusters", "pps") else "child"
 
-    def sizes(self, n: Sizes | None, notes: list[str]) -> Sizes:
+    def sizes(self, n: Sizes | None) -> Sizes:
         """The sample sizes, checked, or the default ones."""
         raise NotImplementedError
 

@@ -13,6 +13,7 @@ from sae_bridge.analyses.survival.cohort.records import (
 from sae_bridge.analyses.survival.cohort.spells import Spells
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.formula import Formula
+from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Rows
 from sae_bridge.survey.design import Design, Sandwich
 
@@ -165,11 +166,11 @@ class Cohort:
         people = replace(self.people, weight=np.ones(len(self.used)))
         return replace(bare, records=replace(bare.records, rows=rows), people=people)
 
-    def design_notes(self) -> list[str]:
+    def note_design(self) -> None:
         design = self.design(np.zeros(len(self.used), dtype=np.intp))
         if design is None:
-            return []
-        rows, units, notes = self.records.rows.loc[lambda r: r["weight"] > 0], self._sampled[0], []
+            return
+        rows, units = self.records.rows.loc[lambda r: r["weight"] > 0], self._sampled[0]
         if self.clusters < 2:
             raise InputError(
                 "All the rows used lie in one cluster, so no design-based variance exists. Name another "
@@ -178,15 +179,14 @@ class Cohort:
         lonely = ~units.is_centred[units.stratum[units.cluster]]
         if lonely.any():
             names = rows["stratum"][lonely].unique().sort_values()
-            notes.append(
+            note(
                 f"{counted(len(names), 'stratum has', 'strata have')} one cluster, centred on the grand "
                 f"mean: {listing(names)}."
             )
         if "cluster" in rows and rows["cluster"].nunique() < len(units.stratum):
-            notes.append("Some cluster labels recur in several strata. They are taken as different clusters.")
+            note("Some cluster labels recur in several strata. They are taken as different clusters.")
         if design.degrees_of_freedom < _FEW_DEGREES:
-            notes.append(
+            note(
                 f"The design has only {counted(design.degrees_of_freedom, 'degree')} of freedom, so limits "
                 "from the normal distribution are too narrow."
             )
-        return notes

@@ -16,8 +16,9 @@ from sae_bridge.files import tables
 from sae_bridge.files.labelled import add_labelled
 from sae_bridge.files.tables import Table, refuse_rows
 from sae_bridge.formula import Formula
+from sae_bridge.notes import note
 from sae_bridge.options.option import several
-from sae_bridge.survey.columns import DESIGN, crossed, weight_notes
+from sae_bridge.survey.columns import DESIGN, crossed, note_weight
 from sae_bridge.survey.named_codes import formula_columns
 from sae_bridge.survey.variables import with_variables
 
@@ -43,7 +44,6 @@ class Records:
     name: str
     are_births: bool
     unit: float
-    notes: tuple[str, ...]
     labels: Mapping[str, str]
     source: np.ndarray
     #: Each birth's month code, where they are dated.
@@ -95,8 +95,8 @@ def _of_table(data: Any, formula: Formula, given: dict[str, Any], options: Mappi
     table = tables.as_table(
         data, needs=[given["time"], given["event"]], pick=pick, missing=options.get("missing")
     )
-    time, notes = tables.numbers(table, given["time"], "time", []), list(table.notes)
-    event = events(table, given["event"], "event", value=options["event_value"], notes=notes)
+    time = tables.numbers(table, given["time"], "time", checked=True)
+    event = events(table, given["event"], "event", value=options["event_value"])
     refuse_rows(table, given["time"], time < 0, "has a negative time", "Correct those cells.")
     remedy = "Fill those in: leaving deaths out would lower the risk."
     refuse_rows(table, given["time"], (event == 1) & np.isnan(time), "gives no time for a death", remedy)
@@ -106,22 +106,22 @@ def _of_table(data: Any, formula: Formula, given: dict[str, Any], options: Mappi
         {"time": time, "event": event, "weight": 1.0, "death_from": died_at, "death_to": died_at + unit},
         copy=False,
     )
-    values, of_covariates = formula_columns(formula, table)
-    notes += of_covariates
+    values = formula_columns(formula, table)
     columns, labels = (
-        _add_columns(rows, table, given, notes),
+        _add_columns(rows, table, given),
         variable_labels(table, [*values, given["time"]]),
     )
-    return Records(rows, values, columns, table.name, False, unit, tuple(notes), labels, np.arange(len(rows)))
+    return Records(rows, values, columns, table.name, False, unit, labels, np.arange(len(rows)))
 
 
 def _of_births(
     births: Births, formula: Formula, given: dict[str, Any], options: Mapping[str, Any]
 ) -> Records:
-    records, notes, covariates = births.records, list(births.notes), formula.covariates
+    records, covariates = births.records, formula.covariates
+    note(*births.notes)
     unused = [k for k in ("time", "event") if given.pop(k, None)]
     if unused := unused + [k for k in ("event_value", "resolution") if options[k] is not None]:
-        notes.append(f"Births bring their own times and events, so these were ignored: {listing(unused)}.")
+        note(f"Births bring their own times and events, so these were ignored: {listing(unused)}.")
     without = [keyword for keyword in DESIGN if given.get(keyword) is False]
     given = {keyword: name for keyword, name in given.items() if keyword not in without}
     records = records.drop(columns=without, errors="ignore")
@@ -130,23 +130,20 @@ def _of_births(
     if births.dated:
         rows["since_birth"] = records["interview"] - records["birth"]
     wanted = [*covariates, *(title for named in given.values() for title in several(named))]
-    table = tables.with_missing(Table(_nameable(births, wanted, notes), births.name), options.get("missing"))
-    columns = _add_columns(rows, table, given, notes)
+    table = tables.with_missing(Table(_nameable(births, wanted), births.name), options.get("missing"))
+    columns = _add_columns(rows, table, given)
     brought = {k: births.columns.get(k, k) for k in ("cluster", "stratum") if k in records}
     if "weight" in records and ("weight" in births.columns or records["weight"].nunique() > 1):
         brought["weight"] = births.columns.get("weight", "weight")
-    values, of_covariates = formula_columns(formula, table)
-    notes += [note for note in of_covariates if note not in notes]
+    values = formula_columns(formula, table)
     unit = float((rows["death_to"] > rows["death_from"]).any())
     dhs = births.columns.get("birth", "").casefold() == "b3"
     labels, source = variable_labels(table, covariates, dhs=dhs), np.arange(len(rows))
     born = records["birth"].to_numpy() if births.dated else None
-    return Records(
-        rows, values, brought | columns, births.name, True, unit, tuple(notes), labels, source, born
-    )
+    return Records(rows, values, brought | columns, births.name, True, unit, labels, source, born)
 
 
-def _nameable(births: Births, wanted: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def _nameable(births: Births, wanted: Sequence[str]) -> pd.DataFrame:
     """The file's columns, and the areas and design under their keyword and under the file's name."""
     frame, records, columns = births.covariates, births.records, births.columns
     kept = [name for name in wanted if tables.match_column(list(frame), name, births.name)]
@@ -158,28 +155,27 @@ def _nameable(births: Births, wanted: Sequence[str], notes: list[str]) -> pd.Dat
         name for name in wanted if tables.match_column(list(frame), name, births.name) is None
     ]:
         more = with_variables(births, loaded)
-        notes += [note for note in more.notes if note not in notes]
+        note(*more.notes)
         add_labelled(frame, more.covariates)
     return frame
 
 
-def _add_columns(
-    rows: pd.DataFrame, table: Table, given: Mapping[str, Any], notes: list[str]
-) -> dict[str, str]:
+def _add_columns(rows: pd.DataFrame, table: Table, given: Mapping[str, Any]) -> dict[str, str]:
     """Returns the column of each keyword, as text."""
     for keyword, name in given.items():
         if len(titles := several(name)) > 1:
-            rows[keyword] = crossed(table, titles, notes)
+            rows[keyword] = crossed(table, titles, respell=True)
         elif keyword in _GROUPINGS:
-            spelling = notes if keyword in ("stratum", "baseline_by") else None
-            rows[keyword] = tables.labels(table, titles[0], keyword, spelling)
+            rows[keyword] = tables.labels(
+                table, titles[0], keyword, respell=keyword in ("stratum", "baseline_by")
+            )
         elif keyword in _AMOUNTS:
-            rows[keyword] = values = tables.numbers(table, name, keyword, notes)
+            rows[keyword] = values = tables.numbers(table, name, keyword, checked=True)
             refuse_rows(
                 table, name, ~(values >= 0), f"has a negative or missing {keyword}", "Correct those cells."
             )
     if "weight" in given:
-        notes += weight_notes(table, given["weight"], rows["weight"].to_numpy())
+        note_weight(table, given["weight"], rows["weight"].to_numpy())
     if "frequency" in given:
         remedy = "A frequency counts people. Give sampling weights as `weight`."
         refuse_rows(table, given["frequency"], rows["frequency"] % 1 != 0, "is not a whole number", remedy)
@@ -194,14 +190,14 @@ def _add_columns(
 
 def _repeated(records: Records) -> Records:
     """A record for each person, so that every result is that of the table written out in full."""
-    counts, notes = records.rows["frequency"].to_numpy(), records.notes
+    counts = records.rows["frequency"].to_numpy()
     if not 0 < counts.sum() <= MOST_PEOPLE:
         raise InputError(
             f"The frequencies in {records.columns['frequency']!r} add up to {counts.sum():,.0f}, and must "
             f"come to between 1 and {MOST_PEOPLE:,}. If they are sampling weights, give them as `weight`."
         )
     if not counts.all():
-        notes += (f"Left out for a frequency of 0: {records.numbered(counts == 0)}.",)
+        note(f"Left out for a frequency of 0: {records.numbered(counts == 0)}.")
     source = np.repeat(records.source, counts.astype(np.intp))
     rows = records.rows.drop(columns="frequency").iloc[source].reset_index(drop=True)
-    return replace(records, rows=rows, covariates=records.covariates.iloc[source], notes=notes, source=source)
+    return replace(records, rows=rows, covariates=records.covariates.iloc[source], source=source)

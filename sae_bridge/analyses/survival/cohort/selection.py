@@ -17,6 +17,7 @@ from sae_bridge.analyses.survival.cohort.records import (
 from sae_bridge.analyses.survival.cohort.spells import Spells
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.formula import Formula, parse_formula
+from sae_bridge.notes import collecting, note, noted
 
 # What R writes in the formula, and our keyword for it. R's strata() is not the design's stratum.
 _R_SPECIALS = {"strata": "baseline_by", "cluster": "cluster", "frailty": "frailty"}
@@ -36,38 +37,38 @@ def covariate_formula(formula: str) -> Formula:
     return parse_formula(formula)
 
 
+@collecting()
 def build_cohort(formula: str, data: Any, options: Mapping[str, Any]) -> Cohort:
     """`options` are the keywords of a public function."""
     parsed = covariate_formula(formula)
     records = read_records(data, parsed, options)
-    notes = list(records.notes)
     if not parsed.intercept:
-        notes.append("A survival model always has a baseline, so the formula's '0' or '- 1' was ignored.")
+        note("A survival model always has a baseline, so the formula's '0' or '- 1' was ignored.")
     period, max_age = options["period"], options["max_age"]
     if max_age == "auto":
         max_age = MAX_AGE if records.are_births else None
     if "since_birth" not in records.rows:
         if period not in (None, PERIOD):
-            notes.append(f"period={period:g} was ignored, as the data have no dates of birth and interview.")
+            note(f"period={period:g} was ignored, as the data have no dates of birth and interview.")
         period = None
     midpoints = bool(options.get("midpoints"))
     if midpoints and not records.unit:
-        notes.append("midpoints was ignored, as the times are exact. For completed units, give resolution=1.")
+        note("midpoints was ignored, as the times are exact. For completed units, give resolution=1.")
     # As in R, knots and centres are fixed before incomplete rows are left out.
     parsed = parsed.fitted(records.covariates[records.within(period)])
-    used = _choose_rows(parsed, records, period, max_age, notes)
+    used = _choose_rows(parsed, records, period, max_age)
     rows = records.rows if len(used) == len(records.rows) else records.rows.iloc[used]
-    people = _follow(rows, max_age, midpoints, notes)
+    people = _follow(rows, max_age, midpoints)
     if not people.event.any():
         raise InputError(
             f"There are no deaths among the {counted(len(used), 'row')} used, so there is nothing to fit. "
             "Check the event column, and widen `period` or `max_age` if you gave them."
         )
-    return Cohort(parsed, records, period, max_age, midpoints, used, people, tuple(notes))
+    return Cohort(parsed, records, period, max_age, midpoints, used, people, noted())
 
 
 def _choose_rows(
-    formula: Formula, records: Records, period: float | None, max_age: float | None, notes: list[str]
+    formula: Formula, records: Records, period: float | None, max_age: float | None
 ) -> np.ndarray:
     rows = records.rows
     keep = records.within(period)
@@ -86,16 +87,16 @@ def _choose_rows(
     for reason, lost in reasons.items():
         if (lost := keep & np.asarray(lost)).any():
             deaths = counted(int(rows["event"][lost].sum()), "death")
-            notes.append(f"Left out for {reason}, with {deaths}: {records.numbered(np.asarray(lost))}.")
+            note(f"Left out for {reason}, with {deaths}: {records.numbered(np.asarray(lost))}.")
             keep = keep & ~lost
     if not keep.any():
         raise InputError(
-            " ".join(["No rows are left to analyse. Check `period` and the covariates.", *notes[-3:]])
+            " ".join(["No rows are left to analyse. Check `period` and the covariates.", *noted()[-3:]])
         )
     return np.flatnonzero(keep)
 
 
-def _follow(rows: pd.DataFrame, max_age: float | None, midpoints: bool, notes: list[str]) -> Spells:
+def _follow(rows: pd.DataFrame, max_age: float | None, midpoints: bool) -> Spells:
     limit = np.inf if max_age is None else max_age
     time, weight = rows["time"].to_numpy(float), rows["weight"].to_numpy(float)
     entry = np.minimum(rows["entry"].to_numpy(float), time) if "entry" in rows else np.zeros(len(rows))
@@ -104,7 +105,7 @@ def _follow(rows: pd.DataFrame, max_age: float | None, midpoints: bool, notes: l
     lower = np.where(died, np.maximum(rows["death_from"], entry), time)
     upper = np.where(died, rows["death_to"], np.inf)
     if (across := died & (upper > limit)).any():
-        notes.append(
+        note(
             f"max_age={limit:g} falls inside the interval of {counted(int(across.sum()), 'death')}, counted "
             "as earlier, which overstates the risk. Choose an age at which they end: in DHS, whole years."
         )

@@ -14,6 +14,7 @@ from scipy import sparse, stats
 from sae_bridge.analyses.survival.cohort import Cohort
 from sae_bridge.analyses.survival.cohort.spells import Spells
 from sae_bridge.errors import listing
+from sae_bridge.notes import note
 from sae_bridge.numeric.grouped import cross_product, row_blocks, sum_by
 from sae_bridge.numeric.intervals import t_limits
 from sae_bridge.numeric.newton import invert, quadratic_form
@@ -193,19 +194,18 @@ def rests_on_few(table: pd.DataFrame) -> pd.Series:
     return table.get("ddf", pd.Series(np.inf, table.index)) < ORDINARY
 
 
-def small_sample_notes(table: pd.DataFrame, what: str) -> list[str]:
+def note_small_sample(table: pd.DataFrame, what: str) -> None:
     """`what` names the table's rows, as in 'the log-rank test of'."""
     few = table[rests_on_few(table)]
-    notes, withheld = [], few["p"].isna()
+    withheld = few["p"].isna()
     if not withheld.all():
-        notes.append(
+        note(
             f"Few clusters or deaths bear on {what} {listing(few['term'][~withheld])}: there are under "
             f"{ORDINARY} effective degrees of freedom (ddf). Limits and p-values allow for that, and so "
             "differ from those of R's survey."
         )
     if withheld.any():
-        notes.append(
+        note(
             f"Too few clusters or deaths bear on {what} {listing(few['term'][withheld])} for limits or a "
             "p-value. Merge rare categories."
         )
-    return notes

@@ -65,6 +65,8 @@ BY_AREA = {
         "s1-direct or s2-composite-regression.",
         several=True,
         metavar="NAME",
+        doc="'direct' (the default for one survey), 'synthetic', 'composite', 'smoothed', one of the "
+        "sixteen from 's1-direct' to 's4-composite-ratio', or several.",
     ),
     "by": Option(Column(), None, "Give a row for each area and each group of this column, and the gaps."),
     "variance_method": Option(Choice(get_args(VarianceMethod)), "taylor", "DHS reports use the jackknife."),
@@ -84,7 +86,11 @@ BY_AREA = {
         metavar="N|FILE",
     ),
     "post_strata": Option(Column(), None, "Post-stratify by this column."),
-    "post_totals": table_of_areas("Two columns: each post-stratum, and its total.", several=True),
+    "post_totals": table_of_areas(
+        "Two columns: each post-stratum, and its total.",
+        several=True,
+        doc="The known total of each post-stratum: a dict or a table, or one for each survey.",
+    ),
     "covariates": COVARIATES,
     **NEIGHBOURS,
     "threshold": Option(Number(), None, "For smoothed: give the chance of exceeding this value."),
@@ -95,6 +101,8 @@ BY_AREA = {
         "value, a file of those by region, or none.",
         role=Role.AREAS,
         metavar="nation|region|none|NUMBER|FILE",
+        doc="What smoothed estimates add up to: the direct estimate of the 'nation' or of each 'region', "
+        "an outside value, a table of those by region, or 'none'.",
     ),
     "sizes": table_of_areas("Each area's size, for adding areas up. By default, from the weights."),
 }

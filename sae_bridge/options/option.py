@@ -1,6 +1,7 @@
 """What a row of the options table holds, and how each kind of value is checked."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from enum import Enum, auto
@@ -8,7 +9,7 @@ from inspect import Parameter
 from numbers import Real
 from typing import Any
 
-from sae_bridge.errors import InputError, check_choice
+from sae_bridge.errors import InputError, check_choice, listing
 
 REQUIRED = Parameter.empty
 
@@ -40,6 +41,16 @@ class Data(Kind):
     """A table, a path, or what was read from one."""
 
     metavar = "FILE"
+
+    def check(self, keyword: str, value: Any) -> Any:
+        return as_pandas(value, keyword)
+
+
+class Graph(Data):
+    """Who borders whom. Here a dict of lists gives each area's neighbours, and is no table."""
+
+    def check(self, keyword: str, value: Any) -> Any:
+        return value if isinstance(value, Mapping) else as_pandas(value, keyword)
 
 
 @dataclass(frozen=True)
@@ -124,7 +135,7 @@ class Option:
 
     `words` are values that stand beside those of the `kind`, by their spelling on the command line. None is
     always allowed where it is the default. With `several`, a list of values is allowed too. An option
-    without `help` has no flag.
+    without `help` has no flag. `doc` describes it in Python's help, where `help` is lacking or does not fit.
     """
 
     kind: Kind
@@ -135,15 +146,29 @@ class Option:
     words: Mapping[str, Any] = field(default_factory=dict)
     several: bool = False
     metavar: str = ""
+    doc: str = ""
 
     def but(self, **changes: Any) -> "Option":
         """The row as another function takes it."""
         return replace(self, **changes)
 
+    def without_flag(self) -> "Option":
+        return self.but(help="", doc=self.doc or self.help)
+
+    def described(self) -> str:
+        """For a docstring. A flag that `help` mentions becomes its keyword."""
+        text = self.doc or re.sub(r"--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", self.help)
+        if isinstance(self.kind, Choice):
+            text += f" One of {', '.join(map(repr, self.kind.choices))}."
+        return text
+
     def check(self, keyword: str, value: Any) -> Any:
         """The value with Python's numbers for NumPy's and a list for a collection, or an `InputError`."""
-        if isinstance(self.kind, Data) or (value is None and self.default is None):
+        if value is None and self.default is None:
             return value
+        if isinstance(self.kind, Data):
+            pair = self.several and type(value) in (list, tuple)
+            return [self.kind.check(keyword, v) for v in value] if pair else self.kind.check(keyword, value)
         if self.several and is_collection(value):
             return [self._check_one(keyword, item) for item in value]
         return self._check_one(keyword, value)
@@ -152,7 +177,7 @@ class Option:
         return self.words[text.casefold()] if text.casefold() in self.words else self.kind.parse(text)
 
     def _check_one(self, keyword: str, value: Any) -> Any:
-        value = value if self.role is Role.AREAS else plain(value)
+        value = as_pandas(value, keyword) if self.role is Role.AREAS else plain(value)
         if any(type(value) is type(word) and value == word for word in self.words.values()):
             return value
         return self.kind.check(keyword, value)
@@ -162,8 +187,29 @@ def table_of_areas(help: str = "", default: Any = None, **more: Any) -> Option:
     return Option(Data(), default, help, role=Role.AREAS, **more)
 
 
-def microdata(help: str = "", default: Any = REQUIRED) -> Option:
-    return Option(Data(), default, help, role=Role.MICRODATA)
+def microdata(help: str = "", default: Any = REQUIRED, **more: Any) -> Option:
+    return Option(Data(), default, help, role=Role.MICRODATA, **more)
+
+
+def as_pandas(value: Any, what: str) -> Any:
+    """A table of Polars or Arrow, or a dict of columns, as a DataFrame. Anything else stays as it is."""
+    if value is None or isinstance(value, str):
+        return value
+    import pandas as pd
+
+    if isinstance(value, Mapping) and value and all(map(is_collection, value.values())):
+        columns = {name: as_pandas(cells, what) for name, cells in value.items()}
+        if len(lengths := {len(cells) for cells in columns.values()}) > 1:
+            raise InputError(f"The columns of {what} differ in length: {listing(sorted(lengths))}.")
+        return pd.DataFrame(columns)
+    if type(value).__name__ == "LazyFrame":
+        value = value.collect()
+    if isinstance(value, pd.DataFrame | pd.Series) or not hasattr(value, "__arrow_c_stream__"):
+        return value
+    import pyarrow as pa
+
+    cells = pa.chunked_array(value)
+    return (pa.table(cells) if pa.types.is_struct(cells.type) else cells).to_pandas(date_as_object=False)
 
 
 def is_collection(value: Any) -> bool:

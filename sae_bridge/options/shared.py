@@ -6,11 +6,14 @@ from typing import Any
 from sae_bridge.errors import InputError
 from sae_bridge.options.option import (
     Column,
+    Graph,
     Kind,
     Number,
     NumberOrText,
     Option,
+    Role,
     Text,
+    Truth,
     microdata,
     plain,
     several,
@@ -47,7 +50,10 @@ class CodesByColumn(Kind):
 
 
 MISSING = Option(
-    CodesByColumn(), None, "Codes for no answer, as in 'fever=8,9,age='. Nothing after = says none."
+    CodesByColumn(),
+    None,
+    "Codes for no answer, as in 'fever=8,9,age='. Nothing after = says none.",
+    doc="Each column's codes for no answer, as in {'fever': [8, 9]}. An empty list says that there are none.",
 )
 
 
@@ -63,16 +69,31 @@ AREAS = table_of_areas("All areas and their regions, so that unsampled ones get 
 COVARIATES = table_of_areas("For smoothed: a row to each area. Every column is used.")
 # Without help of their own, as every command that maps has --map-key and --map-names.
 NEIGHBOURS = {
-    "neighbours": table_of_areas(
-        "A labelled matrix, pairs, a .gal file, a map, or the word 'map' for --map."
+    "neighbours": Option(
+        Graph(),
+        None,
+        "A labelled matrix, pairs, a .gal file, a map, or the word 'map' for --map.",
+        role=Role.AREAS,
+        doc="Who borders whom: a labelled matrix, pairs, a dict of lists, a .gal file or a map.",
     ),
-    "map_key": Option(Column()),
-    "map_names": table_of_areas(),
+    "map_key": Option(
+        Column(), doc="Where `neighbours` is a map: its column of names. By default, the best match."
+    ),
+    "map_names": table_of_areas(
+        doc="Corrections for names that differ on that map: the data's name, then the map's."
+    ),
 }
 DESIGN = {
-    name: Option(Column(), None, f"Sampling {name}, or 'none' to do without.", words={"none": False})
+    name: Option(
+        Column(),
+        None,
+        f"Sampling {name}, or 'none' to do without.",
+        words={"none": False},
+        doc=f"The column of the sampling {name}. None looks for it, and False does without.",
+    )
     for name in ("weight", "cluster", "stratum")
 }
+PROGRESS = Option(Truth(), role=Role.RUNNING, doc="Show a bar. By default, only on a terminal.")
 # The result on which a method is called.
 SELF = {"self": microdata()}
 # What shapes a report alone. run.json keeps it apart from the call.

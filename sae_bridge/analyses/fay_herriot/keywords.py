@@ -48,11 +48,25 @@ class _ColumnOfEach(Kind):
 
 
 _FIT = {
-    "data": table_of_areas(default=REQUIRED),
-    "variance": Option(Column(), None, "The sampling variances."),
+    "data": table_of_areas(
+        default=REQUIRED,
+        doc="A row for each area, or each area and occasion: a path, a pandas, Polars or Arrow table, or "
+        "a dict of columns. A row with no direct estimate is predicted.",
+    ),
+    "variance": Option(
+        Column(),
+        None,
+        "The sampling variances.",
+        doc="The column of sampling variances, on the estimates' own scale whatever the `transform`.",
+    ),
     "se": Option(Column(), None, "The standard errors, instead of --variance."),
     "area": Option(Column(), None, "The areas' names."),
-    "method": Option(Choice(get_args(Method)), "reml", "Models are compared by ml."),
+    "method": Option(
+        Choice(get_args(Method)),
+        "reml",
+        "Models are compared by ml.",
+        doc="How the variance between areas is estimated.",
+    ),
     "transform": Option(Choice(get_args(Transform)), None, "The scale of the fit."),
     "bias_correction": Option(Truth(), False, "Correct the bias of transforming back, and of robust."),
     "sample_size": Option(Column(), None, "Sample sizes, for --smooth-variance, the arcsine or bayes."),
@@ -66,7 +80,10 @@ _FIT = {
     "seed": SEED.but(default=None, help="The seed of those draws (1)."),
     "level": LEVEL,
     "covariate_variance": Option(
-        _ColumnOfEach(), None, "Covariates measured with error, and their variances: x=vx,z=vz."
+        _ColumnOfEach(),
+        None,
+        "Covariates measured with error, and their variances: x=vx,z=vz.",
+        doc="For covariates measured with error, the column of each one's variances: {'x': 'vx'}.",
     ),
     "missing": MISSING,
     "tuning": Option(Number(0.5, 100), None, "Huber's constant, for robust (1.345)."),
@@ -75,22 +92,41 @@ _FIT = {
     ),
 }
 _BY_AREA = Option(Kind(), role=Role.AREAS)
+_POPULATION = _BY_AREA.but(
+    default=REQUIRED, doc="Each area's population: a column of the data, or a table or dict by area."
+)
 
 OPTIONS = {
-    "fay_herriot": {"formula": Option(Text("a formula"), REQUIRED), **_FIT},
+    "fay_herriot": {
+        "formula": Option(
+            Text("a formula"),
+            REQUIRED,
+            doc="The direct estimates and their covariates, as in 'y ~ x + factor(g)'.",
+        ),
+        **_FIT,
+    },
     "compare_fay_herriot": {
-        "formulas": Option(Kind(), REQUIRED),
+        "formulas": Option(
+            Kind(),
+            REQUIRED,
+            doc="A list of formulas, or a dict of them by name. With `stepwise`, one formula.",
+        ),
         **_FIT,
         "criterion": Option(Choice(get_args(Criterion)), "aic", "What ranks several models."),
         "stepwise": Option(Choice(get_args(Stepwise)), None, "Select among the terms of one formula."),
     },
     ".benchmark": {
         **SELF,
-        "population": _BY_AREA.but(default=REQUIRED),
-        "mean": _BY_AREA,
-        "total": _BY_AREA,
-        "by": Option(Column()),
-        "method": Option(Choice(get_args(Benchmarking)), "ratio"),
+        "population": _POPULATION,
+        "mean": _BY_AREA.but(
+            doc="The weighted mean to meet: a number, a column, or a dict by group. By default, that of the "
+            "direct estimates."
+        ),
+        "total": _BY_AREA.but(doc="The total to meet, in place of `mean`."),
+        "by": Option(Column(), doc="A column of groups, such as regions, each with its own target."),
+        "method": Option(
+            Choice(get_args(Benchmarking)), "ratio", doc="How the gap is shared among the areas."
+        ),
     },
-    ".counts": {**SELF, "population": _BY_AREA.but(default=REQUIRED)},
+    ".counts": {**SELF, "population": _POPULATION},
 }

@@ -14,7 +14,7 @@ Transform = Literal["logit", "log", "arcsine", "none"]
 _EXPRESSION = Text("the name of a column, or an expression")
 
 ESTIMATE = {
-    "survey": microdata(),
+    "survey": microdata(doc="What `read_survey` gave, or two of them with the older first."),
     "outcome": Option(_EXPRESSION, REQUIRED, "A column, or an expression such as 'hw70 < -200'."),
     "statistic": Option(Choice(get_args(Statistic)), "mean", "The mean of a 0/1 outcome is a proportion."),
     "per": Option(_EXPRESSION, None, "The denominator of a ratio."),
@@ -25,7 +25,10 @@ ESTIMATE = {
     **BY_AREA,
     "method": BY_AREA["method"].but(
         help="direct (the default for one file), synthetic, composite, smoothed, fay-herriot, "
-        "horvitz-thompson, post-stratified-synthetic, sample-size-dependent, or a two-survey method."
+        "horvitz-thompson, post-stratified-synthetic, sample-size-dependent, or a two-survey method.",
+        doc="Any of `mortality`'s, such as 'direct' (the default for one survey) or 'smoothed'; 'fay-"
+        "herriot'; or, with `sizes`, 'horvitz-thompson', 'post-stratified-synthetic' and 'sample-"
+        "size-dependent'.",
     ),
     "variance_method": BY_AREA["variance_method"].but(help="How se_design is found."),
     "covariates": COVARIATES.but(help="For a model: a row to each area. Every column is used."),

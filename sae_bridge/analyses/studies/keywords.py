@@ -5,8 +5,8 @@ from typing import Literal, get_args
 
 from sae_bridge.analyses.indicators.keywords import ESTIMATE
 from sae_bridge.analyses.mortality.rates.keywords import MORTALITY
-from sae_bridge.options.option import Choice, Column, Kind, Number, Option, Role, Truth
-from sae_bridge.options.shared import DRAWS, SEED
+from sae_bridge.options.option import Choice, Column, Kind, Number, Option, Role, Truth, microdata
+from sae_bridge.options.shared import DRAWS, PROGRESS, SEED
 
 Unit = Literal["child", "cluster"]
 Design = Literal["simple", "stratified", "clusters", "pps"]
@@ -23,8 +23,13 @@ _STUDY = {name: MORTALITY[name] for name in _OF_MORTALITY} | {
         Column(), None, "For nested-error. Their area means serve the other models.", several=True
     ),
     "post_strata": Option(Column(), None, "For post-stratified-synthetic and sample-size-dependent."),
-    "indicator": MORTALITY["indicator"].but(several=False),
-    "n": Option(Kind()),
+    "indicator": MORTALITY["indicator"].but(
+        several=False, doc="One of `mortality`'s for births, or else an outcome as `estimate` takes it."
+    ),
+    "births": microdata(doc="The population: what `read_births`, `read_survey` or `simulate_country` gave."),
+    "n": Option(
+        Kind(), doc="Records in a sample: one number, or one for each survey. By default, a quarter of them."
+    ),
     "draws": DRAWS,
     "seed": SEED,
     "methods": Option(
@@ -33,6 +38,8 @@ _STUDY = {name: MORTALITY[name] for name in _OF_MORTALITY} | {
         "By default, all that the data allow.",
         several=True,
         metavar="NAME",
+        doc="Names of methods, functions of your own, or dicts of those by name. A function takes the "
+        "drawn survey and gives estimates by area. By default, all that the data allow.",
     ),
     "unit": Option(
         Choice(get_args(Unit)), None, "Draw each child (the default for files), or whole clusters."
@@ -42,7 +49,11 @@ _STUDY = {name: MORTALITY[name] for name in _OF_MORTALITY} | {
         Number(1, whole=True), None, "For pps: records to take in a cluster. By default, all."
     ),
     "truth": Option(Choice(get_args(TruthFrom)), "newer", "The population whose values are the truth."),
-    "census": Option(Truth()),
+    "census": Option(
+        Truth(),
+        doc="Whether the records are a whole population. By default, if they are no births and have no "
+        "weights.",
+    ),
     "jobs": Option(
         Number(1, whole=True, rule="be a number of processes, or -1 for one on each core"),
         None,
@@ -50,15 +61,22 @@ _STUDY = {name: MORTALITY[name] for name in _OF_MORTALITY} | {
         words={"-1": -1},
         role=Role.RUNNING,
     ),
-    "scheduler": Option(Kind(), None, "Run on the Dask cluster of this scheduler.", role=Role.RUNNING),
+    "scheduler": Option(
+        Kind(),
+        None,
+        "Run on the Dask cluster of this scheduler.",
+        role=Role.RUNNING,
+        doc="A Dask client, or a scheduler's address.",
+    ),
     "checkpoint": Option(
         Kind(),
         None,
         "Save progress here, and resume from it. By default, in --out.",
         role=Role.RUNNING,
         metavar="DIR",
+        doc="A folder in which progress is saved. The same call resumes from it.",
     ),
-    "progress": Option(Truth(), role=Role.RUNNING),
+    "progress": PROGRESS,
 }
 
 
@@ -68,7 +86,9 @@ def _target(most: float, rule: str, help: str) -> Option:
 
 _CROSS_VALIDATE = {name: _STUDY[name] for name in (*_OF_MORTALITY[1:], *_OF_ESTIMATE, "methods")} | {
     "sizes": MORTALITY["sizes"],
-    "survey": MORTALITY["births"],
+    "survey": MORTALITY["births"].but(
+        doc="What `read_births` or `read_survey` gave, or two of them with the older first."
+    ),
     "folds": Option(Number(2, 100, whole=True), 5, "How many parts the clusters are dealt into."),
     "seed": SEED.but(help="The same seed gives the same folds."),
 }
@@ -79,6 +99,7 @@ OPTIONS = {
     "study_grid": _STUDY
     | {name: _STUDY[name].but(several=True) for name in ("alpha", "psi")}
     | {
+        "n": Option(Kind(), doc="A list of sizes, each a number or a pair: [2000, 4000], or [(2000, 1000)]."),
         "target_rmse": _target(
             math.inf, "be a positive number", "Find the least size with this RMSE, as 0.015."
         ),

@@ -27,13 +27,16 @@ THAWANI: tuple[Model, ...] = get_args(Model)[:-1]
 _POSITIVE = Number(0, strict=True)
 _COHORT = {
     "formula": Option(Text("a formula"), REQUIRED, "The covariates, as in 'v106 + v190'."),
-    "data": microdata(),
-    "time": Option(Column()),
-    "event": Option(Column()),
-    "event_value": EVENT_VALUE.but(help=""),
-    "missing": MISSING.but(help=""),
+    "data": microdata(
+        doc="`Births`, which bring their times, events and design; or a path, a pandas, Polars or Arrow "
+        "table, or a dict of columns."
+    ),
+    "time": Option(Column(), doc="The column of times to the event or to censoring."),
+    "event": Option(Column(), doc="The column that says whether the event happened."),
+    "event_value": EVENT_VALUE.without_flag(),
+    "missing": MISSING.without_flag(),
     "entry": Option(Column(), None, "The age at which follow-up began."),
-    **{name: option.but(help="") for name, option in DESIGN_OF_RECORDS.items()},
+    **{name: option.without_flag() for name, option in DESIGN_OF_RECORDS.items()},
     "frequency": Option(Column(), None, "How many people each row stands for."),
     "resolution": Option(
         _POSITIVE, None, "Give 1 if --time is in completed units: a death at k is in [k, k + 1)."
@@ -43,12 +46,15 @@ _COHORT = {
         60,
         "Keep the births of this many months before interview, or 'none' for all.",
         words={"none": None, "all": None},
+        doc="Keep the births of this many months before the interview, or None for all.",
     ),
     "max_age": Option(
         _POSITIVE,
         "auto",
         "Censor at this age (60 months for births), or 'none' for no limit.",
         words={"auto": "auto", "none": None},
+        doc="Censor at this age, or None for no limit. By default 60 months for births, and none for a "
+        "table.",
     ),
     "level": LEVEL,
 }
@@ -59,7 +65,12 @@ _FIT = _COHORT | {
 }
 _FRAILTY = {"frailty": Option(Column(), None, "The mothers or clusters that share a frailty.")}
 _BASELINE_BY = {
-    "baseline_by": Option(Column(), None, "With --model cox: the groups that get their own baseline.")
+    "baseline_by": Option(
+        Column(),
+        None,
+        "With --model cox: the groups that get their own baseline.",
+        doc="The groups that get their own baseline hazard, or the strata of the log-rank test.",
+    )
 }
 _HORIZON = {
     "horizon": Option(_POSITIVE, None, "The time up to which restricted means run. By default, the last.")
@@ -70,8 +81,13 @@ OPTIONS = {
     "survival_model": {
         **_FIT,
         **_FRAILTY,
-        "model": Option(Choice(get_args(Model)), "cox", "Fit only this model."),
-        "metric": Option(Choice(get_args(Metric)), None, "With --model: the kind of ratio."),
+        "model": Option(Choice(get_args(Model)), "cox", "Fit only this model.", doc="The model."),
+        "metric": Option(
+            Choice(get_args(Metric)),
+            None,
+            "With --model: the kind of ratio.",
+            doc="Whether a parametric model gives ratios of times or of hazards.",
+        ),
         **_BASELINE_BY,
     },
     "compare_survival": _FIT | _MODELS,

@@ -28,13 +28,21 @@ class _ChoiceOrFunction(Choice):
 OPTIONS = {
     "nested_error": {
         "formula": Option(Text("a formula"), REQUIRED, "Such as 'income ~ age + factor(education)'."),
-        "data": microdata(),
+        "data": microdata(
+            doc="A row for each sampled unit: a `Survey`, a path, a pandas, Polars or Arrow table, or a dict "
+            "of columns."
+        ),
         "area": Option(Column(), None, "The areas' names, in the survey and in --means or --census."),
         "means": table_of_areas("A row for each area, with the population's means of the covariates."),
         "size": Option(Column(), None, "The number of units in each area, in --means."),
         "census": microdata("A row for each unit of the population, with its area and covariates.", None),
         "census_excludes_sample": Option(Truth(), False, "The census lists only the units not sampled."),
-        "indicator": Option(_ChoiceOrFunction(get_args(Indicator)), "mean", "What to estimate."),
+        "indicator": Option(
+            _ChoiceOrFunction(get_args(Indicator)),
+            "mean",
+            "What to estimate.",
+            doc="What to estimate: a function of an area's outcomes, or a name.",
+        ),
         "line": Option(Number(), None, "The poverty line, in the outcome's own unit."),
         "transform": Option(Choice(get_args(Transform)), None, "The scale of the fit. It needs --census."),
         "shift": Option(Number(), 0, "Added to the outcome before the transform."),
@@ -43,7 +51,11 @@ OPTIONS = {
         "draws": DRAWS.but(
             kind=Number(0, MOST_DRAWS, whole=True), default=200, help="Bootstrap samples; 0 gives no MSE."
         ),
-        "simulations": Option(Number(10, MOST_DRAWS, whole=True), 200),
+        "simulations": Option(
+            Number(10, MOST_DRAWS, whole=True),
+            200,
+            doc="The simulated censuses over which an indicator of your own is averaged.",
+        ),
         "seed": SEED,
         "level": LEVEL,
         "missing": MISSING,

@@ -26,7 +26,9 @@ EVENT_VALUE = Option(
 
 OPTIONS = {
     "read_births": {
-        "source": microdata(),
+        "source": microdata(
+            doc="A row for each birth: a path, a pandas, Polars or Arrow table, or a dict of columns."
+        ),
         **AREAS_OF_RECORDS,
         "birth": column("Date of birth, or its month code."),
         "interview": column("Date of interview, or its month code."),

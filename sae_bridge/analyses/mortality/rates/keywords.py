@@ -51,9 +51,14 @@ class _Thresholds(Kind):
 
 
 MORTALITY = {
-    "births": microdata(),
+    "births": microdata(doc="What `read_births` gave, or two of them with the older first."),
     "indicator": Option(
-        NumberOrText(), "u5mr", "nmr, pnmr, imr, cmr, u5mr or an age in months.", several=True, metavar="NAME"
+        NumberOrText(),
+        "u5mr",
+        "nmr, pnmr, imr, cmr, u5mr or an age in months.",
+        several=True,
+        metavar="NAME",
+        doc="'nmr', 'pnmr', 'imr', 'cmr', 'u5mr', an age in months, or several of these.",
     ),
     "risk": Option(
         Choice(get_args(Risk)), None, "By default the life table, or km where there are no dates."
@@ -64,6 +69,7 @@ MORTALITY = {
         "Months before the interview, or 'none' for all births.",
         words={"none": None, "all": None},
         metavar="MONTHS",
+        doc="Its length in months, or None for all births. By default it ends at the interview.",
     ),
     "before": Option(
         Number(0, 600, whole=True),
@@ -78,11 +84,13 @@ MORTALITY = {
         None,
         "For smoothed: give the chance of exceeding this rate, or one for each indicator, as in "
         "nmr=0.02,u5mr=0.07. By default, the SDG target.",
+        doc="For smoothed: give the chance of exceeding this rate, or a dict of rates by indicator. By "
+        "default, the SDG target.",
     ),
 }
 
 OPTIONS = {
     "mortality": MORTALITY,
     "mortality_curve": {name: option for name, option in MORTALITY.items() if name != "indicator"}
-    | {"ages": Option(Kind(), (1, 3, 6, 12, 24, 36, 48, 60), several=True)},
+    | {"ages": Option(Kind(), (1, 3, 6, 12, 24, 36, 48, 60), several=True, doc="The ages, in months.")},
 }

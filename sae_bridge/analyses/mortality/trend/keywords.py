@@ -4,8 +4,8 @@ from typing import Any, Literal, get_args
 
 from sae_bridge.analyses.mortality.rates.keywords import MORTALITY
 from sae_bridge.errors import InputError
-from sae_bridge.options.option import Choice, Kind, Number, Option, Role, Truth, table_of_areas
-from sae_bridge.options.shared import AREAS, COVARIATES, LEVEL, NEIGHBOURS, SEED
+from sae_bridge.options.option import Choice, Kind, Number, Option, table_of_areas
+from sae_bridge.options.shared import AREAS, COVARIATES, LEVEL, NEIGHBOURS, PROGRESS, SEED
 
 TrendMethod = Literal["smoothed", "direct"]
 Scope = Literal["areas", "regions", "overall"]
@@ -34,10 +34,15 @@ class _Years(Kind):
 
 OPTIONS = {
     "mortality_trend": {
-        "births": MORTALITY["births"],
+        "births": MORTALITY["births"].but(
+            doc="What `read_births` gave, or a list of any number of them in any order."
+        ),
         "indicator": MORTALITY["indicator"],
         "years": Option(
-            _Years(), None, "Both ends count. By default, all the years that the surveys recall."
+            _Years(),
+            None,
+            "Both ends count. By default, all the years that the surveys recall.",
+            doc="The first and the last. By default, all that the surveys recall. Later ones are projected.",
         ),
         "method": Option(Choice(get_args(TrendMethod)), "smoothed", "A model, or the pooled life table."),
         "step": Option(
@@ -51,11 +56,12 @@ OPTIONS = {
             "For smoothed: nation, region, none, or a file of years and national rates.",
             "nation",
             metavar="NAME|FILE",
+            doc="For smoothed: 'nation', 'region', 'none', or national rates by year.",
         ),
         "sizes": table_of_areas(
             "For smoothed: each area's births, to add areas up. By default, from the weights."
         ),
         "seed": SEED,
-        "progress": Option(Truth(), role=Role.RUNNING),
+        "progress": PROGRESS,
     }
 }

@@ -47,7 +47,7 @@ JOBS = {
     "mortality": lambda form: (
         sb.mortality(sb.read_births(form(PEOPLE), area="area", time="months", event="died"), "imr").table
     ),
-    "counts": lambda form: fit(form).counts(form(AREAS[["area", "size"]])).table,
+    "benchmark": lambda form: fit(form).benchmark(form(AREAS[["area", "size"]])).table,
     "predict": lambda form: fit(form).predict(form(pd.DataFrame({"x": [0.0, 0.01]}))),
     "nested_error": lambda form: (
         sb.nested_error(

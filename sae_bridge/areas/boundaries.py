@@ -29,9 +29,23 @@ _QUALIFIED = re.compile(r"(.+) \((.+)\)")
 def read_boundaries(
     path: "str | os.PathLike[str] | GeoDataFrame", *, layer: str | None = None
 ) -> "GeoDataFrame":
-    """The polygons of a GeoJSON file, GeoPackage or shapefile, zipped or not, in their own projection.
+    """The polygons of a map, in their own projection.
 
-    Invalid polygons are repaired. `layer` names one of several layers. Notes are in `.attrs["notes"]`.
+    Invalid polygons are repaired. Notes are in `.attrs["notes"]`.
+
+    Parameters
+    ----------
+    path
+        A GeoJSON file, GeoPackage or shapefile, zipped or not.
+    layer
+        One of several layers.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> len(sb.read_boundaries(country.save("files")["map"]))
+    12
     """
     with collecting() as notes:
         frame, _ = _polygons(_only(read_layers(path, "the map", layer)))

@@ -31,6 +31,7 @@ from sae_bridge.files.covariates import covariates
 from sae_bridge.files.labelled import Codes, label
 from sae_bridge.files.limits import check_limit
 from sae_bridge.notes import collecting, note, warn_of_doubts
+from sae_bridge.options.option import as_pandas
 from sae_bridge.options.shared import MISSING
 from sae_bridge.provenance import SheetPath
 
@@ -61,11 +62,26 @@ _SAS_ZERO = 16.0**-65
 def read_table(
     path: str | os.PathLike[str], *, sheet: str | None = None, missing: Mapping[str, Any] | None = None
 ) -> pd.DataFrame:
-    """A Stata, SPSS, SAS, R, Excel, Parquet or CSV file, or a zip that holds one, as a DataFrame.
+    """Any file of a table, as a DataFrame.
 
-    Fully labelled columns are categoricals in the order of their codes. `sheet` names a sheet, an R object or
-    a file in a zip, where there are several. `missing` gives columns' codes for no answer, which become
-    gaps. What was assumed is in `.attrs["notes"]`.
+    Fully labelled columns are categoricals in the order of their codes. What was assumed is in
+    `.attrs["notes"]`.
+
+    Parameters
+    ----------
+    path
+        A Stata, SPSS, SAS, R, Excel, Parquet or CSV file, or a zip that holds one.
+    sheet
+        The sheet, R object or file in a zip, where there are several.
+    missing
+        Each column's codes for no answer, which become gaps.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> len(sb.read_table(country.save("files")["areas"]))
+    12
     """
     with collecting() as notes:
         frame, _ = table = as_table(path, sheet=sheet, missing=MISSING.check("missing", missing))
@@ -98,11 +114,10 @@ def as_table(
     `headless` takes the header of a CSV file or a sheet as its first row of data.
     `missing` gives columns' codes for no answer. They ride in `attrs`, for whatever reads those columns.
     """
+    source = as_pandas(source, what)
     is_frame = isinstance(source, pd.DataFrame)
     if not is_frame and not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"Give {what} as a DataFrame or the path of a file, not as a {type(source).__name__}."
-        )
+        raise InputError(f"Give {what} as a table or the path of a file, not as a {type(source).__name__}.")
     name = what if is_frame else os.path.basename(source)
     needed = [wanted for wanted in needs if wanted is not None]
     names = set() if text is True else {folded_title(wanted) for wanted in text}

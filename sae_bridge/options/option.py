@@ -153,11 +153,11 @@ class Option:
         return replace(self, **changes)
 
     def without_flag(self) -> "Option":
-        return self.but(help="", doc=self.doc or self.help)
+        return self.but(help="", doc=self.doc or _as_keywords(self.help))
 
     def described(self) -> str:
         """For a docstring. A flag that `help` mentions becomes its keyword."""
-        text = self.doc or re.sub(r"--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", self.help)
+        text = self.doc or _as_keywords(self.help)
         if isinstance(self.kind, Choice):
             text += f" One of {', '.join(map(repr, self.kind.choices))}."
         return text
@@ -181,6 +181,10 @@ class Option:
         if any(type(value) is type(word) and value == word for word in self.words.values()):
             return value
         return self.kind.check(keyword, value)
+
+
+def _as_keywords(text: str) -> str:
+    return re.sub(r"--([a-z-]+)", lambda flag: f"`{flag[1].replace('-', '_')}`", text)
 
 
 def table_of_areas(help: str = "", default: Any = None, **more: Any) -> Option:

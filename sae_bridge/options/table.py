@@ -6,6 +6,7 @@ listed here can be repeated. A method of a result is named with a leading dot.
 
 import functools
 import inspect
+import textwrap
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
@@ -24,7 +25,7 @@ R = TypeVar("R")
 
 
 def public(function: Callable[P, R]) -> Callable[P, R]:
-    """Check a public function's arguments by the table, and warn of its result's doubtful notes."""
+    """Check and describe a public function's arguments by the table, and warn of its doubtful notes."""
     parameters = inspect.signature(function).parameters
     name = "." * ("self" in parameters) + function.__name__
     table, order = OPTIONS[name], [p.name for p in parameters.values() if p.kind == p.POSITIONAL_OR_KEYWORD]
@@ -44,4 +45,17 @@ def public(function: Callable[P, R]) -> Callable[P, R]:
         warn_of_doubts(getattr(result, "notes", found))
         return result
 
+    checked.__doc__ = _documented(function, table)
     return checked
+
+
+def _documented(function: Callable[..., object], table: dict[str, Option]) -> str:
+    """The docstring with each keyword's description from its row, so that it is written once."""
+    names = dict.fromkeys([*inspect.signature(function).parameters, *table])
+    rows = [
+        "\n    ".join([name, *textwrap.wrap(table[name].described(), 96)])
+        for name in names
+        if name in table and name != "self"
+    ]
+    text, heading, examples = (inspect.getdoc(function) or "").partition("Examples\n")
+    return "\n".join([text.rstrip(), "", "Parameters", "----------", *rows, "", heading + examples])

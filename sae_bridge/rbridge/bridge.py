@@ -33,7 +33,15 @@ _RECORDS_WARNING = (
 def cross_check(result: Result, *, timeout: float | None = TIMEOUT) -> CrossCheck:
     """Recompute a result in R, from its input rows and options, and compare the numbers.
 
-    R runs in a process of its own, which is stopped after `timeout` seconds.
+    It needs R and rpy2. R runs in a process of its own.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> areas = {"y": [9, 14, 11, 19, 16, 23], "x": [1, 2, 3, 4, 5, 6], "v": [2, 3, 2, 4, 2, 3]}
+    >>> fit = sb.fay_herriot("y ~ x", areas, variance="v")
+    >>> sb.cross_check(fit).agrees
+    True
     """
     return cross_check_each([result], timeout=timeout)[0]
 
@@ -56,8 +64,22 @@ def cross_check_each(results: Sequence[Result], *, timeout: float | None = TIMEO
 def export_to_r(result: Result, folder: str | os.PathLike[str]) -> Path:
     """Write the data, the scripts and our numbers to a new folder, where `Rscript check.R` repeats the check.
 
-    Its `analysis.R` has the few lines that an R user would have written for this result.
-    Needs neither R nor rpy2. The folder holds the survey's records, and a warning says so.
+    Its `analysis.R` has the few lines that an R user would have written. It needs neither R nor rpy2.
+    The folder holds the survey's records, and a warning says so.
+
+    Parameters
+    ----------
+    result
+        The whole result of any analysis.
+    folder
+        A folder that is new or empty.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> areas = {"y": [9, 14, 11, 19, 16, 23], "x": [1, 2, 3, 4, 5, 6], "v": [2, 3, 2, 4, 2, 3]}
+    >>> fit = sb.fay_herriot("y ~ x", areas, variance="v")
+    >>> folder = sb.export_to_r(fit, "for-r")
     """
     plan = checks_of(result)
     target = Path(folder).expanduser()

@@ -42,12 +42,15 @@ def read_survey(
     boundaries: Source | None = None,
     sheet: str | None = None,
 ) -> Survey:
-    """Read and check the design and the areas of any survey's records, from a path or a DataFrame.
+    """Read and check the design and the areas of any survey's records.
 
-    DHS, MICS and IPUMS files bring their own design, and keywords override it. `weight`, `cluster` or
-    `stratum=False` does without that column, and several strata columns are crossed. `fpc` holds the number
-    of sampling units in the population of each stratum, or the share sampled. With `coordinates` and
-    `boundaries`, clusters are placed on the map, and `area` is the map's column.
+    Files of a known layout, such as DHS, MICS or IPUMS, bring their own design, and keywords override it.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> people = {"district": ["A", "A", "B", "B"], "w": [90, 110, 40, 60], "age": [31, 52, 24, 47]}
+    >>> survey = sb.read_survey(people, area="district", weight="w")
     """
     arguments = dict(locals())
     reader = Reader(

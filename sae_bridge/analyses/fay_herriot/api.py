@@ -59,17 +59,14 @@ def fay_herriot(
     max_shift: float | None = None,
     missing: Mapping[str, Any] | None = None,
 ) -> FayHerriotFit:
-    """Improve direct estimates by area with a Fay–Herriot model, such as "y ~ x + factor(g)".
+    """Improve direct estimates by area with a Fay–Herriot model.
 
-    `data` is a DataFrame or a path, with a row for each area, or each area and `occasion`. `variance` or
-    `se` names the column of sampling errors, on the same scale as the estimates, whatever the `transform`.
-    A row with no direct estimate is an unsampled area, and is predicted. `neighbours` makes the model
-    spatial; it is a labelled matrix, pairs, polygons or a file, and is matched to `area` by name.
-    `map_key` is a map's column of names, and `map_names` corrects those that differ from the data's.
-    `sample_size` serves `smooth_variance`, the arcsine, and Bayes with uncertain sampling variances.
-    `covariate_variance` gives each covariate that is measured with error its column of variances.
-    `tuning` is Huber's constant in the robust fit, whose bias correction keeps each estimate within
-    `max_shift` standard errors of the direct one.
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> areas = {"y": [9, 14, 11, 19, 16, 23], "x": [1, 2, 3, 4, 5, 6], "v": [2, 3, 2, 4, 2, 3]}
+    >>> fit = sb.fay_herriot("y ~ x", areas, variance="v")
+    >>> table = fit.table[["estimate", "mse"]]
     """
     given = {name: value for name, value in locals().items() if name not in _INPUTS}
     parsed = parse_formula(formula)

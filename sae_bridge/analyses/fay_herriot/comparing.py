@@ -34,9 +34,14 @@ def compare_fay_herriot(
 ) -> FayHerriotComparison:
     """Fit each formula, and rank the fits. With `neighbours`, each is fitted with and without them.
 
-    `formulas` is a list, or a dict from a model's name to its formula. With `stepwise` it is one formula,
-    whose terms are dropped or added one at a time for as long as the `criterion` falls. The other keywords
-    are those of `fay_herriot`, but `method` is "ml" by default, as a criterion needs the maximum.
+    With `stepwise`, terms are dropped or added one at a time for as long as the `criterion` falls. Here
+    `method` is "ml" by default, as a criterion needs the maximum of the likelihood.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> areas = {"y": [9, 14, 11, 19, 16, 23], "x": [1, 2, 3, 4, 5, 6], "v": [2, 3, 2, 4, 2, 3]}
+    >>> best = sb.compare_fay_herriot(["y ~ 1", "y ~ x"], areas, variance="v").best
     """
     named, options = _named(formulas), {"method": "ml"} | options
     if options["method"] == "robust" or options.get("covariate_variance"):

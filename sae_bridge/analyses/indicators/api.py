@@ -48,17 +48,14 @@ def estimate(
 ) -> EstimateResult:
     """A mean, proportion, ratio or total in each area, with an interval, from one survey or two.
 
-    outcome      a column, or an expression such as "hw70 < -200". A condition or 0/1 gives a proportion
-    statistic    "total" for totals; `per`, a column or an expression, gives a ratio
-    where        a condition that marks the subpopulation
-    unknown      "no" counts a missing answer as no, or 0; "drop" leaves it out, and scales a total up
-    method       any of `mortality`'s; "fay-herriot"; or, with `sizes`, "horvitz-thompson",
-                 "post-stratified-synthetic" and "sample-size-dependent"
-    sizes        each area's population; for the last two, with a column for each of the `post_strata`
-    transform, fit_method    for "fay-herriot": its scale, and the `method` of `fay_herriot`
-    delta        for "sample-size-dependent": a larger value leans more on the synthetic part
+    A keyword that the method does not use is ignored, with a note.
 
-    The other options are those of `mortality`. One that the method does not use is ignored, with a note.
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> survey = sb.read_survey(country.newer, area="sdist", region="v024")
+    >>> table = sb.estimate(survey, "b20 < 9", method="smoothed").table
     """
     arguments = dict(locals())
     surveys, options = resolve_options(survey, arguments)

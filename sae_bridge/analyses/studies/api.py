@@ -70,25 +70,11 @@ def study(
 ) -> StudyResult:
     """Compare methods over repeated samples: from a census, one or two surveys, or the simulated country.
 
-    births       the population: what `read_births`, `read_survey` or `simulate_country` gave
-    indicator    one of `mortality`'s for births, or else a variable, as `estimate` takes it
-    n            records in a sample: one number, or one for each survey; by default a quarter of them
-    methods      names of methods, functions of your own, or dicts of those by name; by default all that the
-                 data allow. A function takes the drawn survey (or pair) and gives estimates by area
-    design       "simple" (the default for files), "stratified", whole "clusters" within strata, or "pps":
-                 clusters in proportion to size, and `per_cluster` records of each
-    unit         "child" stands for the design "simple", and "cluster" for "clusters"
-    truth        each area's value in the "newer" population, or in the "pooled" one
-    census       whether the records are a whole population; by default, if they are no births and unweighted
-    predictors   columns for "nested-error". Their means by area are the other models' default covariates
-    post_strata  a column, for "post-stratified-synthetic" and "sample-size-dependent"
-    auxiliary_means    by default, from the same population as the truth
-    jobs         processes; by default every core if the study is long and has no function of your own
-    scheduler    a Dask client, or a scheduler's address
-    checkpoint   a folder in which progress is saved; the same call resumes from it
-    progress     show a bar; by default, on a terminal
-
-    The other options are those of `mortality` and `estimate`.
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> summary = sb.study(country, "imr", draws=20, methods=["direct", "composite"]).summary
     """
     arguments = dict(locals())
     lists = {name: [arguments[name]] for name in ("n", "alpha", "psi")}
@@ -107,10 +93,13 @@ def study_grid(
     target_cv: float | None = None,
     **options: Any,
 ) -> StudyGrid:
-    """A study at every combination of these sample sizes and weights. It takes every option of `study`.
+    """A study at every combination of these sample sizes and weights.
 
-    n            a list of sizes, each a number or a pair: [2000, 4000], or [(2000, 1000), (2000, 4000)]
-    target_rmse, target_cv    find the smallest of them at which each method is this precise
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> grid = sb.study_grid(country, "imr", n=[500, 1000], draws=20, methods=["direct"])
     """
     targets = {"target_rmse": target_rmse, "target_cv": target_cv}
     lists = {"n": several(n), "alpha": several(alpha), "psi": several(psi)}

@@ -151,7 +151,14 @@ def analyse_survival(
 ) -> SurvivalAnalysis:
     """Describe the groups, fit each covariate alone and all together, check Cox's model, and rank the rest.
 
-    No covariate is ever selected for you. The keywords are those of `survival_model` and `compare_survival`.
+    No covariate is ever selected for you.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> births = country.births[-1]
+    >>> analysis = sb.analyse_survival("b4 + v025", births, models=["cox", "weibull"])
     """
     options = dict(locals())
     call, fitted = Call.of("analyse_survival", options), list(dict.fromkeys(["cox", *chosen_models(models)]))

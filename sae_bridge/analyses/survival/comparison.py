@@ -120,7 +120,12 @@ def compare_survival(
 ) -> SurvivalComparison:
     """Fit several models to the same rows, and rank the parametric ones by AIC, adjusted for any design.
 
-    The keywords are those of `survival_model`. Add "piecewise" to `models` to rank it too.
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> births = country.births[-1]
+    >>> ranking = sb.compare_survival("b4", births, models=["exponential", "weibull"]).table
     """
     options = dict(locals())
     used = applicable(options, chosen_models(models))

@@ -127,8 +127,13 @@ def describe_survival(
     """Deaths, Kaplan–Meier curves, medians, restricted means and a log-rank test, for each term.
 
     `a:b` gives the crossed groups, and a number with more than ten values is cut at its quartiles.
-    `baseline_by` stratifies the tests. The means run up to `horizon`, by default the last time in the data.
-    The other keywords are those of `survival_model`.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> births = country.births[-1]
+    >>> curves = sb.describe_survival("v025", births).curves
     """
     options = dict(locals())
     cohort = build_cohort(formula, data, options)

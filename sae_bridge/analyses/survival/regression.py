@@ -60,11 +60,12 @@ def survival_model(
 ) -> SurvivalFit:
     """Fit one survival regression, with design-based errors where there are weights, clusters or strata.
 
-    `data` is Births, which bring their times, events and design; or a DataFrame or path, with `time` and
-    `event`. `model` is cox, exponential, weibull, gompertz, lognormal, loglogistic or piecewise (with
-    `cuts`). `metric` is "time" or "hazard". With `resolution=1` a death at k lies in [k, k + 1).
-    `period` keeps the births of that many months before the interview, and `max_age` censors: at 60
-    months for births, and nowhere for a table, unless it is given.
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> births = country.births[-1]
+    >>> ratios = sb.survival_model("b4 + v025", births, model="weibull").table
     """
     options = dict(locals())
     used = applicable(options, [model])

@@ -48,13 +48,17 @@ def nested_error(
     level: float = 0.95,
     missing: Mapping[str, Any] | None = None,
 ) -> NestedErrorFit:
-    """Estimate each area's mean or poverty from a model of survey records, such as "income ~ age".
+    """Each area's mean or poverty, from a model of survey records.
 
-    `data` is a DataFrame, a path or a `Survey`, with a row for each sampled unit. Survey weights are ignored.
-    The population is either `means`, with a row for each area, its covariates' means and its `size`, or a
-    `census`, with a row for each unit. Both use the data's column names. A census allows a `transform` of
-    the outcome plus `shift`, and any `indicator`: the poverty rate or gap below `line`, or a function of an
-    area's outcomes, which is averaged over `simulations` censuses. `draws` bootstrap samples give the MSE.
+    The population is given as `means` or as a `census`, under the data's column names. A census allows a
+    `transform` and any `indicator`. Survey weights are ignored.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> people = {"area": list("aaabbbccc"), "x": [1, 2, 3] * 3, "y": [2, 4, 5, 4, 5, 8, 1, 2, 5]}
+    >>> means = {"area": ["a", "b", "c"], "x": [2.1, 1.9, 2.4], "N": [90, 120, 60]}
+    >>> table = sb.nested_error("y ~ x", people, area="area", means=means, size="N").table
     """
     given = dict(locals())
     _settle(given)

@@ -52,13 +52,17 @@ def read_births(
     boundaries: Source | None = None,
     sheet: str | None = None,
 ) -> Births:
-    """Read and check one survey's births, from a path or a DataFrame.
+    """Read and check one survey's births.
 
     DHS, MICS and IPUMS-DHS columns are found in any letter case, and keywords override them. Other surveys
     name `alive` and `age_at_death` with `birth` and `interview`, or with `current_age` and its unit; or else
-    `time` and `event`, with `event_value` where a death is not 1. Ages are in months, and `in_months=True`
-    vouches for ages that look otherwise. `calendar` names the dates' calendar where the file does not. The
-    design and the areas are as in `read_survey`.
+    `time` and `event`. Ages are in months.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> births = sb.read_births(country.save("files")["newer"], area="sdist", region="v024")
     """
     arguments = dict(locals())
     if (current_age is None) != (current_age_unit is None):

@@ -54,28 +54,15 @@ def mortality(
     benchmark: Any = "nation",
     sizes: Any = None,
 ) -> MortalityResult:
-    """Child mortality in each area, with an interval, from one survey or two (the older first).
+    """Child mortality in each area, with an interval, from one survey or two.
 
-    indicator        "nmr", "pnmr", "imr", "cmr", "u5mr", an age in months, or several of these
-    method           "direct" (the default for one survey), "synthetic", "composite", "smoothed", one of the
-                     sixteen from "s1-direct" to "s4-composite-ratio", or several
-    risk             the life table where births are dated, else Kaplan–Meier; or Zaman's "ecdf"
-    period           its length in months; None for all births. It ends at the interview, unless
-    before, period_end    it ends so many months before each interview, or at a month such as "2010-07"
-    by               a column: each of its groups gets a row in each area, and `gaps` compares them
-    areas            all areas and their regions, so that unsampled ones get a row
-    alpha, psi       the weights of the older occasion and of the direct part, or "auto"
-    auxiliary_means  the auxiliary's known mean in each area, for regression and ratio methods
-    revisited        clusters with the same number in both surveys are the same clusters
-    population       the number of children, in all or by area, for a finite-population correction
-    post_strata      a column, whose known totals are `post_totals`
-    covariates, neighbours, threshold    for "smoothed": by area; who borders whom; the rate to exceed,
-                     or a dict of them by indicator. By default, the SDG target
-    benchmark        what smoothed rates add up to: "nation", "region", "none", or outside rates
-    sizes            each area's births, for adding areas up; by default from the weights
-    map_key, map_names    where `neighbours` is a map: its column of names, and corrections to them
+    A keyword that the method does not use is ignored, with a note.
 
-    An option that the method does not use is ignored, with a note.
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> table = sb.mortality(country.births, "imr", method="smoothed").table
     """
     arguments = dict(locals())
     surveys = as_surveys(births)
@@ -89,7 +76,15 @@ def mortality(
 def mortality_curve(
     births: Births | Sequence[Births], ages: Iterable[float] = DHS_CUTS[1:], **options: Any
 ) -> MortalityCurve:
-    """F(t) in each area at these ages, in months. It takes every option of `mortality`."""
+    """The chance of dying before each of these ages, F(t), in each area.
+
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> births = country.births[-1]
+    >>> table = sb.mortality_curve(births, [1, 12, 60]).table
+    """
     indicators = [parse_indicator(age) for age in several(ages)]
     if named := [indicator.name for indicator in indicators if indicator.start > 0]:
         raise InputError(f"A curve runs from birth, so it takes ages in months, not {named[0]!r}.")

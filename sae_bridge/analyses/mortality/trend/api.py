@@ -46,21 +46,14 @@ def mortality_trend(
     seed: int = 1,
     progress: bool | None = None,
 ) -> MortalityTrend:
-    """Child mortality in each area and calendar year, from any number of surveys in any order.
+    """Child mortality in each area and calendar year, from any number of surveys.
 
-    indicator   "nmr", "pnmr", "imr", "cmr", "u5mr", an age of up to 60 months, or several of these
-    years       the first and the last; by default, all that the surveys recall. Later years are projected
-    method      "smoothed", a survival model; or "direct", the life table of the pooled surveys
-    step        years in each row: by default 1 for "smoothed" and 5 for "direct"
-    areas       all areas and their regions, so that unsampled ones get rows
-
-    For "smoothed" alone:
-
-    covariates, neighbours    by area; who borders whom
-    map_key, map_names        where `neighbours` is a map: its column of names, and corrections to them
-    benchmark   "nation", "region", "none", or the first indicator's national rates by year
-    sizes       each area's births, for adding areas up; by default they come from the weights
-    progress    show a bar; by default, for a long fit on a terminal
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=6, regions=2, births=1500, clusters=60, history=10)
+    >>> trend = sb.mortality_trend(country.births, "u5mr", years=(2012, 2021))
+    >>> falls = trend.change(of="regions")
     """
     call = Call.of("mortality_trend", locals())
     smoothed = method == "smoothed"

@@ -56,27 +56,14 @@ def simulate_country(
     crisis: int | None = None,
     crisis_ratio: float = 1.5,
 ) -> Country:
-    """Draw a country and surveys of it, five years apart. The last is in 2022.
+    """Draw a country, and surveys of it that are five years apart. The last is in 2022.
 
-    births              about how many children each survey has under five years; it has as many older ones
-    imr                 sets the hazard of a typical district at the newer survey
-    region_spread, district_spread      SDs of their effects on the log hazard
-    frailty             variance of the clusters' gamma frailty
-    fall                share by which the hazard fell between the surveys; negative for a rise
-    change_spread       SD of each district's own change in log hazard between the surveys
-    revisited           the newer survey returns to the older one's clusters, and finds other children
-    spatial             ρ of a simultaneous autoregression among the district effects
-    covariate_strength  share of the district effects' variance that the two covariates explain
-    preterm_ratio       hazard ratio of a birth before nine months, the auxiliary variable
-    urban_ratio         hazard ratio of towns to the countryside; by default 0.71, from education and wealth
-    urban_oversampling  how many times as likely a town's people are to be sampled
-    shock               hazard ratio that one region suffers between the last two surveys
-    hotspots, new_hotspots      districts with `hotspot_ratio` times the hazard: always, or since then
-    history             years of births in each survey. With it, hazards follow the calendar, `fall` and
-                        `change_spread` hold for every five years, and these apply:
-    surveys             how many there are
-    wander              SD of each district's passing departures from its own trend
-    stall, crisis       the year from which nothing falls, and a year with `crisis_ratio` times the hazard
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> older, newer = country.births
+    >>> truth = country.truth("imr")
     """
     call = Call.of("simulate_country", locals())
     _check_together(call.options)

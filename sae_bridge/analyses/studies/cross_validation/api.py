@@ -63,12 +63,12 @@ def cross_validate(
 ) -> CrossValidation:
     """Which method is best on this survey, judged on clusters that are held out of the fit.
 
-    survey       what `read_births` or `read_survey` gave, or two of them with the older first
-    indicator    one of `mortality`'s for births, or else a variable, as `estimate` takes it
-    methods      names of methods, functions of your own, or dicts of those by name, as in `study`
-    folds, seed  how many parts each area's clusters are dealt into, and in which order
-
-    The other options are those of `mortality` and `estimate`.
+    Examples
+    --------
+    >>> import sae_bridge as sb
+    >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
+    >>> births = country.births[-1]
+    >>> scores = sb.cross_validate(births, "imr", methods=["direct", "composite"]).summary
     """
     arguments = dict(locals())
     quantity, given = surveys_of(survey, arguments)

@@ -110,7 +110,7 @@ def test_a_past_period_needs_dates(cohort):
 def test_every_method_sees_a_group_as_its_own_file_would(country):
     """Pooling scales the whole surveys' weights, and a model reads the whole design, so those differ."""
     options = {
-        "method": METHODS,
+        "method": list(METHODS),
         "auxiliary_means": country.auxiliary_means,
         "areas": country.areas,
         "before": 12,

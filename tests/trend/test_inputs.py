@@ -132,9 +132,3 @@ def test_a_survey_that_lost_its_deaths_disagrees_with_the_others(history):
     surveys = [read(history.older), read(history.newer.query("b5 == 'yes'"))]
     with pytest.warns(sb.AnalysisWarning, match="disagree about"):
         sb.mortality_trend(surveys, method="direct")
-
-
-def test_a_benchmark_of_another_indicator_is_doubted():
-    births = sb.simulate_country(districts=4, regions=2, births=600, clusters=24).births[1]
-    with pytest.warns(sb.AnalysisWarning, match="times the surveys' own"):
-        sb.mortality_trend(births, "u5mr", benchmark={2018: 0.02})

@@ -14,6 +14,7 @@ from scipy.special import logit
 
 import sae_bridge as sb
 from sae_bridge.analyses.mortality.trend.model import HazardModel
+from sae_bridge.rbridge.exchange import SCRIPTS
 
 RHO = 0.8
 PEER = """
@@ -67,7 +68,7 @@ def compare():
         folder = Path(name)
         cells.join(loadings).to_csv(folder / "cells.csv")
         pd.DataFrame([(e.name, e.sd) for e in effects], columns=["name", "sd"]).to_csv(folder / "effects.csv")
-        script = Path(__file__).resolve().parents[1] / "r/trend_model.R"
+        script = SCRIPTS["trend_model.R"]
         theirs = run_r(PEER, script, folder, RHO, needs=("mgcv",))
         expected, sds = pd.read_csv(folder / "fit.csv")["log_hazard"], pd.read_csv(folder / "sds.csv")["sd"]
     found = dict(zip((e.name for e in effects if e.sd is None), np.log(sds), strict=True))

@@ -1,10 +1,13 @@
-"""What every result shares: immutability, notes, a readable summary, plots and saving."""
+"""`Result`, which has notes, a summary, plots and saving; and `AreaResult`, for estimates by area."""
 
 import os
+import re
 import textwrap
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from html import escape
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -12,16 +15,19 @@ import numpy as np
 import pandas as pd
 from scipy.sparse import sparray
 
+from sae_bridge.flags import Flag
 from sae_bridge.headings import cell, heading
 from sae_bridge.options.shared import REPORT
 from sae_bridge.parts import load
 from sae_bridge.provenance import Call
-from sae_bridge.withholding import withheld_note
+from sae_bridge.withholding import blanked, hidden_areas, withheld_note
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+UNSAMPLED = Flag("unsampled")
 _ROWS_PRINTED = 60
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9][0-9]{0,17}")
 
 
 class Immutable:
@@ -43,6 +49,12 @@ class Overview:
     tables: Mapping[str, pd.DataFrame]
 
 
+class Summary(str):
+    """Text that a prompt or a notebook shows as it is printed."""
+
+    __repr__ = str.__str__
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Immutable):
     """Base of all results. `notes` say what was dropped, assumed or repaired."""
@@ -50,8 +62,21 @@ class Result(Immutable):
     notes: tuple[str, ...]
     call: Call
 
+    def __post_init__(self) -> None:
+        if numbered := self._numbered():
+            tables = {name: value for name, value in vars(self).items() if isinstance(value, pd.DataFrame)}
+            vars(self).update({name: with_codes(table, numbered) for name, table in tables.items()})
+
+    def _numbered(self) -> Collection[str]:
+        """The columns, such as `area`, that the user gave as integers and the analysis holds as text."""
+        return ()
+
+    def summary(self) -> Summary:
+        """The result as text, with every row of its main tables and its notes."""
+        return Summary(as_text(self))
+
     def overview(self) -> Overview:
-        """The summary that is printed."""
+        """The parts of the summary."""
         raise NotImplementedError
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -99,6 +124,136 @@ class Result(Immutable):
         notes = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys(self.notes))
         parts.append(f"<ul>{notes}</ul>")
         return "\n".join(parts)
+
+
+class _SummaryTable(pd.DataFrame):
+    _text: Callable[[], Summary]
+
+    def __call__(self) -> Summary:
+        return self._text()
+
+
+class WithSummaryTable(Result):
+    """A result whose field `summary` is a table. Called, that table gives the text of `Result.summary`."""
+
+    def __getattribute__(self, name: str) -> Any:
+        value = super().__getattribute__(name)
+        if name == "summary":
+            value = _SummaryTable(value)
+            value._text = partial(Result.summary, self)
+        return value
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """What is estimated. People read it times `per`, in `unit`. The column `indicator` holds its `name`.
+
+    `target` is the SDG's. A `signed` quantity has no CV. A `total` is not compared with the whole sample's.
+    """
+
+    title: str
+    name: str = ""
+    unit: str = ""
+    per: float = 1
+    worse_if_high: bool = False
+    target: float | None = None
+    signed: bool = False
+    total: bool = False
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class About:
+    """What a table by area holds. Maps, figures, findings and the R check's headline follow from this."""
+
+    estimands: Sequence[Estimand]
+    level: float = 0.95
+    #: The name of the estimates, unless a method, an occasion or a year splits the table.
+    method: str = "direct"
+    #: The columns besides `indicator` that split the table: for each, its values and their names in the
+    #: order shown. Each `group` is a topic of its own, and the other parts are shown side by side.
+    splits: Mapping[str, Mapping[Any, str]] = field(default_factory=dict)
+    #: The whole sample's estimates, split alike. Without them, areas are compared with the median area.
+    overall: pd.DataFrame | None = None
+    overall_name: str = "the whole sample's estimate"
+    #: The column that names the rows. `ordered` rows are groups, such as wealth quintiles, and no places.
+    named_by: str = "area"
+    ordered: bool = False
+    #: Columns of counts to show, with their headings.
+    counts: Mapping[str, str] = field(default_factory=lambda: {"n": "Sample", "population": "Population"})
+    #: The flag of an area with no sample, where no column `n` says so.
+    unsampled: Flag = UNSAMPLED
+    #: The flags that make an estimate unreliable, as a high CV does. They don't count under `models`.
+    unreliable: Sequence[Flag] = ()
+    models: Collection[str] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AreaResult(Result):
+    """Estimates by area. A subclass that defines `about` has a report, maps, plots and a workbook.
+
+    `table` has `area`, `estimate`, `lower` and `upper`, and may have `se`, `cv`, `flag`, `region`, `direct`
+    and `n`. Small cells are withheld by `n`.
+    """
+
+    table: pd.DataFrame
+
+    def about(self) -> About:
+        """What the table estimates, and what splits it."""
+        raise NotImplementedError
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {"estimates": self.table}
+
+    def overview(self) -> Overview:
+        about, tables = self.about(), {}
+        for estimand, keys, rows in parts(self.table, about):
+            names = [about.splits[column][keys[column]] for column in about.splits]
+            shown = rows.filter([about.named_by, "estimate", "lower", "upper", *about.counts, "flag"])
+            shown[["estimate", "lower", "upper"]] *= estimand.per
+            tables[", ".join(filter(None, [estimand.title, estimand.unit, *names]))] = shown
+        title = " and ".join(estimand.title for estimand in about.estimands)
+        return Overview(f"{title} by area", (f"Intervals: {about.level * 100:g}%",), tables)
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        table = self.table.reset_index(drop=True)
+        hidden = np.zeros(len(table), bool)
+        for _, _, rows in parts(table, self.about()) if "n" in table else ():
+            region = pd.factorize(rows["region"], use_na_sentinel=False)[0] if "region" in rows else None
+            hidden[rows.index] = hidden_areas(rows["n"].to_numpy(), fewest, region)[0]
+        return {"table": blanked(table, hidden)} if hidden.any() else {}
+
+
+def parts(table: pd.DataFrame, about: About) -> Iterator[tuple[Estimand, dict[str, Any], pd.DataFrame]]:
+    """Each set of rows that has one estimate for an area, with its estimand and the values that pick it."""
+    for estimand, *values in product(about.estimands, *about.splits.values()):
+        keys = {"indicator": estimand.name} if estimand.name else {}
+        keys |= zip(about.splits, values, strict=True)
+        if len(rows := rows_of(table, keys)):
+            yield estimand, keys, rows
+
+
+def rows_of(table: pd.DataFrame, keys: Mapping[str, object]) -> pd.DataFrame:
+    """The rows with these values, in those of the columns that the table has."""
+    matches = [table[name] == value for name, value in keys.items() if name in table]
+    return table[np.all(matches, axis=0)] if matches else table
+
+
+def are_codes(labels: Iterable[object]) -> bool:
+    """Whether each is an integer as Python writes it: 7 or "7", but not "007"."""
+    return all(_WHOLE_NUMBER.fullmatch(str(label)) for label in labels)
+
+
+def with_codes(table: pd.DataFrame, columns: Collection[str]) -> pd.DataFrame:
+    """With the labels of these columns as integers. A row such as "Whole sample" keeps its text."""
+
+    def coded(labels: pd.Series) -> pd.Series:
+        place, distinct = pd.factorize(labels)
+        codes = [int(label) if are_codes([label]) else label for label in distinct]
+        dtype = object if not are_codes(distinct) else "Int64" if (place < 0).any() else "int64"
+        return pd.Series(np.array([*codes, None], object)[place], labels.index).astype(dtype)
+
+    found = {name: coded(table[name]) for name in columns if name in table and table[name].dtype.kind != "i"}
+    return table.assign(**found) if found else table
 
 
 def as_text(result: Result, rows: int | None = None) -> str:

@@ -1,22 +1,41 @@
-"""What every result by area holds, and how it is printed."""
+"""Estimates by area from survey records: what `mortality` and `estimate` return."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
 
+from sae_bridge.estimators.flags import thin_sample_flags
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.inputs.prepare import Prepared
+from sae_bridge.estimators.measure import Measure
+from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.withheld import withheld_fields
+from sae_bridge.files.containers import KIND_BY_SUFFIX
 from sae_bridge.headings import chance
-from sae_bridge.result import Overview, Result
+from sae_bridge.provenance import Call, InputFile
+from sae_bridge.result import About, AreaResult, Estimand, Overview, are_codes
 from sae_bridge.survey.records import Survey
+
+_METHOD_NAMES = {"fay-herriot": "Fay–Herriot", "horvitz-thompson": "Horvitz–Thompson"}
+# Columns of DHS and MICS files that are no places, though a user may give one as the area.
+_GROUPINGS = {
+    **dict.fromkeys(("v190", "hv270", "windex5", "wealth"), "wealth quintile"),
+    **dict.fromkeys(("v025", "v102", "hv025", "hh6", "residence"), "residence"),
+    **dict.fromkeys(("v106", "v149", "welevel", "melevel", "education"), "education"),
+    **dict.fromkeys(("b4", "bh3", "hv104", "sex"), "sex"),
+    "bord": "birth order",
+    "v013": "age group",
+    "v130": "religion",
+    "v131": "ethnicity",
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class DomainResult(Result):
+class DomainResult(AreaResult):
     """Estimates by area. With `by`, every table also has the column `group`.
 
     `table` has a row for each indicator, group, method and area, in that order: `area`, `estimate`, `se`,
@@ -35,7 +54,6 @@ class DomainResult(Result):
     survey, `population` (a number, or an array by area) and `post_totals`.
     """
 
-    table: pd.DataFrame
     overall: pd.DataFrame
     regions: pd.DataFrame
     gaps: pd.DataFrame
@@ -53,12 +71,61 @@ class DomainResult(Result):
     _models: Mapping[str | None, Any]
     _prepared: Prepared
 
+    def about(self) -> About:
+        """A model leads where it is one of several methods. Without areas, the rows are the groups."""
+        options, table, wording = self.options, self.table, self.options.wording
+        by_groups = "group" in table and len(self.areas) == 1
+        splits = {}
+        if "group" in table and not by_groups:
+            splits["group"] = {group: f"{self._grouping}: {group}" for group in table["group"].unique()}
+        models = [name for name in options.methods if EVERY_METHOD[name].modelled]
+        splits["method"] = {name: _METHOD_NAMES.get(name, name) for name in (*models, *options.methods)}
+        return About(
+            estimands=[estimand_of(measure) for measure in options.measures],
+            level=options.level,
+            splits=splits,
+            overall=self.overall,
+            overall_name=f"the whole {'group' if 'group' in splits else 'sample'}'s {wording.quantity}",
+            named_by="group" if by_groups else "area",
+            ordered=by_groups or (options.by is None and bool(self._grouping)),
+            counts={
+                wording.tally or "n": wording.counted.capitalize(),
+                wording.cases: wording.cases.capitalize(),
+            },
+            unreliable=[*thin_sample_flags(wording), *(f for m in options.measures for f in m.thin_flags)],
+            models=models,
+        )
+
+    @property
+    def _grouping(self) -> str:
+        """What the groups are groups of, or nothing where there are none."""
+        survey, by = self.surveys[-1], self.options.by
+        if by is None:
+            return _GROUPINGS.get(survey.columns.get("area", "").casefold(), "")
+        label = vars(survey)["covariates"].attrs.get("variable_labels", {}).get(by)
+        return _GROUPINGS.get(by.casefold(), label or by)
+
+    def _numbered(self) -> list[str]:
+        found, groups = numbered(self.surveys, self._prepared.areas, self.call), self._prepared.groups
+        if (
+            groups
+            and are_codes(groups)
+            and not _has_text(vars(self.surveys[-1])["covariates"], self.options.by)
+        ):
+            found += ["group", "reference"]
+        return found
+
     def tables(self) -> dict[str, pd.DataFrame]:
         others = {name: getattr(self, name) for name in ("overall", "regions", "gaps", "change", "model")}
         return {"estimates": self.table} | {name: table for name, table in others.items() if len(table)}
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        return withheld_fields(self, fewest)
+        # Rows are found by the text labels that the analysis holds.
+        labelled = copy(self)
+        for name, table in vars(self).items():
+            if name != "covariates" and isinstance(table, pd.DataFrame):
+                vars(labelled)[name] = table.astype(dict.fromkeys(table.filter(["group", "reference"]), str))
+        return withheld_fields(labelled, fewest)
 
     def overview(self) -> Overview:
         tables = {"Whole sample, direct": self.for_reading(self.overall, ["indicator", "group", "survey"])}
@@ -80,12 +147,9 @@ class DomainResult(Result):
 
     def for_reading(self, rows: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
         """Rows of any of its tables, rounded, in the unit that people read."""
-        measure, shown, rows = self.options.measures[0], rows.filter(labels), rows.reset_index(drop=True)
-        shown, given = (
-            shown.reset_index(drop=True),
-            set(rows.dropna(axis="columns", how="all")) | {"estimate"},
-        )
-        given &= set(rows)
+        measure, rows = self.options.measures[0], rows.reset_index(drop=True)
+        shown = rows.filter(labels)
+        given = {name for name in rows if name == "estimate" or rows[name].notna().any()}
         # The limits are those of the first of these that the table has.
         first = next((name for name in ("estimate", "gap", "change") if name in given), "estimate")
         for name in (first, "lower", "upper", "se", "se_design", "change"):
@@ -108,6 +172,48 @@ class DomainResult(Result):
         if "flag" in rows and rows["flag"].any():
             shown["flag"] = rows["flag"]
         return shown
+
+
+def estimand_of(measure: Measure) -> Estimand:
+    return Estimand(
+        measure.title,
+        measure.name,
+        measure.unit,
+        measure.per,
+        measure.worse_if_high,
+        measure.target,
+        measure.signed,
+        measure.as_total,
+    )
+
+
+def numbered(surveys: Sequence[Survey], areas: pd.DataFrame, call: Call, source: object = None) -> list[str]:
+    """Which of `area` and `region` the user gave as integers, in the newest survey and in `areas=`.
+
+    `source` is the table behind that survey, for one that holds only some of its rows.
+    """
+    if not surveys:
+        return []
+    if (origin := surveys[-1]._origin) is not None and not is_untyped(origin.call.inputs["source"]):
+        source = origin.loaded.frame
+    found = []
+    for role in areas.columns.intersection(["area", "region"]):
+        title = surveys[-1].columns.get(role)
+        listed = role == "region" and _has_text(call.inputs.get("areas"), title, role)
+        if not (listed or _has_text(source, title)) and are_codes(areas[role].dropna()):
+            found.append(role)
+    return found
+
+
+def is_untyped(source: object) -> bool:
+    """Whether it is a CSV file or a workbook, whose columns of names are read as text whatever they hold."""
+    kind = isinstance(source, InputFile) and KIND_BY_SUFFIX.get(source.path.suffix.lower(), "text")
+    return kind in ("text", "workbook", "zip", "compressed")
+
+
+def _has_text(table: object, *titles: str | None) -> bool:
+    columns = [table[title] for title in titles if isinstance(table, pd.DataFrame) and title in table]
+    return any(isinstance(value, str) for values in columns for value in values.dropna().head(1))
 
 
 def formatted(values: pd.Series, form: Callable[[Any], str]) -> list[str]:

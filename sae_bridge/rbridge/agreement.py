@@ -69,10 +69,15 @@ class CrossCheck(Result):
             return f"{skipped}R agrees on all {values}. {_confirmed(table)}{left}"
         failed = table[~table["agrees"]]
         row = failed.loc[tolerance_used(failed).idxmax()]
-        where = f" of {row['where']}" if row["where"] else ""
+        if pd.isna(row["difference"]):
+            worst = f"The values are withheld. One is of {row['quantity']}"
+        else:
+            python, r = (_written(row[side], ".8g") or "no value" for side in ("python", "r"))
+            where = f" of {row['where']}" if row["where"] else ""
+            shown = " that is not withheld" if failed["difference"].isna().any() else ""
+            worst = f"The worst{shown} is {row['quantity']}{where}: {python} in Python, {r} in R"
         return (
-            f"R DISAGREES on {len(failed):,} of {counted(len(table), 'value')}. The worst is "
-            f"{row['quantity']}{where}: {row['python']:.8g} in Python, {row['r']:.8g} in R. "
+            f"R DISAGREES on {len(failed):,} of {counted(len(table), 'value')}. {worst}. "
             f"{skipped}{_confirmed(table)}"
         )
 
@@ -80,7 +85,7 @@ class CrossCheck(Result):
         worst = self.worst()
         shown = worst[["quantity", "values", "where"]].rename(columns={"where": "worst at"})
         for name, form in {"python": ".7g", "r": ".7g", "difference": ".1e", "tolerance": ".1e"}.items():
-            shown[name] = [format(value, form) for value in worst[name]]
+            shown[name] = [_written(value, form) for value in worst[name]]
         shown["agrees"] = worst["agrees"].map({True: "yes", False: "NO"})
         shown["reference"] = worst["reference"]
         versions = ", ".join(f"{name} {version}" for name, version in self.versions.items())
@@ -92,6 +97,10 @@ class CrossCheck(Result):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"estimates": self.table}
+
+
+def _written(value: float, form: str) -> str:
+    return "" if pd.isna(value) else format(value, form)
 
 
 def packages_behind(table: pd.DataFrame) -> str:
@@ -110,8 +119,8 @@ def _confirmed(table: pd.DataFrame) -> str:
 
 
 def tolerance_used(table: pd.DataFrame) -> pd.Series:
-    """Each row's |difference|/tolerance; above 1 where it disagrees."""
-    return (table["difference"].abs() / table["tolerance"]).fillna(0)
+    """Each row's |difference|/tolerance; above 1 where it disagrees, and 1 if those values are withheld."""
+    return (table["difference"].abs() / table["tolerance"]).fillna(1.0 - table["agrees"])
 
 
 def assemble(checks: Sequence[Check], answers: Sequence[Answer], subject: str, call: Call) -> CrossCheck:

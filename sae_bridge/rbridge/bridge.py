@@ -8,8 +8,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import pandas as pd
-
 from sae_bridge import __version__
 from sae_bridge.errors import InputError
 from sae_bridge.files.writing import HIDDEN, drafting
@@ -17,11 +15,11 @@ from sae_bridge.options.table import public
 from sae_bridge.parts import part_of
 from sae_bridge.provenance import Call
 from sae_bridge.rbridge.agreement import CrossCheck, assemble
-from sae_bridge.rbridge.check import Check, estimates_by_area
+from sae_bridge.rbridge.check import NO_PACKAGE, Check, estimates_by_area
 from sae_bridge.rbridge.exchange import SCRIPTS, write_check
 from sae_bridge.rbridge.script import Calls
 from sae_bridge.rbridge.session import TIMEOUT, run_in_r
-from sae_bridge.result import Result
+from sae_bridge.result import AreaResult, Result
 
 _RECORDS_WARNING = (
     "holds the input's records, one row each, and withholds nothing: R needs them all. Share it only with "
@@ -101,15 +99,15 @@ def export_to_r(result: Result, folder: str | os.PathLike[str]) -> Path:
 
 def checks_of(result: Result) -> list[Check]:
     """The runs of R scripts that together recompute a result."""
-    if not (isinstance(result, Result) and (own := part_of(result, "r_check"))):
+    own = part_of(result, "r_check") if isinstance(result, Result) else None
+    if not (own or isinstance(result, AreaResult)):
         raise InputError(
             f"A {type(result).__name__} cannot be checked in R. Give the whole result of an analysis, "
             "not its table or its input."
         )
-    first, *rest = plan = own.checks(result)
-    table = getattr(result, "table", pd.DataFrame())
-    if "area" in table and "estimate" in table and not any(check.headlines for check in plan):
-        first = replace(first, headlines=[estimates_by_area(table)])
+    first, *rest = plan = own.checks(result) if own else [Check(unchecked=[f"the estimates. {NO_PACKAGE}"])]
+    if isinstance(result, AreaResult) and not any(check.headlines for check in plan):
+        first = replace(first, headlines=[estimates_by_area(result.table)])
     return [first, *rest]
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from sae_bridge.rbridge.tolerances import Tolerance
+from sae_bridge.result import AreaResult
 
 NO_PACKAGE = "No R package has this."
 
@@ -97,6 +98,12 @@ def area_tables(
     if neighbours is not None:
         found["links"] = pd.DataFrame(np.transpose(neighbours.nonzero()) + 1, columns=["from", "to"])
     return found
+
+
+def key_columns(result: AreaResult, *but: str) -> list[str]:
+    """The columns that tell apart the rows of its table, but for those that are fixed in one check."""
+    columns = dict.fromkeys(["area", "indicator", "group", *result.about().splits])
+    return [name for name in columns if name in result.table and name not in but]
 
 
 def row_labels(table: pd.DataFrame, by: Sequence[str]) -> list[str]:

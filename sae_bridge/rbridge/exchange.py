@@ -19,8 +19,7 @@ from pandas.api.types import infer_dtype
 
 from sae_bridge.rbridge.check import Check
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-SCRIPTS = {path.name: path for path in (*_PACKAGE.rglob("*.R"), *_PACKAGE.parent.glob("r/*.R"))}
+SCRIPTS = {path.name: path for path in Path(__file__).resolve().parents[1].rglob("*.R")}
 
 # Separators, quotes, and the signs with which a formula can start.
 _ESCAPED = re.compile(r'^\s*[=+\-@]|[%,;"\t\n\r]')

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 
 from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.report.figures import style
-from sae_bridge.report.layers import Layer
 from sae_bridge.report.story import Picture, Story, Table
 from sae_bridge.result import Result
 from sae_bridge.withholding import WITHHELD, flagged, too_small
@@ -43,10 +42,6 @@ def without_withheld(check: CrossCheck, fewest: int, saved: Result | None = None
     table.loc[hidden, ["python", "r", "difference", "tolerance"]] = np.nan
     table.loc[hidden, "where"] = str(WITHHELD)
     return replace(check, table=table)
-
-
-def layers(check: CrossCheck) -> list[Layer]:
-    return []
 
 
 def plots(check: CrossCheck) -> dict[str, Callable[..., Figure]]:

@@ -1,6 +1,7 @@
 """Estimates by area from survey records, shown: what mortality and any other indicator share."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,11 +13,11 @@ from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.methods import DESIGN_BASED, EVERY_METHOD
 from sae_bridge.estimators.results import DomainResult
-from sae_bridge.report.domain_layers import grouping, rows_of, whole_groups
 from sae_bridge.report.figures.areas import intervals
 from sae_bridge.report.findings import findings
-from sae_bridge.report.layers import Layer, topics
+from sae_bridge.report.layers import Layer, layer_of, layers, topics
 from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
+from sae_bridge.result import rows_of
 from sae_bridge.survey.records import records_of
 from sae_bridge.withholding import WITHHELD
 
@@ -33,7 +34,6 @@ _BENCHMARKS = {
 
 def story(
     result: DomainResult,
-    shown: list[Layer],
     *,
     title: str,
     opening: str,
@@ -41,21 +41,21 @@ def story(
     first_only: bool = False,
 ) -> Story:
     """`title` names what is estimated, and `opening` is the first sentence of the methods."""
-    leads = [topic[0] for topic in topics(shown)]
-    lead, unit, by = leads[0], f", {leads[0].unit}" * bool(leads[0].unit), grouping(result)
+    leads = [topic[0] for topic in topics(layers(result))]
+    lead, unit, by = leads[0], f", {leads[0].unit}" if leads[0].unit else "", result._grouping
     compared: list[Layer] = []
     if result.options.by is None:
         said = _whole_sample(result, leads[:1] if first_only else leads, context)
     else:
-        compared = whole_groups(result)[-1:] if first_only else whole_groups(result)
+        compared = _whole_groups(result)[: 1 if first_only else None]
         said = [s for layer in compared for s in (_groups(result, layer, context), *_gaps(result, layer, by))]
         # The first page maps the group whose estimate is highest.
         highest = compared[0].table["estimate"].fillna(-np.inf).idxmax()
-        lead = lead if first_only else next((x for x in leads if x.keys.get("group") == highest), lead)
+        lead = lead if first_only else next((x for x in leads if str(x.keys.get("group")) == highest), lead)
     of_groups = bool(compared) and lead.ordered
     if len(lead.table) > 1 and not of_groups:
         topic = lead.topic[0].lower() + lead.topic[1:]
-        said += findings(lead, f"{lead.variant} estimates" + f" of {topic}" * (len(leads) > 1))
+        said += findings(lead, f"{lead.variant} estimates" + (f" of {topic}" if len(leads) > 1 else ""))
     design_based = not EVERY_METHOD[str(lead.keys["method"])].modelled
     if lead.table["unreliable"].mean() > 0.5 and design_based and len(lead.table) > 9:
         said.append("Most samples are too small to stand alone. The smoothed method is made for that case.")
@@ -71,7 +71,7 @@ def story(
             tables.append(Table(name + unit, _readable(result, rows, place)))
     caption = "Each group's direct estimate in the whole sample, with its interval."
     pictures = [Picture(f"{x.topic} by {by}", caption, partial(intervals, x)) for x in compared]
-    rows_are = [by] * bool(by) + ["area"] * (not lead.ordered and len(lead.table) > 1)
+    rows_are = list(filter(None, [by, "" if lead.ordered or len(lead.table) == 1 else "area"]))
     scale = "On the logit scale." if result.options.measures[0].scale.bounded else ""
     model = _titled(result, result.model)
     return Story(
@@ -86,6 +86,16 @@ def story(
     )
 
 
+def _whole_groups(result: DomainResult) -> list[Layer]:
+    """For each indicator, the groups of `by` in the whole of the newest survey."""
+    about, found = replace(result.about(), splits={}, named_by="group", ordered=True), []
+    for estimand in about.estimands:
+        keys = {"indicator": estimand.name, "method": "direct"}
+        rows = rows_of(result.overall, keys).drop_duplicates("group", keep="last")
+        found.append(layer_of(about, replace(estimand, target=None), keys, rows))
+    return found
+
+
 def _titled(result: DomainResult, rows: pd.DataFrame) -> pd.DataFrame:
     """With each indicator under its title, and without that column where there is one indicator."""
     titles = {measure.name: measure.title for measure in result.options.measures}
@@ -95,7 +105,7 @@ def _titled(result: DomainResult, rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _readable(result: DomainResult, rows: pd.DataFrame, place: str) -> pd.DataFrame:
-    labels = ["indicator", "group", place, *["method"] * (place == "region")]
+    labels = ["indicator", "group", place, *(["method"] if place == "region" else [])]
     if place == "survey" and len(result.surveys) == 1:
         labels.remove(place)
     return result.for_reading(_titled(result, rows), labels)
@@ -130,7 +140,7 @@ def _whole_sample(result: DomainResult, leads: Sequence[Layer], context: Context
 def _groups(result: DomainResult, layer: Layer, context: Context) -> str:
     unit, ending = context(layer, "the newer survey" if len(result.surveys) > 1 else "the survey")
     spans = listing((f"{name} {span}" for name, span in layer.spans().items()), 8)
-    return f"{layer.topic}{unit}{ending}, by {grouping(result)}, with {layer.interval}s: {spans}."
+    return f"{layer.topic}{unit}{ending}, by {result._grouping}, with {layer.interval}s: {spans}."
 
 
 def _gaps(result: DomainResult, layer: Layer, by: str) -> list[str]:
@@ -139,14 +149,14 @@ def _gaps(result: DomainResult, layer: Layer, by: str) -> list[str]:
     if gaps.empty:
         return []
     gaps, per = gaps.drop_duplicates("group"), result.options.measures[0].per
-    points, spans = " percentage points" * (layer.unit == "%"), []
+    points, spans = " percentage points" if layer.unit == "%" else "", []
     for row in gaps[(gaps["lower"] > 0) | (gaps["upper"] < 0)].itertuples():
         sizes = (abs(row.gap), *sorted(map(abs, (row.lower, row.upper))))
         gap, least, most = (layer.show(size * per).rstrip("%") for size in sizes)
         spans.append(
             f"{row.group} is {gap}{points} {'higher' if row.gap > 0 else 'lower'} ({least} to {most})"
         )
-    reference = gaps["reference"].iloc[0]
+    reference = str(gaps["reference"].iloc[0])
     reference = f"{by} {reference}" if reference.isdigit() else reference
     if not spans:
         return [f"No group clearly differs from {reference}."]
@@ -175,7 +185,9 @@ def _methods(result: DomainResult) -> list[str]:
             )
             if options.any_method(trait)
         ]
-        said.append(f"We used the {in_words(indirect)} estimator{'s' * (len(indirect) > 1)} of Zaman (2024)")
+        said.append(
+            f"We used the {in_words(indirect)} estimator{'s' if len(indirect) > 1 else ''} of Zaman (2024)"
+        )
         said[-1] += f"; {in_words(weights)}." if weights else "."
     if not all(EVERY_METHOD[name].modelled for name in options.methods):
         kind, none = "t intervals on a variance pooled across areas", ""
@@ -201,7 +213,7 @@ def _methods(result: DomainResult) -> list[str]:
 
 def _smoothed_method(result: DomainResult) -> str:
     areas, options, wording = result.areas, result.options, result.options.wording
-    terms = ["random effects of regions"] * ("region" in areas and areas["region"].nunique() > 1)
+    terms = ["random effects of regions"] if "region" in areas and areas["region"].nunique() > 1 else []
     terms.append(f"{'random' if result.neighbours is None else 'spatially correlated'} effects of areas")
     if (covariates := result.covariates) is not None:
         terms.append(f"the covariates {', '.join(map(str, covariates.columns))}")

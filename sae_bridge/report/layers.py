@@ -8,8 +8,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, listing
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.estimators.flags import HIGH_CV, LARGEST_CV
+from sae_bridge.estimators.smoothed.estimator import FAR_FROM_DATA
 from sae_bridge.files.tables import label
+from sae_bridge.flags import flag_column
+from sae_bridge.headings import chance
+from sae_bridge.result import About, AreaResult, Estimand, Result, parts, rows_of
 from sae_bridge.withholding import WITHHELD
 
 
@@ -98,7 +103,7 @@ class Layer:
         )
 
     def show(self, value: float) -> str:
-        return "" if pd.isna(value) else f"{value:z,.{self.decimals}f}{'%' * (self.unit == '%')}"
+        return "" if pd.isna(value) else f"{value:z,.{self.decimals}f}{'%' if self.unit == '%' else ''}"
 
     def in_order(self) -> pd.DataFrame:
         """The table with `side`, from the highest estimate down unless the rows have their own order."""
@@ -124,6 +129,77 @@ class Layer:
         return pd.Series(texts, self.table.index, object)
 
 
+def layers(result: Result) -> list[Layer]:
+    """A layer for each part of a table by area. A time at which no area has an estimate is left out."""
+    if not isinstance(result, AreaResult):
+        return []
+    about = result.about()
+    return [
+        layer_of(about, estimand, keys, rows)
+        for estimand, keys, rows in parts(result.table, about)
+        if "year" not in keys or rows["estimate"].notna().any()
+    ]
+
+
+def layer_of(about: About, estimand: Estimand, keys: Mapping[str, object], rows: pd.DataFrame) -> Layer:
+    """These rows in the unit that people read, with their marks and their reference."""
+    shown = _readable(about, estimand, rows)
+    flags = () if keys.get("method") in about.models else about.unreliable
+    unreliable = np.any([flag.on(shown["flag"]) for flag in (HIGH_CV, *flags)], axis=0)
+    unsampled = rows["n"] == 0 if "n" in rows else about.unsampled.on(shown["flag"])
+
+    extras = {"region": "Region", **about.counts}
+    threshold = rows["threshold"].max() if "exceedance" in shown else estimand.target or np.nan
+    is_target = threshold == estimand.target
+    if "exceedance" in shown:
+        shown["chance"] = shown["exceedance"].map(chance, na_action="ignore")
+        extras["chance"] = f"Above {'SDG target' if is_target else f'{threshold * estimand.per:g}'}"
+    if "rank" in rows and rows["rank"].notna().any():
+        ranks = rows[["rank", "rank_lower", "rank_upper"]].to_numpy()
+        shown["rank"], extras["rank"] = ["{:.0f} ({:.0f}–{:.0f})".format(*rank) for rank in ranks], "Rank"
+
+    if estimand.total or about.named_by != "area":
+        reference, reference_name = np.nan, ""
+    elif about.overall is None:
+        reference, reference_name = rows["estimate"].median(), "the median area"
+    else:
+        reference, reference_name = rows_of(about.overall, keys)["estimate"].iloc[-1], about.overall_name
+    names = {column: about.splits[column][keys[column]] for column in about.splits}
+    group = names.pop("group", "")
+    noun, far = "group" if about.ordered else "area", list(shown["area"][FAR_FROM_DATA.on(shown["flag"])])
+    remark = f"In {counted(len(far), noun)}, the estimate is far from the {noun}'s own data: {listing(far)}."
+    return Layer(
+        topic=f"{estimand.title} ({group})" if group else estimand.title,
+        variant=", ".join(names.values()) or about.method,
+        table=by_area(shown, unsampled, pd.Series(unreliable, rows.index)),
+        rows=rows,
+        level=about.level,
+        unit=estimand.unit,
+        reference=reference * estimand.per,
+        reference_name=reference_name,
+        threshold=threshold * estimand.per,
+        threshold_name="the SDG target" if is_target else "",
+        noun=noun,
+        ordered=about.ordered,
+        worse_if_high=estimand.worse_if_high,
+        remarks=[remark] if far else [],
+        keys=keys,
+        extras={name: heading for name, heading in extras.items() if name in shown},
+    )
+
+
+def _readable(about: About, estimand: Estimand, rows: pd.DataFrame) -> pd.DataFrame:
+    """A high CV gets its flag here, if the result has not given it."""
+    given = rows.dropna(axis="columns", how="all")
+    shown = given.filter(["region", *about.counts, "exceedance"]).assign(area=rows[about.named_by])
+    values = ["estimate", "lower", "upper", *given.filter(["direct"])]
+    shown[values] = rows[values] * estimand.per
+    cv = rows["cv"] if "cv" in rows else rows.get("se", np.nan) / rows["estimate"]
+    shown["cv"] = np.nan if estimand.signed else cv
+    flags = rows.get("flag", pd.Series("", rows.index)).fillna("")
+    return shown.assign(flag=flag_column({HIGH_CV: (shown["cv"] > LARGEST_CV) & ~HIGH_CV.on(flags)}, flags))
+
+
 def wants_baseline(layers: Sequence[Layer]) -> bool:
     """Whether to show the baseline beside the layers of a topic: not if it is one of them."""
     lead = layers[0]
@@ -131,7 +207,7 @@ def wants_baseline(layers: Sequence[Layer]) -> bool:
 
 
 def by_area(rows: pd.DataFrame, unsampled: pd.Series, unreliable: pd.Series) -> pd.DataFrame:
-    """A layer's table from a result's rows."""
+    """A layer's table. Only a row with an estimate is marked."""
     known = rows["estimate"].notna()
     marked = rows.assign(unsampled=unsampled & known, unreliable=unreliable & known & ~unsampled)
     return marked.set_axis(pd.Index([label(area) for area in rows["area"]], dtype=object))

@@ -8,11 +8,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from sae_bridge.errors import InputError, check_choice, suggestion
-from sae_bridge.parts import part_of
 from sae_bridge.report.figures import areas as area_figures
 from sae_bridge.report.figures import style
 from sae_bridge.report.layers import Layer, chosen
 from sae_bridge.report.maps import panels
+from sae_bridge.report.story import layers_of, plots_of
 from sae_bridge.result import Result
 
 _MAP_OPTIONS = ("map", "map_key", "map_names")
@@ -29,8 +29,7 @@ def plot(result: Result, kind: str | None = None, *, ax: Any = None, **options: 
 
 def _plot(result: Result, kind: str | None, options: dict[str, Any]) -> Figure:
     options = {name: value for name, value in options.items() if value is not None}
-    shown = part_of(result, "report")
-    layers, own = shown.layers(result), shown.plots(result)
+    layers, own = layers_of(result), plots_of(result)
     by_area = ["intervals", "shrinkage", *_MAP_KINDS] if layers else []
     kinds = [*own, *by_area] if own.keys() & _AHEAD_OF_AREAS else [*by_area, *own]
     if kind is None:

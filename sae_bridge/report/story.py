@@ -1,4 +1,7 @@
-"""What a report says about a result, apart from how the page looks."""
+"""What a report says about a result, apart from how the page looks.
+
+An analysis's `report.py` may define `layers`, `plots` and `story`. An `AreaResult` needs none of them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,7 +9,13 @@ from dataclasses import dataclass
 import pandas as pd
 from matplotlib.figure import Figure
 
-from sae_bridge.report.layers import Layer
+from sae_bridge.estimators.flags import LARGEST_CV
+from sae_bridge.parts import part_of
+from sae_bridge.report.findings import findings
+from sae_bridge.report.layers import Layer, layers
+from sae_bridge.result import Result
+
+CV_RULE = f"A positive estimate with a coefficient of variation above {LARGEST_CV:.0%} is marked unreliable."
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,24 @@ class Story:
     lead: Layer | None = None
     about_areas: bool = True
     first_topic_only: bool = False
+
+
+def layers_of(result: Result) -> list[Layer]:
+    return getattr(part_of(result, "report"), "layers", layers)(result)
+
+
+def plots_of(result: Result) -> dict[str, Callable[..., Figure]]:
+    """The result's own kinds of plot, besides those by area."""
+    return getattr(part_of(result, "report"), "plots", lambda _: {})(result)
+
+
+def story_of(result: Result) -> Story:
+    return getattr(part_of(result, "report"), "story", _plain_story)(result)
+
+
+def _plain_story(result: Result) -> Story:
+    lead = layers_of(result)[0]
+    return Story(findings=findings(lead, f"{lead.variant} estimates"), methods=CV_RULE)
 
 
 def in_words(items: Sequence[object]) -> str:

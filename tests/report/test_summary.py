@@ -9,22 +9,22 @@ import pytest
 from matplotlib.figure import Figure
 
 import sae_bridge as sb
-from sae_bridge.parts import part_of
 from sae_bridge.report.figures import style
 from sae_bridge.report.findings import findings
 from sae_bridge.report.html.maps import map_rows
 from sae_bridge.report.html.summary import attention
 from sae_bridge.report.maps.atlas import Atlas
+from sae_bridge.report.story import layers_of, story_of
 
 JUNE_2015 = 12 * 115 + 6
 
 
 def layers(result):
-    return part_of(result, "report").layers(result)
+    return layers_of(result)
 
 
 def story(result):
-    return part_of(result, "report").story(result)
+    return story_of(result)
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,15 @@ from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.files import tables
 from sae_bridge.formula import Formula, parse_formula
 from sae_bridge.notes import collecting
-from sae_bridge.rbridge.check import Check, Claim, Headline, column_claims, estimates_by_area, row_labels
+from sae_bridge.rbridge.check import (
+    Check,
+    Claim,
+    Headline,
+    column_claims,
+    estimates_by_area,
+    key_columns,
+    row_labels,
+)
 from sae_bridge.rbridge.terms import formula_tables
 from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, OPTIMUM, Tolerance
 from sae_bridge.survey.named_codes import formula_columns
@@ -63,7 +71,7 @@ def _fit(fit: FayHerriotFit) -> Check:
     if why := _why_not(fit):
         return Check(unchecked=[f"the whole fit. {why}"], headlines=headlines)
 
-    by = list(table.filter(["area", "occasion"]))
+    by = key_columns(fit)
     on_model_scale = table[by].join(fit.model_scale)
     published, modelled = ["estimate"], ["estimate"]
     unchecked = [f"cv, gamma, the coefficients' limits, and most diagnostics. {_NO_PACKAGE}"]

@@ -8,18 +8,17 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from sae_bridge.analyses.fay_herriot.flags import CLIPPED, UNSAMPLED
 from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
 from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotComparison, FayHerriotFit
 from sae_bridge.errors import counted
-from sae_bridge.estimators.flags import LARGEST_CV
 from sae_bridge.report.figures import style
 from sae_bridge.report.figures.areas import name_points, scatter
 from sae_bridge.report.findings import findings
-from sae_bridge.report.layers import Layer, by_area
-from sae_bridge.report.story import Block, Picture, Story, Table
+from sae_bridge.report.layers import Layer
+from sae_bridge.report.layers import layers as area_layers
+from sae_bridge.report.story import CV_RULE, Block, Picture, Story, Table
 
-AreaResult = FayHerriotFit | AreaTable | FayHerriotComparison
+Fitted = FayHerriotFit | AreaTable | FayHerriotComparison
 
 _MEASURES = {
     "fh_r2": (
@@ -35,64 +34,24 @@ _MEASURES = {
 }
 
 
-def _fit(result: AreaResult) -> FayHerriotFit:
+def _fit(result: Fitted) -> FayHerriotFit:
     if isinstance(result, FayHerriotComparison):
         return result.best
     return result.fit if isinstance(result, AreaTable) else result
 
 
-def layers(result: AreaResult) -> list[Layer]:
-    """With occasions, the latest leads. A comparison shows its best model."""
+def layers(result: Fitted) -> list[Layer]:
+    """A comparison shows its best model."""
+    return area_layers(result.best if isinstance(result, FayHerriotComparison) else result)
+
+
+def plots(result: Fitted) -> dict[str, Callable[..., Figure]]:
     fit = _fit(result)
-    table = result.table if isinstance(result, AreaTable) else fit.table
-    topic, variant = fit.options.formula.partition("~")[0].strip().strip("`"), "Fay–Herriot"
-    counts = isinstance(result, AreaTable) and result.kind == "counts"
-    if isinstance(result, AreaTable):
-        topic, variant = ("Number of people", variant) if counts else (topic, "benchmarked")
-    steps = fit.steps
-    parts = (
-        [(None, table)] if steps is None else [(o, table[table["occasion"] == o]) for o in reversed(steps)]
-    )
-    # A CV says nothing about a quantity that can be zero or of either sign.
-    has_cv = bool((table["estimate"] >= 0).all())
-    share = not counts and _is_share(fit)
-    per = 100 if share else 1
-    return [
-        Layer(
-            topic=topic,
-            variant=variant if occasion is None else f"{fit.options.occasion} {occasion}",
-            table=by_area(
-                rows.assign(
-                    **per * rows.filter(["estimate", "lower", "upper", "direct"]),
-                    cv=rows["cv"] if has_cv else np.nan,
-                ),
-                UNSAMPLED.on(rows["flag"]),
-                ((rows["cv"] > LARGEST_CV) & has_cv) | CLIPPED.on(rows["flag"]),
-            ),
-            rows=rows,
-            level=fit.options.level,
-            reference=np.nan if counts else per * rows["estimate"].median(),
-            unit="%" * share,
-            reference_name="" if counts else "the median area",
-            keys={} if occasion is None else {"occasion": occasion},
-            extras={"population": "Population"} if "population" in rows else {},
-        )
-        for occasion, rows in parts
-        if len(rows)
-    ]
-
-
-def _is_share(fit: FayHerriotFit) -> bool:
-    """Only the scale of the model tells a proportion from any other small number."""
-    return fit.options.transform in ("logit", "arcsine")
-
-
-def plots(result: AreaResult) -> dict[str, Callable[..., Figure]]:
-    fit = _fit(result)
-    of_fit = {"residuals": partial(_residuals, fit), "gain": partial(_gain, fit)}
-    return (
-        {"aic": partial(_aic, result), **of_fit} if isinstance(result, FayHerriotComparison) else {**of_fit}
-    )
+    of_fit: dict[str, Callable[..., Figure]] = {
+        "residuals": partial(_residuals, fit),
+        "gain": partial(_gain, fit),
+    }
+    return {"aic": partial(_aic, result), **of_fit} if isinstance(result, FayHerriotComparison) else of_fit
 
 
 def _sampled(fit: FayHerriotFit) -> pd.DataFrame:
@@ -138,11 +97,6 @@ def _aic(comparison: FayHerriotComparison) -> Figure:
     return figure
 
 
-def _components(fit: FayHerriotFit) -> pd.DataFrame:
-    table = pd.DataFrame({"estimate": fit.components, "se": fit.component_se})
-    return table.rename_axis("component").reset_index()
-
-
 def _goodness(fit: FayHerriotFit) -> pd.DataFrame:
     measures = fit.goodness()[list(_MEASURES)].dropna()
     return pd.DataFrame(
@@ -154,11 +108,11 @@ def _goodness(fit: FayHerriotFit) -> pd.DataFrame:
     )
 
 
-def story(result: AreaResult) -> Story:
+def story(result: Fitted) -> Story:
     fit, lead = _fit(result), layers(result)[0]
     counts = isinstance(result, AreaTable) and result.kind == "counts"
     subject = "numbers of people" if counts else f"estimates of {lead.topic}"
-    said = findings(lead, subject + f" for {lead.variant}" * (fit.steps is not None))
+    said = findings(lead, f"{subject} for {lead.variant}" if fit.steps else subject)
     if lead.modelled:
         ratio = _sampled(fit).pipe(lambda rows: rows["se"] / rows["direct_se"]).median()
         change = f"{1 - ratio:.0%} smaller" if ratio <= 1 else f"{ratio - 1:.0%} larger"
@@ -170,7 +124,7 @@ def story(result: AreaResult) -> Story:
         rivals = (
             f"{counted(close, 'other')} within 2 points, so the lead is slight" if close else "no close rival"
         )
-        spatial = " with neighbours" * (fit.neighbours is not None)
+        spatial = "" if fit.neighbours is None else " with neighbours"
         said.insert(
             0, f"The model with the lowest {name} is {fit.options.formula}{spatial}. It has {rivals}."
         )
@@ -197,14 +151,14 @@ def story(result: AreaResult) -> Story:
         opening=results,
         results=[
             Table("Coefficients", fit.coefficients, scale),
-            Table("Variance components", _components(fit), scale),
+            Table("Variance components", fit._components(), scale),
         ],
         diagnostics=diagnostics,
         methods=_methods(result),
     )
 
 
-def _methods(result: AreaResult) -> str:
+def _methods(result: Fitted) -> str:
     fit = _fit(result)
     options, spatial = fit.options, fit.neighbours is not None
     scale = f", on the {options.transform} scale," if options.transform else ""
@@ -249,7 +203,7 @@ def _methods(result: AreaResult) -> str:
         source = "see Rao and Molina 2015" if fit.steps is not None else source
         said.append(f"Mean squared errors are second-order approximations ({source}).")
     if options.transform:
-        corrected = ", the estimates with a correction for bias" * options.bias_correction
+        corrected = ", the estimates with a correction for bias" if options.bias_correction else ""
         said.append(f"Estimates and {options.level * 100:g}% limits were transformed back{corrected}.")
     if isinstance(result, FayHerriotComparison):
         among = "in a stepwise search" if "step" in result.table else f"of {len(result.fits)}"
@@ -262,7 +216,4 @@ def _methods(result: AreaResult) -> str:
         said.append(
             "The estimates were then benchmarked to a target, and the squared change added to each MSE."
         )
-    said.append(
-        f"A positive estimate with a coefficient of variation above {LARGEST_CV:.0%} is marked unreliable."
-    )
-    return " ".join(said)
+    return " ".join([*said, CV_RULE])

@@ -10,9 +10,11 @@ import sae_bridge
 from sae_bridge.analyses.fay_herriot import benchmark, diagnostics, goodness, prediction
 from sae_bridge.analyses.fay_herriot.design import response_of
 from sae_bridge.analyses.fay_herriot.estimates import Estimates
+from sae_bridge.analyses.fay_herriot.flags import CLIPPED
 from sae_bridge.analyses.fay_herriot.keywords import Benchmarking
 from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
 from sae_bridge.errors import InputError, counted
+from sae_bridge.estimators.results import is_untyped
 from sae_bridge.files.tables import Source, Table, column, numbers
 from sae_bridge.flags import flag_column
 from sae_bridge.formula import parse_formula
@@ -20,7 +22,7 @@ from sae_bridge.notes import collecting, noted, warn_of_doubts
 from sae_bridge.options.option import Number, plain
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
-from sae_bridge.result import Overview, Result
+from sae_bridge.result import About, AreaResult, Estimand, Overview, Result, are_codes, with_codes
 from sae_bridge.withholding import PREDICTED, WITHHELD, too_small
 
 Target: TypeAlias = float | str | Mapping[Any, float] | pd.Series | None
@@ -28,7 +30,7 @@ _SHOWN = ("area", "occasion", "direct", "estimate", "se", "lower", "upper", "cv"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FayHerriotFit(Estimates, Result):
+class FayHerriotFit(Estimates, AreaResult):
     """A fitted area-level model. Every table by area is in the order of the input's rows."""
 
     @public
@@ -59,7 +61,8 @@ class FayHerriotFit(Estimates, Result):
         """Estimates for areas with no sample, from a table of their covariates, on that table's index."""
         found = prediction.predict(self, new)
         warn_of_doubts(found.attrs["notes"])
-        return found
+        from_file = "area" in found and not isinstance(new, pd.DataFrame) and are_codes(found["area"])
+        return with_codes(found, ["area"] if from_file and self.table["area"].dtype.kind == "i" else [])
 
     def exceedance(self, threshold: float) -> pd.DataFrame:
         """Each row's chance that its true value is above `threshold`, which is on the original scale."""
@@ -78,6 +81,23 @@ class FayHerriotFit(Estimates, Result):
     ) -> pd.DataFrame:
         """Moran's I of the direct estimates and of the residuals, by default on the fit's own neighbours."""
         return diagnostics.moran(self, neighbours, map_key, map_names)
+
+    def about(self) -> About:
+        """With occasions, the latest leads."""
+        options, occasions = self.options, reversed(self.steps or {})
+        # Only the scale of the model tells a proportion from any other small number.
+        unit, per = ("%", 100) if options.transform in ("logit", "arcsine") else ("", 1)
+        title, signed = options.formula.partition("~")[0].strip().strip("`"), self.table["estimate"].min() < 0
+        return About(
+            estimands=[Estimand(title, unit=unit, per=per, signed=bool(signed))],
+            level=options.level,
+            method="Fay–Herriot",
+            splits={"occasion": {o: f"{options.occasion} {o}" for o in occasions}} if self.steps else {},
+            unreliable=[CLIPPED],
+        )
+
+    def _numbered(self) -> list[str]:
+        return ["area"] if is_untyped(self.call.inputs.get("data")) and are_codes(self.table["area"]) else []
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
         """The fit without the small areas' direct estimates, which its other numbers would give back."""
@@ -128,17 +148,19 @@ class FayHerriotFit(Estimates, Result):
         tables = {
             "estimates": self.table,
             "coefficients": self.coefficients,
-            "components": pd.DataFrame(self.components.items(), columns=["component", "estimate"]).assign(
-                se=list(self.component_se.values())
-            ),
+            "components": self._components(),
             "diagnostics": self.diagnostics(),
             "goodness": self.goodness().reset_index(),
         }
         return tables if self.neighbours is None else tables | {"moran": self.moran()}
 
+    def _components(self) -> pd.DataFrame:
+        table = pd.DataFrame({"estimate": self.components, "se": self.component_se})
+        return table.rename_axis("component").reset_index()
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class AreaTable(Result):
+class AreaTable(AreaResult):
     """Benchmarked estimates, or counts of people, made from `fit`."""
 
     #: area, [occasion], population, estimate, se, lower, upper, cv, flag. Counts add prevalence.
@@ -146,6 +168,19 @@ class AreaTable(Result):
     table: pd.DataFrame
     fit: FayHerriotFit
     kind: Literal["benchmark", "counts"]
+
+    def about(self) -> About:
+        about = self.fit.about()
+        if self.kind == "counts":
+            return replace(about, estimands=[Estimand("Number of people", total=True)])
+        return replace(about, method="benchmarked")
+
+    def _numbered(self) -> list[str]:
+        if (by := self.call.options.get("by")) is None:
+            return []
+        given = column(Table(self.fit.data, "the fit's data"), by)
+        as_text = any(isinstance(value, str) for value in given)
+        return ["group"] if are_codes(self.table["group"].unique()) and not as_text else []
 
     @collecting()
     def _withheld(self, fewest: int) -> dict[str, Any]:

@@ -20,6 +20,7 @@ from sae_bridge.rbridge.check import (
     area_tables,
     column_claims,
     estimates_by_area,
+    key_columns,
     row_labels,
 )
 from sae_bridge.rbridge.terms import expression_tables
@@ -31,7 +32,9 @@ _DIRECT = {"estimate": ARITHMETIC, "se_design": VARIANCE, "n": COUNT}
 def checks(result: EstimateResult) -> list[Check]:
     """One run for all that rests on the design, then one for each model."""
     found = [_by_design(result)]
-    found += smoothed.checks(result._fits, area_tables(result.areas, result.covariates, result.neighbours))
+    found += smoothed.checks(
+        result._fits, area_tables(result._prepared.areas, result.covariates, result.neighbours)
+    )
     for group, fit in result._models.items():
         name = "Fay–Herriot" + ("" if group is None else f", {group}")
         found += [replace(check, name=name) for check in area.checks(fit)]
@@ -47,7 +50,9 @@ def _by_design(result: EstimateResult) -> Check:
     ]
     claims: list[Claim] = []
     if "direct" in options.methods:
-        claims += column_claims(table[table["method"] == "direct"], ["area", *by], _DIRECT)
+        claims += column_claims(
+            table[table["method"] == "direct"], key_columns(result, "indicator", "method"), _DIRECT
+        )
     if len(regions) and len(regions := regions[regions["method"] == "direct"]):
         claims += column_claims(regions, ["region", *by], _DIRECT, "region ")
     claims += column_claims(result.overall, ["occasion", *by], _DIRECT, "overall ")
@@ -59,8 +64,8 @@ def _by_design(result: EstimateResult) -> Check:
     names = [name for name in options.methods if name != "direct" and not EVERY_METHOD[name].modelled]
     indirect = table[table["method"].isin(names)]
     weights = indirect.reindex(columns=["method", "alpha", "psi", "slope"]).assign(
-        label=row_labels(indirect, ["area", *by, "method"]),
-        group=pd.Index(groups).get_indexer(indirect["group"]) + 1 if by else 1,
+        label=row_labels(indirect, key_columns(result, "indicator")),
+        group=pd.Index(groups).get_indexer(indirect["group"].astype(str)) + 1 if by else 1,
     )
     if names:
         claims.append(Claim("indirect estimate", indirect["estimate"], ARITHMETIC, list(weights["label"])))
@@ -75,14 +80,14 @@ def _by_design(result: EstimateResult) -> Check:
             "se_design of the whole sample and the regions, under the two surveys' joint design."
         )
 
-    areas = result.areas[["area"]].astype(object).assign(region_code=prepared.geography.region + 1)
+    areas = prepared.areas[["area"]].astype(object).assign(region_code=prepared.geography.region + 1)
     settings = {
         "statistic": "total" if measure.as_total else "mean" if options.per is None else "ratio",
         "bounded": measure.scale.bounded,
         "surveys": len(result.surveys),
         "groups": groups,
         "grouped": bool(by),
-        "regions": list(regions["region"].unique()) or None,
+        "regions": list(regions["region"].astype(str).unique()) or None,
         "direct": "direct" in options.methods,
         "sized": [name for name, method in EVERY_METHOD.items() if method.uses_sizes],
         "jackknife": options.variance_method == "jackknife",

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from sae_bridge.analyses.fay_herriot import report as area
 from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.report import domains
-from sae_bridge.report.domain_layers import layers
 from sae_bridge.report.story import Story
 
 _SIZED = {
@@ -27,10 +26,9 @@ def plots(result: EstimateResult) -> dict[str, Callable[..., Figure]]:
 
 def story(result: EstimateResult) -> Story:
     options, measure = result.options, result.options.measures[0]
-    among = f", where {options.where}" * bool(options.where)
+    among = f", where {options.where}" if options.where else ""
     told = domains.story(
         result,
-        layers(result),
         title=measure.title,
         opening=f"We estimated the {measure.title[0].lower()}{measure.title[1:]} in each area{among}.",
         context=lambda _, survey: ("", f" in {survey}{among}"),

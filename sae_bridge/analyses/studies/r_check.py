@@ -76,7 +76,8 @@ def replayed(
     """`mortality` or `estimate` only gathers the inputs. The numbers compared are `ours`."""
     result = function(surveys, **keywords)
     columns = [column for column in ("estimate", "lower", "upper") if column in ours]
-    table = result.table.drop(columns=columns).merge(ours[["area", "method", *columns]], how="left")
+    ours = ours[["area", "method", *columns]].astype({"area": str})
+    table = result.table.astype({"area": str}).drop(columns=columns).merge(ours, how="left")
     check = checks_of(replace(result, table=table))[0]
     claims = [claim for claim in check.claims if claim.quantity in (*columns, "indirect estimate")]
     return replace(check, name=name, claims=claims, unchecked=(), headlines=())

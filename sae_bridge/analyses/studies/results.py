@@ -1,7 +1,7 @@
 """The results of `study` and `study_grid`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -9,13 +9,16 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.studies import display
-from sae_bridge.analyses.studies.plan import StudyPlan
+from sae_bridge.analyses.studies.plan import Plan, StudyPlan
 from sae_bridge.analyses.studies.quantity import described
 from sae_bridge.errors import InputError, check_choice, counted
 from sae_bridge.estimators.measure import Measure, nouns
 from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.estimators.results import numbered
 from sae_bridge.numeric.arrays import Floats
-from sae_bridge.result import Overview, Result
+from sae_bridge.options.option import several
+from sae_bridge.provenance import Call
+from sae_bridge.result import Overview, Result, WithSummaryTable, with_codes
 from sae_bridge.survey.records import Survey, records_of
 from sae_bridge.withholding import blanked, hidden_areas, too_small
 
@@ -31,6 +34,12 @@ _DESIGNS = {
     "clusters": "in whole clusters within strata",
     "pps": "in clusters drawn in proportion to size",
 }
+
+
+def numbered_in(surveys: Sequence[Survey], plan: Plan, call: Call) -> list[str]:
+    """The columns that hold integers in the newest survey, as the user gave it."""
+    given = several(next(iter(call.inputs.values())))[-1]
+    return numbered(surveys, plan.source.areas, call, getattr(given, "inputs", {}).get("source"))
 
 
 class Draw(NamedTuple):
@@ -93,7 +102,7 @@ class Repeated(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StudyResult(Repeated):
+class StudyResult(Repeated, WithSummaryTable):
     """How each method did over repeated samples of `n` records. Rates are probabilities.
 
     `table` has a row for each method and area, in that order: `area`, `method`, `truth`, `mean`, `sd`,
@@ -112,11 +121,14 @@ class StudyResult(Repeated):
     and `population_newer`.
     """
 
-    summary: pd.DataFrame
+    summary: Any = field()
     areas: pd.DataFrame
     n: tuple[int, ...]
     _plan: StudyPlan
     _kept: tuple[tuple[range, Floats], ...]
+
+    def _numbered(self) -> list[str]:
+        return numbered_in(self.surveys, self._plan, self.call)
 
     def sample(self, draw: int = 1) -> Draw:
         """The surveys of one draw, counted from 1, and the keywords under which it was estimated."""
@@ -127,7 +139,8 @@ class StudyResult(Repeated):
 
         The columns are `draw`, `method`, `area`, `estimate`, `lower` and `upper`.
         """
-        return self._plan.estimates(None if draw is None else self._index(draw), self._kept)
+        found = self._plan.estimates(None if draw is None else self._index(draw), self._kept)
+        return with_codes(found, self._numbered())
 
     def _index(self, draw: int) -> int:
         if not (isinstance(draw, Integral) and 1 <= draw <= self.draws):
@@ -162,7 +175,12 @@ class StudyResult(Repeated):
         areas, region = self.areas, self._plan.source.geography.region
         hidden = np.zeros(len(areas), bool)
         for survey in self.surveys:
-            n = records_of(survey)["area"].value_counts().reindex(areas["area"], fill_value=0).to_numpy()
+            n = (
+                records_of(survey)["area"]
+                .value_counts()
+                .reindex(areas["area"].astype(str), fill_value=0)
+                .to_numpy()
+            )
             hidden |= hidden_areas(n, fewest, region)[0] | too_small(np.bincount(region, n), fewest)[region]
         if not hidden.any():
             return {}

@@ -123,7 +123,7 @@ def ratios(fit: SurvivalFit) -> Figure:
     texts = with_limits(rows["ratio"], rows["lower"], rows["upper"])
     for row, text in enumerate([] if style.is_narrow() else texts):
         axes.text(1.02, row, text, transform=axes.get_yaxis_transform(), va="center")
-    cut = f": the first {len(rows)} of {len(table)} terms" * (len(rows) < len(table))
+    cut = f": the first {len(rows)} of {len(table)} terms" if len(rows) < len(table) else ""
     axes.set_title(f"{TITLES[fit.model]} model{cut}")
     return figure
 

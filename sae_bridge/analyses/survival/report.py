@@ -23,7 +23,6 @@ from sae_bridge.analyses.survival.paper import coefficient_labels, term_labels
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.notes import is_about
 from sae_bridge.report.figures import style
-from sae_bridge.report.layers import Layer
 from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
 from sae_bridge.withholding import blanked, flagged
 
@@ -68,10 +67,6 @@ def _parts(result: SurvivalResult) -> _Parts:
     if isinstance(result, SurvivalComparison):
         return _Parts(result._cohort, result.fits.get("cox") or result.fits[str(result.best)], result, None)
     return _Parts(result.comparison._cohort, result.cox, result.comparison, result.description)
-
-
-def layers(result: SurvivalResult) -> list[Layer]:
-    return []
 
 
 def plots(result: SurvivalResult) -> dict[str, Callable[..., Figure]]:

@@ -1,25 +1,78 @@
 """Each area's estimate, its error and its limits, from a fitted model."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
+from sae_bridge.analyses.unit_level import diagnostics
 from sae_bridge.analyses.unit_level.bootstrap import bootstrap_mse
-from sae_bridge.analyses.unit_level.indicators import Additive
+from sae_bridge.analyses.unit_level.indicators import Additive, Scale
+from sae_bridge.analyses.unit_level.model import Fits, Model
+from sae_bridge.analyses.unit_level.population import Population
 from sae_bridge.analyses.unit_level.prediction import BestPredictor
+from sae_bridge.analyses.unit_level.sample import Sample
 from sae_bridge.analyses.unit_level.simulation import SimulatedPredictor, units_by_area
-from sae_bridge.flags import Flag, flag_column
+from sae_bridge.flags import flag_column
+from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
-
-if TYPE_CHECKING:
-    from sae_bridge.analyses.unit_level.results import Workings
-
-UNSAMPLED = Flag("unsampled")
+from sae_bridge.result import UNSAMPLED
 
 
-def area_table(work: "Workings", given: Mapping[str, Any]) -> pd.DataFrame:
+@dataclass(frozen=True, eq=False)
+class Workings:
+    """The records and the fit, for diagnostics and the check in R. `y` is on the scale of the fit."""
+
+    sample: Sample
+    population: Population
+    scale: Scale
+    model: Model
+    y: Floats
+    fit: Fits
+    #: The fewest records behind a dot of a figure.
+    fewest: int = 3
+
+    def standardised(self) -> tuple[Floats, Floats]:
+        return diagnostics.standardised(self.model, self.y, self.fit)
+
+    def fields(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the result, but for its notes and its call."""
+        fit = self.fit
+        beta, se = fit.beta[0], np.sqrt(fit.sigma2_e[0] * np.diag(fit.unscaled[0]))
+        lower, upper = normal_limits(beta, se, options["level"])
+        columns = {
+            "term": self.sample.coding.names,
+            "estimate": beta,
+            "se": se,
+            "lower": lower,
+            "upper": upper,
+        }
+        return {
+            "table": area_table(self, options),
+            "coefficients": pd.DataFrame(columns | {"p": 2 * ndtr(-abs(beta / se))}),
+            "sigma2": float(fit.sigma2[0]),
+            "sigma2_e": float(fit.sigma2_e[0]),
+            "power": self.scale.power,
+            "loglik": float(-fit.deviance[0] / 2),
+            "_workings": self,
+        }
+
+    def without(self, areas: Bools) -> "Workings | None":
+        """The fit to the other sampled areas, if they can bear one."""
+        sample, kept = self.sample.without(areas), ~areas[self.sample.group]
+        if np.linalg.matrix_rank(sample.x) < sample.x.shape[1]:
+            return None
+        model, y = Model(sample.x, sample.group, self.model.method), self.y[kept]
+        if min(model.degrees()) < 1:
+            return None
+        population = self.population.without_sample(areas, self.model.n)
+        return replace(self, sample=sample, population=population, model=model, y=y, fit=model.fit(y[None]))
+
+
+def area_table(work: Workings, given: Mapping[str, Any]) -> pd.DataFrame:
     sample, population, model, fit = work.sample, work.population, work.model, work.fit
     indicator, draws, rng = given["indicator"], given["draws"], np.random.default_rng(given["seed"])
     n = population.of_areas(model.n)

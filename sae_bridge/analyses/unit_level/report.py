@@ -9,41 +9,14 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from sae_bridge.analyses.unit_level.diagnostics import in_groups
-from sae_bridge.analyses.unit_level.estimates import UNSAMPLED
 from sae_bridge.analyses.unit_level.results import NestedErrorFit
 from sae_bridge.errors import counted
-from sae_bridge.estimators.flags import LARGEST_CV
 from sae_bridge.report.figures import style
 from sae_bridge.report.figures.areas import scatter
 from sae_bridge.report.findings import findings
-from sae_bridge.report.layers import Layer, by_area
-from sae_bridge.report.story import Picture, Story, Table
+from sae_bridge.report.layers import layers
+from sae_bridge.report.story import CV_RULE, Picture, Story, Table
 from sae_bridge.withholding import WITHHELD
-
-_UNITS = {"poverty-rate": "%", "poverty-gap": "%"}
-
-
-def layers(fit: NestedErrorFit) -> list[Layer]:
-    options, rows = fit.call.options, fit.table
-    unit = "" if callable(options["indicator"]) else _UNITS.get(options["indicator"], "")
-    shown = rows.copy()
-    shown[["direct", "estimate", "se", "lower", "upper"]] *= 100 if unit else 1
-    # A CV says nothing about a quantity that can be of either sign.
-    shown["cv"] = shown["cv"] if (rows["estimate"] >= 0).all() else np.nan
-    shown = shown if shown["direct"].notna().any() else shown.drop(columns="direct")
-    layer = Layer(
-        topic=fit._topic[0].upper() + fit._topic[1:],
-        variant="nested-error model",
-        table=by_area(shown, UNSAMPLED.on(rows["flag"]), shown["cv"] > LARGEST_CV),
-        rows=rows,
-        level=options["level"],
-        unit=unit,
-        reference=shown["estimate"].median(),
-        reference_name="the median area",
-        worse_if_high=bool(unit),
-        extras={"n": "Sample"},
-    )
-    return [layer]
 
 
 def plots(fit: NestedErrorFit) -> dict[str, Callable[..., Figure]]:
@@ -111,7 +84,9 @@ def _methods(fit: NestedErrorFit) -> str:
     if options["indicator"] == "mean" and not fit._scale:
         said.append("Each area's mean is its empirical best linear unbiased predictor (EBLUP).")
     else:
-        how = f", over {options['simulations']:,} simulated censuses" * callable(options["indicator"])
+        how = (
+            f", over {options['simulations']:,} simulated censuses" if callable(options["indicator"]) else ""
+        )
         said.append(
             f"The {fit._topic} is the empirical best predictor of Molina and Rao (2010) for a population of "
             f"{work.population.size.sum():,.0f}{how}."
@@ -123,7 +98,4 @@ def _methods(fit: NestedErrorFit) -> str:
         )
     if not callable(options["indicator"]):
         said.append("The limits average over the uncertain variance between areas.")
-    said.append(
-        f"A positive estimate with a coefficient of variation above {LARGEST_CV:.0%} is marked unreliable."
-    )
-    return " ".join(said)
+    return " ".join([*said, CV_RULE])

@@ -1,81 +1,24 @@
 """What `nested_error` returns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from sae_bridge.analyses.unit_level import diagnostics
-from sae_bridge.analyses.unit_level.estimates import area_table
-from sae_bridge.analyses.unit_level.indicators import Scale
-from sae_bridge.analyses.unit_level.model import Fits, Model
-from sae_bridge.analyses.unit_level.population import Population
-from sae_bridge.analyses.unit_level.sample import Sample
+from sae_bridge.analyses.unit_level.estimates import Workings, area_table
 from sae_bridge.errors import counted
-from sae_bridge.numeric.arrays import Bools, Floats
-from sae_bridge.numeric.intervals import normal_limits
-from sae_bridge.result import Overview, Result
+from sae_bridge.estimators.results import is_untyped
+from sae_bridge.result import About, AreaResult, Estimand, Overview, are_codes, with_codes
 from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, predicted, too_small
 
 _PREDICTED = ["estimate", "mse", "se", "lower", "upper", "cv"]
 _REFITTED = "The saved model was fitted without the withheld records."
 
 
-@dataclass(frozen=True, eq=False)
-class Workings:
-    """The records and the fit, for diagnostics and the check in R. `y` is on the scale of the fit."""
-
-    sample: Sample
-    population: Population
-    scale: Scale
-    model: Model
-    y: Floats
-    fit: Fits
-    #: The fewest records behind a dot of a figure.
-    fewest: int = 3
-
-    def standardised(self) -> tuple[Floats, Floats]:
-        return diagnostics.standardised(self.model, self.y, self.fit)
-
-    def fields(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of the result, but for its notes and its call."""
-        fit = self.fit
-        beta, se = fit.beta[0], np.sqrt(fit.sigma2_e[0] * np.diag(fit.unscaled[0]))
-        lower, upper = normal_limits(beta, se, options["level"])
-        columns = {
-            "term": self.sample.coding.names,
-            "estimate": beta,
-            "se": se,
-            "lower": lower,
-            "upper": upper,
-        }
-        return {
-            "table": area_table(self, options),
-            "coefficients": pd.DataFrame(columns | {"p": 2 * ndtr(-abs(beta / se))}),
-            "sigma2": float(fit.sigma2[0]),
-            "sigma2_e": float(fit.sigma2_e[0]),
-            "power": self.scale.power,
-            "loglik": float(-fit.deviance[0] / 2),
-            "_workings": self,
-        }
-
-    def without(self, areas: Bools) -> "Workings | None":
-        """The fit to the other sampled areas, if they can bear one."""
-        sample, kept = self.sample.without(areas), ~areas[self.sample.group]
-        if np.linalg.matrix_rank(sample.x) < sample.x.shape[1]:
-            return None
-        model, y = Model(sample.x, sample.group, self.model.method), self.y[kept]
-        if min(model.degrees()) < 1:
-            return None
-        population = self.population.without_sample(areas, self.model.n)
-        return replace(self, sample=sample, population=population, model=model, y=y, fit=model.fit(y[None]))
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class NestedErrorFit(Result):
+class NestedErrorFit(AreaResult):
     """A fitted unit-level model. Coefficients, variances and the likelihood are on the scale of the fit."""
 
     #: area, n, population, direct, estimate, mse, se, lower, upper, cv, gamma, flag
@@ -114,7 +57,8 @@ class NestedErrorFit(Result):
             "residual": work.y - fitted,
             "standardised": work.standardised()[0],
         }
-        return pd.DataFrame(columns, index=sample.index[sample.rows]).iloc[np.argsort(sample.rows)]
+        found = pd.DataFrame(columns, index=sample.index[sample.rows]).iloc[np.argsort(sample.rows)]
+        return with_codes(found, ["area"] if self.table["area"].dtype.kind == "i" else [])
 
     def diagnostics(self) -> pd.DataFrame:
         """For each area of the table: its predicted effect, and its sample's standardised mean residual."""
@@ -147,6 +91,24 @@ class NestedErrorFit(Result):
         if self.power:
             return f"the Box–Cox transform of {shifted}, with power {self.power:.3g}"
         return "" if self.power is None else f"log({shifted})"
+
+    def about(self) -> About:
+        options = self.call.options
+        poverty = options["indicator"] in ("poverty-rate", "poverty-gap")
+        estimand = Estimand(
+            self._topic[0].upper() + self._topic[1:],
+            unit="%" if poverty else "",
+            per=100 if poverty else 1,
+            worse_if_high=poverty,
+            signed=bool(self.table["estimate"].min() < 0),
+        )
+        return About(
+            estimands=[estimand], level=options["level"], method="nested-error model", counts={"n": "Sample"}
+        )
+
+    def _numbered(self) -> list[str]:
+        population = self.call.inputs.get("means", self.call.inputs.get("census"))
+        return ["area"] if is_untyped(population) and are_codes(self.table["area"]) else []
 
     def overview(self) -> Overview:
         options, table, work = self.call.options, self.table, self._workings

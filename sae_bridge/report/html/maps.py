@@ -52,7 +52,7 @@ def map_rows(atlas: "Atlas", layers: Sequence[Layer], *, alone: bool) -> list[Ma
     highest = lead.table["estimate"].dropna().sort_values(ascending=False, kind="stable").index[:5]
     # An area that is off the map leaves a gap in the numbers, and promotes no other.
     letters = [
-        (x, atlas.areas.index(a), a + " (unreliable)" * bool(lead.table.loc[a, "unreliable"]))
+        (x, atlas.areas.index(a), f"{a} (unreliable)" if lead.table.loc[a, "unreliable"] else a)
         for x, a in zip("12345", highest, strict=False)
         if a in atlas.areas
     ]
@@ -61,7 +61,7 @@ def map_rows(atlas: "Atlas", layers: Sequence[Layer], *, alone: bool) -> list[Ma
         caption = "Where the margin of error is large, the estimate's colour may mislead."
         if margin.one_colour:
             typical = lead.show(lead.margin.median())
-            caption = f"The margin of error is about {typical} in every {lead.noun}." * bool(typical)
+            caption = f"The margin of error is about {typical} in every {lead.noun}." if typical else ""
         pair = [estimate] if margin.one_colour else [estimate, margin]
         labels = {"named": True, "letters": () if atlas.names_fit else letters}
         rows.append(_row(atlas, lead.title, caption, pair, **labels))

@@ -12,7 +12,6 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from sae_bridge import __version__
 from sae_bridge.errors import counted, listing
-from sae_bridge.parts import part_of
 from sae_bridge.provenance import InputFile
 from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.report import references
@@ -24,7 +23,7 @@ from sae_bridge.report.html.summary import attention, what_fits
 from sae_bridge.report.html.tables import SIDES, Sheet, all_topics_sheet, area_sheet, plain_sheet
 from sae_bridge.report.layers import Layer, topics
 from sae_bridge.report.run.record import leaves
-from sae_bridge.report.story import Block, Picture, Story, Table
+from sae_bridge.report.story import Block, Picture, Story, Table, story_of
 from sae_bridge.result import Result
 
 if TYPE_CHECKING:
@@ -73,7 +72,7 @@ def page(
     notes: Sequence[str],
     title: str | None = None,
 ) -> str:
-    story, overview = part_of(result, "report").story(result), result.overview()
+    story, overview = story_of(result), result.overview()
     grouped = topics(layers)[: 1 if story.first_topic_only else None]
     leads = [topic[0] for topic in grouped]
     lead = story.lead or next(iter(leads), None)
@@ -156,7 +155,7 @@ def _ranked(layer: Layer) -> Picture:
             "line. Among many, a few may do so by chance."
         )
     return Picture(
-        f"{layer.topic}: the {layer.noun}s{' in order' * (not layer.ordered)}",
+        f"{layer.topic}: the {layer.noun}s{'' if layer.ordered else ' in order'}",
         caption,
         partial(area_figures.intervals, layer),
     )
@@ -207,7 +206,5 @@ def _verdict(check: CrossCheck | Exception | None) -> dict[str, Any] | None:
         "agrees": check.agrees and not check.skipped,
         "verdict": check.verdict(),
         "notes": [*check.notes, *overview.facts[1:]],
-        "tables": [
-            plain_sheet(Table(title, rows.replace("nan", ""))) for title, rows in overview.tables.items()
-        ],
+        "tables": [plain_sheet(Table(title, rows)) for title, rows in overview.tables.items()],
     }

@@ -57,7 +57,7 @@ def attention(lead: Layer, leads: Sequence[Layer]) -> Attention | None:
     if names:
         title = f"{nouns.capitalize()} that {'need attention' if lead.worse_if_high else 'stand out'}"
         caption = f"{f'{len(names)} of the {clear:,}' if clear > len(names) else 'Those'} clearly above (▲)"
-        caption += f"{' or below (▼)' * bool(len(below))} {lead.reference_name}."
+        caption += f"{' or below (▼)' if len(below) else ''} {lead.reference_name}."
     else:
         names, title, caption = list(known.index[:5]), "The highest estimates", ""
         if not math.isnan(lead.reference):
@@ -71,8 +71,8 @@ def attention(lead: Layer, leads: Sequence[Layer]) -> Attention | None:
         Row(letter, name, [(t[name], s) for t, s in zip(texts, sides.loc[name], strict=True)])
         for letter, name in zip(ascii_uppercase, names, strict=False)
     ]
-    caption += " † is unreliable." * any(layer.table.loc[names, "unreliable"].any() for layer in shown)
-    caption += " ‡ was not sampled." * any(layer.table.loc[names, "unsampled"].any() for layer in shown)
+    for mark, words in {"unreliable": " † is unreliable.", "unsampled": " ‡ was not sampled."}.items():
+        caption += words if any(layer.table.loc[names, mark].any() for layer in shown) else ""
     return Attention(
         title,
         caption.strip(),

@@ -79,7 +79,8 @@ def area_sheet(layers: Sequence[Layer]) -> Sheet:
     places = np.clip((ends - low) / span * 100, 0, 100).round(1)
     bars = [(lower, at, upper, side) for (lower, at, upper), side in zip(places, table["side"], strict=True)]
     reference = None if np.isnan(lead.reference) else round((lead.reference - low) / span * 100, 1)
-    caption += f" The CSV file has all {len(layers)} sets of estimates." * (len(layers) > _MOST_LAYERS)
+    if len(layers) > _MOST_LAYERS:
+        caption += f" The CSV file has all {len(layers)} sets of estimates."
     title = f"{lead.label} ({lead.variant})"
     return Sheet(title, caption + _cut_short(len(lead.table)), columns, bars, reference)
 
@@ -95,9 +96,10 @@ def all_topics_sheet(leads: Sequence[Layer]) -> Sheet:
     for layer in leads:
         texts = layer.marked(layer.spans() if spans else layer.estimates())
         texts = (layer.side.map(SIDES).astype(object) + " " + texts).str.strip().reindex(shown).fillna("")
-        title = layer.label + f" ({layer.variant})" * (layer.variant != first.variant or "year" in layer.keys)
+        named = layer.variant != first.variant or "year" in layer.keys
+        title = f"{layer.label} ({layer.variant})" if named else layer.label
         columns.append(Column(title, list(texts), list(layer.table["estimate"].reindex(shown))))
-    caption = f"The brackets hold {first.interval}s. " * spans
+    caption = f"The brackets hold {first.interval}s. " if spans else ""
     if first.reference_name and not np.isnan(first.reference):
         caption += f"▲ is clearly above {first.reference_name}, and ▼ clearly below. "
     caption += "† is unreliable, and ‡ was not sampled."
@@ -105,7 +107,8 @@ def all_topics_sheet(leads: Sequence[Layer]) -> Sheet:
 
 
 def _cut_short(rows: int) -> str:
-    return f" These are the first {MOST_ROWS:,} of {rows:,} rows; the CSV file has all." * (rows > MOST_ROWS)
+    text = f" These are the first {MOST_ROWS:,} of {rows:,} rows; the CSV file has all."
+    return text if rows > MOST_ROWS else ""
 
 
 def _column(name: str, values: pd.Series) -> Column:

@@ -20,7 +20,7 @@ from sae_bridge.report.maps import panels
 from sae_bridge.report.run import sheets
 from sae_bridge.report.run.folder import RUN_FILE, checksum, publish, sealed
 from sae_bridge.report.run.record import leaves, run_json
-from sae_bridge.report.run.workbook import as_workbook
+from sae_bridge.report.story import layers_of, story_of
 from sae_bridge.result import Result
 
 if TYPE_CHECKING:
@@ -68,8 +68,7 @@ def write(
         check = without_withheld(check, suppress, None if result is whole else result)
     if isinstance(result, CrossCheck) and result.call.function == "cross_check":
         result = without_withheld(result, suppress)
-    family = part_of(result, "report")
-    layers, atlas, notes = family.layers(result), None, []
+    layers, atlas, notes = layers_of(result), None, []
     if map is not None and layers and not layers[0].ordered:
         from sae_bridge.report.maps.atlas import Atlas
 
@@ -86,14 +85,14 @@ def write(
         )
     overview = result.overview()
     about = dict.fromkeys([*filter(None, [title]), overview.title, *overview.facts, *result.notes, *notes])
-    files["estimates.xlsx"] = as_workbook(tables, [topic[0] for topic in topics(layers)], list(about))
+    files["estimates.xlsx"] = sheets.as_workbook(tables, [topic[0] for topic in topics(layers)], list(about))
     with style.house_style():
         if atlas is not None:
             try:
-                files |= _map_files(atlas, layers, title, family.story(result).when)
+                files |= _map_files(atlas, layers, title, story_of(result).when)
             except OSError as error:
                 raise not_written(folder, error) from error
-        if figure_files := getattr(family, "figure_files", None):
+        if figure_files := getattr(part_of(result, "report"), "figure_files", None):
             files |= figure_files(result)
         files["report.html"] = page(result, layers, atlas, check, notes, title).encode(errors="replace")
 
@@ -132,7 +131,7 @@ def _map_files(atlas: "Atlas", layers: Sequence[Layer], title: str | None, when:
         if len(leads) > 1:
             keys = (str(v) for key, v in lead.keys.items() if key != "method")
             name = "-".join(["map", *re.findall(r"[^\W_]+", " ".join(keys).lower())])[:60]
-            files[f"{name}{f'-{place + 1}' * (f'{name}.png' in files)}.png"] = picture
+            files[f"{name}{f'-{place + 1}' if f'{name}.png' in files else ''}.png"] = picture
     if atlas.match.names.left_only:
         files[_NAMES_TO_FIX] = sheets.as_csv(atlas.match.names.template())
     return files

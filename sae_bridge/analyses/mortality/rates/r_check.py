@@ -10,7 +10,14 @@ from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates.results import MortalityResult
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.rbridge import smoothed as smoothed_model
-from sae_bridge.rbridge.check import Check, area_tables, column_claims, estimates_by_area, row_labels
+from sae_bridge.rbridge.check import (
+    Check,
+    area_tables,
+    column_claims,
+    estimates_by_area,
+    key_columns,
+    row_labels,
+)
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, VARIANCE
 
 _RECORDS = ("area", "time", "event", "weight", "birth", "interview", "stratum", "cluster", "id", "auxiliary")
@@ -32,7 +39,10 @@ _NO_PACKAGE = (
 
 def checks(result: MortalityResult) -> list[Check]:
     """One run for each group recomputes every indicator and method."""
-    prepared, by_area = result._prepared, area_tables(result.areas, result.covariates, result.neighbours)
+    prepared, by_area = (
+        result._prepared,
+        area_tables(result._prepared.areas, result.covariates, result.neighbours),
+    )
     inputs = {**by_area, "indicators": pd.DataFrame(map(asdict, result.options.indicators))}
     children, found = _with_known_totals(result), []
     for code, (group, geography) in enumerate((prepared.groups or {"": prepared.geography}).items()):
@@ -48,11 +58,11 @@ def checks(result: MortalityResult) -> list[Check]:
 
 def _check(result: MortalityResult, group: str, inputs: dict[str, pd.DataFrame]) -> Check:
     table, overall, regions, gaps = (
-        rows[rows["group"] == group] if "group" in rows else rows
+        rows[rows["group"].astype(str) == group] if "group" in rows else rows
         for rows in (result.table, result.overall, result.regions, result.gaps)
     )
     smoothed = table["method"] == "smoothed"
-    by = ["area", "indicator", "method"]
+    by = key_columns(result, "group")
     columns = [name for name in _COLUMNS if name in table]
     claims = []
     for name in columns:
@@ -96,7 +106,7 @@ def _with_known_totals(result: MortalityResult) -> pd.DataFrame:
     children = children_table(result.surveys)
     population = result.population
     if population is not None:
-        areas = pd.Index(result.areas["area"])
+        areas = pd.Index(result._prepared.known.names)
         sizes = np.stack([np.broadcast_to(known, len(areas)) for known in population])
         children["population"] = sizes[children["survey"] - 1, areas.get_indexer(children["area"])]
         children["by_area"] = np.array([np.ndim(known) > 0 for known in population])[children["survey"] - 1]

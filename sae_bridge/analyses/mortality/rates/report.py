@@ -9,10 +9,12 @@ from matplotlib.figure import Figure
 from sae_bridge.analyses.mortality.births.indicators import parse_indicator
 from sae_bridge.analyses.mortality.rates.results import MortalityCurve, MortalityResult
 from sae_bridge.errors import InputError, check_choice, counted, listing, suggestion
-from sae_bridge.report import domain_layers, domains
+from sae_bridge.options.option import several
+from sae_bridge.report import domains
 from sae_bridge.report.figures import style
 from sae_bridge.report.layers import Layer
 from sae_bridge.report.story import Picture, Story, Table, in_words
+from sae_bridge.result import rows_of
 
 _PER = 1000
 _RISKS = {
@@ -21,12 +23,6 @@ _RISKS = {
     "ecdf": "the weighted share of children who had died, leaving out living children below the age "
     "(Zaman 2024), which is biased upward",
 }
-
-
-def layers(result: MortalityResult) -> list[Layer]:
-    """A curve is shown at its oldest age first."""
-    measures = result.options.measures
-    return domain_layers.layers(result, measures[::-1] if isinstance(result, MortalityCurve) else measures)
 
 
 def plots(result: MortalityResult) -> dict[str, Callable[..., Figure]]:
@@ -41,18 +37,18 @@ def _curves(
     areas: Sequence[str] | None = None,
 ) -> Figure:
     """`areas` get a colour and a band, and any others a thin grey line."""
-    method = method or domain_layers.methods_in_order(result)[0]
+    method = method or next(iter(result.about().splits["method"]))
     check_choice("method", method, result.options.methods)
-    table, overall = result.table.loc[lambda rows: rows["method"] == method], result.overall
+    table, overall = rows_of(result.table, {"method": method}).astype({"area": str}), result.overall
     if result.options.by is not None:
-        group = table["group"].iloc[0] if group is None else str(group)
-        check_choice("group", group, list(table["group"].unique()))
-        table, overall = (rows[rows["group"] == group] for rows in (table, overall))
+        group = str(table["group"].iloc[0] if group is None else group)
+        check_choice("group", group, list(table["group"].astype(str).unique()))
+        table, overall = (rows[rows["group"].astype(str) == group] for rows in (table, overall))
     table = table.sort_values("age", kind="stable")
-    curves = {str(area): rows for area, rows in table.groupby("area", sort=False, observed=True)}
+    curves = dict(list(table.groupby("area", sort=False)))
     if areas is None:
         areas = list(curves) if len(curves) <= 6 else []
-    named = [areas] if isinstance(areas, str) else [str(area) for area in areas]
+    named = [str(area) for area in several(areas)]
     if unknown := [area for area in named if area not in curves]:
         raise InputError(
             f"This result has no area {listing(map(repr, unknown))}.{suggestion(unknown[0], curves)}"
@@ -103,8 +99,7 @@ def story(result: MortalityResult) -> Story:
     subject = "mortality by age" if curve else in_words(titles).lower()
     told = domains.story(
         result,
-        layers(result),
-        title=f"{titles[0] if len(titles) == 1 else 'Child mortality'}",
+        title=titles[0] if len(titles) == 1 else "Child mortality",
         opening=f"We estimated {subject} for {options.period_in_words()} by {_RISKS[options.risk]}.",
         context=context,
         first_only=curve,

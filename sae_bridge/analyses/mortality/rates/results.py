@@ -1,12 +1,12 @@
 """The results of `mortality` and `mortality_curve`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates.options import RISK_NAMES, MortalityOptions
 from sae_bridge.errors import counted
 from sae_bridge.estimators.results import DomainResult, formatted
-from sae_bridge.result import Overview
+from sae_bridge.result import About, Overview
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,7 +28,7 @@ class MortalityResult(DomainResult):
         years = " and ".join(filter(None, map(options.calendar_years, self.surveys)))
         return (
             f"Data: {'; '.join(surveys)}",
-            f"Period: {options.period_in_words()}" + f" ({years})" * bool(years),
+            f"Period: {options.period_in_words()}" + (f" ({years})" if years else ""),
             f"Risk: {RISK_NAMES[options.risk]}. Design variance: {options.variance_method.capitalize()}. "
             f"Intervals: {options.level * 100:g}%",
         )
@@ -37,6 +37,11 @@ class MortalityResult(DomainResult):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MortalityCurve(MortalityResult):
     """F(t) by area: a `MortalityResult` whose indicators are ages, in the column `age` (months)."""
+
+    def about(self) -> About:
+        """The oldest age leads."""
+        about = super().about()
+        return replace(about, estimands=about.estimands[::-1])
 
     def overview(self) -> Overview:
         tables = {}

@@ -84,7 +84,7 @@ def bundles(rows: pd.DataFrame, leads: pd.DataFrame, label: str) -> Figure:
     units = leads.groupby("area", sort=False)
     figure, all_axes = style.grid(len(units), 4 if len(units) > 6 else 3, 1.9, sharex=True, sharey=True)
     home = (
-        rows["region"].fillna(rows["area"])
+        rows["region"].astype(object).where(rows["region"].notna(), rows["area"])
         if len(units) > 1
         else pd.Series(leads["area"].iloc[0], rows.index)
     )
@@ -97,7 +97,7 @@ def bundles(rows: pd.DataFrame, leads: pd.DataFrame, label: str) -> Figure:
             color=style.BLUE,
             lw=0.5,
             alpha=0.5,
-            marker="." * (len(lead) < 3),
+            marker="." if len(lead) < 3 else "",
             rasterized=many,
         )
         axes.plot(_middles(lead), lead["estimate"] * _PER, color=style.INK, lw=1.6)

@@ -14,7 +14,7 @@ from sae_bridge.analyses.mortality.trend.model import HazardModel
 from sae_bridge.analyses.mortality.trend.results import MortalityTrend
 from sae_bridge.analyses.mortality.trend.smoothed import Smoothing
 from sae_bridge.estimators.sample import KnownAreas
-from sae_bridge.rbridge.check import Check, Claim, column_claims, row_labels
+from sae_bridge.rbridge.check import Check, Claim, column_claims, key_columns, row_labels
 from sae_bridge.rbridge.tolerances import ARITHMETIC, OPTIMUM, VARIANCE
 
 _DIRECT = {"estimate": ARITHMETIC, "se_design": VARIANCE}
@@ -50,7 +50,7 @@ def checks(result: MortalityTrend) -> list[Check]:
             unchecked.append(
                 f"all but the first {_MOST_RATES:,} direct rates, for the time that they would take."
             )
-        pooled, by = pooled.head(_MOST_RATES), ["scope", "area", "indicator", "year"]
+        pooled, by = pooled.head(_MOST_RATES), ["scope", *key_columns(result)]
         tables["pooled"] = pooled[["scope", "unit", "indicator", "year", "last_year"]].assign(
             label=row_labels(pooled, by)
         )

@@ -1,27 +1,26 @@
 """Child mortality through time, shown."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicator
-from sae_bridge.analyses.mortality.rates.measure import SDG_TARGETS, ChildMortality
 from sae_bridge.analyses.mortality.trend import figures as trends
 from sae_bridge.analyses.mortality.trend.agreement import disagreements
 from sae_bridge.analyses.mortality.trend.results import MortalityTrend, period_labels
 from sae_bridge.errors import InputError, counted, listing, suggestion
-from sae_bridge.estimators.flags import HIGH_CV, NOT_SAMPLED, thin_sample_flags
 from sae_bridge.headings import chance
 from sae_bridge.options.option import several
 from sae_bridge.report.findings import findings
-from sae_bridge.report.layers import Layer, by_area
+from sae_bridge.report.layers import Layer, layer_of
+from sae_bridge.report.layers import layers as area_layers
 from sae_bridge.report.story import Block, Picture, Story, Table, in_words
+from sae_bridge.result import Estimand
 
 _PER = 1000
-_PERIODS_MAPPED = 6
 _MOST_PANELS = 40
 
 
@@ -30,20 +29,12 @@ def _of(table: pd.DataFrame, indicator: Indicator) -> pd.DataFrame:
 
 
 def layers(result: MortalityTrend) -> list[Layer]:
-    """For each indicator: a few periods, the last observed one first, and then the change."""
+    """For each indicator: a few periods, and then the change."""
     if result.table["area"].nunique() == 1:
         return []
-    found, changes = [], result._changes()
+    found, periods, changes = [], area_layers(result), result._changes()
     for indicator in result._indicators:
-        table, overall = _of(result.table, indicator), _observed(result, indicator)
-        places = np.unique(
-            np.linspace(0, len(overall) - 1, min(len(overall), _PERIODS_MAPPED)).round().astype(int)
-        )
-        for place in places[::-1]:
-            whole = overall.iloc[[place]]
-            found.append(
-                _period_layer(result, table[table["year"] == whole["year"].iloc[0]], whole, indicator)
-            )
+        found += [layer for layer in periods if layer.keys["indicator"] == indicator.name]
         if len(changes):
             found.append(
                 _change_layer(result, _of(changes[changes["scope"] == "areas"], indicator), indicator)
@@ -51,67 +42,27 @@ def layers(result: MortalityTrend) -> list[Layer]:
     return found
 
 
-def _observed(result: MortalityTrend, indicator: Indicator) -> pd.DataFrame:
-    """The nation's rows that are no projection, unless there are no others."""
-    rows = _of(result.overall, indicator).dropna(subset="estimate")
-    seen = rows[rows["year"] <= result._last_observed]
-    return seen if len(seen) else rows
-
-
-def _marked(result: MortalityTrend, shown: pd.DataFrame) -> pd.DataFrame:
-    thin = thin_sample_flags(ChildMortality.wording) if result.method == "direct" else []
-    unreliable = pd.concat([flag.on(shown["flag"]) for flag in (HIGH_CV, *thin)], axis=1).any(axis=1)
-    return by_area(shown, NOT_SAMPLED.on(shown["flag"]), unreliable)
-
-
-def _period_layer(
-    result: MortalityTrend, rows: pd.DataFrame, whole: pd.DataFrame, indicator: Indicator
-) -> Layer:
-    shown = rows.assign(**{name: rows[name] * _PER for name in ("estimate", "lower", "upper")})
-    return Layer(
-        topic=indicator.title,
-        variant=period_labels(whole)[0],
-        table=_marked(result, shown),
-        rows=rows,
-        level=result.level,
-        unit="per 1,000",
-        reference=whole["estimate"].iloc[0] * _PER,
-        reference_name="the overall rate",
-        threshold=SDG_TARGETS.get(indicator.name, np.nan) * _PER,
-        threshold_name="the SDG target" * (indicator.name in SDG_TARGETS),
-        worse_if_high=True,
-        keys={"indicator": indicator.name, "year": int(whole["year"].iloc[0])},
-        extras={"region": "Region"} if "region" in rows else {},
-    )
-
-
 def _change_layer(result: MortalityTrend, rows: pd.DataFrame, indicator: Indicator) -> Layer:
     """As a change, not a reduction, so that darker means worse on every map."""
+    chances = {"Chance of a fall": rows["probability_fell"]}
+    if len(met := _projected(result, indicator, "areas").dropna(subset="target")):
+        chances["Chance of meeting the SDG target"] = met["probability_met"].set_axis(rows.index)
     shown = rows.assign(
-        estimate=-100 * rows["annual_reduction"],
-        lower=-100 * rows["upper"],
-        upper=-100 * rows["lower"],
-        cv=np.nan,
+        estimate=-rows["annual_reduction"],
+        lower=-rows["upper"],
+        upper=-rows["lower"],
+        **{name: values.map(chance, na_action="ignore").fillna("") for name, values in chances.items()},
     )
-    shown["fell"] = rows["probability_fell"].map(chance, na_action="ignore").fillna("")
-    extras = {"region": "Region", "fell": "Chance of a fall"}
-    if len(result.projection) and len(met := _projected(result, indicator, "areas").dropna(subset="target")):
-        shown["met"], extras["met"] = (
-            met["probability_met"].map(chance, na_action="ignore").fillna("").to_numpy(),
-            "Chance of meeting the SDG target",
-        )
-    return Layer(
-        topic=f"Change in {indicator.title.lower()}",
-        variant=f"{rows['first_year'].iloc[0]} to {rows['last_year'].iloc[0]}",
-        table=_marked(result, shown),
-        rows=rows.drop(columns="scope"),
-        level=result.level,
-        unit="in % a year",
-        reference=0.0,
-        reference_name="no change",
-        keys={"indicator": indicator.name, "year": "change"},
-        extras={name: heading for name, heading in extras.items() if name in shown},
+    about = replace(
+        result.about(),
+        splits={"year": {"change": f"{rows['first_year'].iloc[0]} to {rows['last_year'].iloc[0]}"}},
+        overall=pd.DataFrame({"estimate": [0.0]}),
+        overall_name="no change",
+        counts={name: name for name in chances},
     )
+    estimand = Estimand(f"Change in {indicator.title.lower()}", unit="in % a year", per=100, signed=True)
+    layer = layer_of(about, estimand, {"indicator": indicator.name, "year": "change"}, shown)
+    return replace(layer, rows=rows.drop(columns="scope"))
 
 
 def _projected(result: MortalityTrend, indicator: Indicator, scope: str) -> pd.DataFrame:
@@ -154,12 +105,12 @@ def _areas(
     wanted, label = _chosen(result, indicator)
     rows, overall = _of(result.table, wanted), _of(result.overall, wanted)
     if areas is not None:
-        named, known = [str(area) for area in several(areas)], set(rows["area"])
+        named, known = [str(area) for area in several(areas)], set(rows["area"].astype(str))
         if unknown := [area for area in named if area not in known]:
             raise InputError(
                 f"This result has no area {listing(map(repr, unknown))}.{suggestion(unknown[0], known)}"
             )
-        rows = rows[rows["area"].isin(named)] if named else rows
+        rows = rows[rows["area"].astype(str).isin(named)] if named else rows
     if rows["area"].nunique() <= (16 if areas is None else _MOST_PANELS):
         return trends.panels(rows, overall, result._last_observed, label)
     regions = _of(result.regions, wanted)
@@ -223,7 +174,7 @@ def _whole(result: MortalityTrend, indicator: Indicator, changes: pd.DataFrame) 
             *(f"{row[key] * scale:z.{digits}f}" for key in (name, "lower", "upper"))
         )
 
-    rows = _observed(result, indicator)
+    rows = result._observed(_of(result.overall, indicator))
     if rows.empty:
         return [f"{indicator.title} cannot be estimated for these years."]
     ends = rows.iloc[[0, -1]].drop_duplicates("year")
@@ -286,15 +237,15 @@ def _methods(result: MortalityTrend) -> str:
             "intervals are score intervals (Wilson 1927) on an effective sample size."
         )
     terms = ["a second-order random walk for each of three age groups", "an effect of each year"]
-    terms += ["an allowance for the sudden changes that the data suggested"] * bool(smoothing.shocks)
+    if smoothing.shocks:
+        terms.append("an allowance for the sudden changes that the data suggested")
     terms += [
         f"each {unit}'s level, slope, age pattern and autoregressive departures"
         for unit in ("region", "area")
         if unit in smoothing.theta
     ]
-    terms += ["an intrinsic conditional autoregression among neighbours"] * (
-        "area spatial" in smoothing.theta
-    )
+    if "area spatial" in smoothing.theta:
+        terms.append("an intrinsic conditional autoregression among neighbours")
     if inputs.covariates is not None:
         terms.append(f"the covariates {', '.join(map(str, inputs.covariates.columns))}")
     benchmarks = {

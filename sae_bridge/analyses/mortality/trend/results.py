@@ -9,23 +9,27 @@ import pandas as pd
 from scipy.special import ndtr
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
+from sae_bridge.analyses.mortality.rates.measure import SDG_TARGETS, ChildMortality
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.keywords import YEAR, Scope
 from sae_bridge.analyses.mortality.trend.series import Columns, posterior_summary
 from sae_bridge.analyses.mortality.trend.smoothed import Smoothing
 from sae_bridge.analyses.mortality.trend.tables import SCOPES
 from sae_bridge.errors import InputError, check_choice, counted, listing
+from sae_bridge.estimators.flags import NOT_SAMPLED, thin_sample_flags
+from sae_bridge.estimators.results import numbered
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.options.option import plain
-from sae_bridge.result import Overview, Result
+from sae_bridge.result import About, AreaResult, Estimand, Overview, rows_of, with_codes
 from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, too_small
 
 _MOST_COLUMNS = 7
+_PERIODS_MAPPED = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MortalityTrend(Result):
+class MortalityTrend(AreaResult):
     """Child mortality by area and year. Rates are probabilities.
 
     `table` has a row for each indicator, area and step of years: `area`, `indicator`, `year` and `last_year`,
@@ -36,7 +40,6 @@ class MortalityTrend(Result):
     surveys over their common years. The smoothed method also fills `projection`, to 2030, and `model`.
     """
 
-    table: pd.DataFrame
     regions: pd.DataFrame
     overall: pd.DataFrame
     projection: pd.DataFrame
@@ -49,6 +52,43 @@ class MortalityTrend(Result):
     _inputs: Inputs
     _last_observed: int
     _smoothing: Smoothing | None
+
+    def __post_init__(self) -> None:
+        """In the rows of regions, the column `area` names the region."""
+        columns = numbered(self._inputs.surveys, self._inputs.areas, self.call)
+        of_regions = ["area", "region"] if "region" in columns else []
+        coded = {"table": with_codes(self.table, columns), "regions": with_codes(self.regions, of_regions)}
+        if columns and len(projection := self.projection):
+            regional = projection["scope"] == "regions"
+            parts = with_codes(projection[~regional], columns), with_codes(projection[regional], of_regions)
+            names = pd.concat([part["area"].astype(object) for part in parts])
+            coded["projection"] = with_codes(projection, {"region"} & {*columns}).assign(area=names)
+        vars(self).update(coded)
+
+    def about(self) -> About:
+        """A few of the observed periods are mapped, the last one first."""
+        steps = self._observed(self.overall).drop_duplicates("year").sort_values("year")
+        places = np.linspace(len(steps) - 1, 0, min(len(steps), _PERIODS_MAPPED)).round().astype(int)
+        steps = steps.iloc[places]
+        return About(
+            estimands=[
+                Estimand(each.title, each.name, "per 1,000", 1000, True, SDG_TARGETS.get(each.name))
+                for each in self._indicators
+            ],
+            level=self.level,
+            splits={"year": dict(zip(steps["year"], period_labels(steps), strict=True))},
+            overall=self.overall,
+            overall_name="the overall rate",
+            counts={"deaths": "Deaths"},
+            unsampled=NOT_SAMPLED,
+            unreliable=thin_sample_flags(ChildMortality.wording) if self.method == "direct" else [],
+        )
+
+    def _observed(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows with an estimate that is no projection, or with any estimate if all are projections."""
+        rows = rows.dropna(subset="estimate")
+        seen = rows[rows["year"] <= self._last_observed]
+        return seen if len(seen) else rows
 
     def change(
         self, first: int | None = None, last: int | None = None, *, of: Scope = "areas"
@@ -109,7 +149,12 @@ class MortalityTrend(Result):
         if self.overall.dropna(subset="estimate")["year"].nunique() < 2:
             return pd.DataFrame()
         scopes = [scope for scope in get_args(Scope) if scope != "regions" or len(self.regions)]
-        return pd.concat({scope: self.change(of=scope) for scope in scopes}, names=["scope"]).reset_index(0)
+        changes = {scope: self.change(of=scope) for scope in scopes}
+        # The overall rows have no region, which would make the codes floats.
+        dtype = (
+            {"region": "Int64"} if "region" in self.table and self.table["region"].dtype.kind == "i" else {}
+        )
+        return pd.concat(changes, names=["scope"]).reset_index(0).astype(dtype)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"estimates": self.table, "regions": self.regions, "overall": self.overall}
@@ -132,15 +177,17 @@ class MortalityTrend(Result):
             births, projection = self._inputs.births.sum(axis=0), self.projection
             areas = self._inputs.areas["area"][too_small(births, fewest)]
             small = list(compress(self._inputs.regions, too_small(np.bincount(region, births), fewest)))
-            hidden |= {"table": table["area"].isin(areas), "regions": regions["area"].isin(small)}
-            hidden["projection"] = (projection["scope"] == "areas") & projection["area"].isin(areas)
-            hidden["projection"] |= (projection["scope"] == "regions") & projection["area"].isin(small)
+            scope, names = projection["scope"], projection["area"].astype(str)
+            hidden["table"] = table["area"].astype(str).isin(areas)
+            hidden["regions"] = regions["area"].astype(str).isin(small)
+            hidden["projection"] = (scope == "areas") & names.isin(areas)
+            hidden["projection"] |= (scope == "regions") & names.isin(small)
         return {name: blanked(getattr(self, name), rows) for name, rows in hidden.items() if rows.any()}
 
     def overview(self) -> Overview:
         tables, changes = {}, self._changes()
         for indicator in self._indicators:
-            whole = self.overall.loc[lambda rows, name=indicator.name: rows["indicator"] == name]
+            whole = rows_of(self.overall, {"indicator": indicator.name})
             shown = pd.DataFrame({"years": period_labels(whole)})
             for name in ("estimate", "lower", "upper"):
                 shown[name] = _formatted(1000 * whole[name].to_numpy())

@@ -1,4 +1,4 @@
-"""A cross-validation, shown."""
+"""A cross-validation, shown. It has no map, as one area's squared gap is nearly all noise."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,13 +9,7 @@ from sae_bridge.analyses.studies import figures
 from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
 from sae_bridge.analyses.studies.quantity import with_risk
 from sae_bridge.errors import listing
-from sae_bridge.report.layers import Layer
 from sae_bridge.report.story import Picture, Story, Table
-
-
-def layers(result: CrossValidation) -> list[Layer]:
-    """None: one area's squared gap is nearly all noise, and a map of it would mislead."""
-    return []
 
 
 def plots(result: CrossValidation) -> dict[str, Callable[..., Figure]]:

@@ -1,6 +1,6 @@
 """The result of `cross_validate`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,17 @@ import pandas as pd
 from sae_bridge.analyses.studies import display
 from sae_bridge.analyses.studies.plan import Plan
 from sae_bridge.analyses.studies.quantity import described
+from sae_bridge.analyses.studies.results import numbered_in
 from sae_bridge.errors import counted, listing
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.result import Overview, Result
+from sae_bridge.result import Overview, WithSummaryTable
 from sae_bridge.survey.records import Survey
 from sae_bridge.withholding import blanked, hidden_areas, too_small
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CrossValidation(Result):
+class CrossValidation(WithSummaryTable):
     """How close each method came to the direct estimates of held-out clusters. Rates are probabilities.
 
     `summary` has a row for each method: `method`, `excess_mse` (its MSE less the best method's), `se`,
@@ -30,7 +31,7 @@ class CrossValidation(Result):
     `upper`, each fitted without that fold. `fold` is that of each record of the newest survey, from 1.
     """
 
-    summary: pd.DataFrame
+    summary: Any = field()
     differences: pd.DataFrame
     table: pd.DataFrame
     held_out: pd.DataFrame
@@ -42,6 +43,9 @@ class CrossValidation(Result):
     options: DomainOptions
     _plan: Plan
 
+    def _numbered(self) -> list[str]:
+        return numbered_in(self.surveys, self._plan, self.call)
+
     def _ranked(self) -> pd.DataFrame:
         return self.summary.sort_values("rank", kind="stable")
 
@@ -50,7 +54,7 @@ class CrossValidation(Result):
         best, rest = ranked["method"].iloc[0], ranked[1:]
         if not len(close := rest.loc[~rest["distinct"], "method"]):
             return f"{best} has the least error, and is clearly better than every other method."
-        others = " It is clearly better than the others." * (len(close) < len(rest))
+        others = " It is clearly better than the others." if len(close) < len(rest) else ""
         return f"{best} has the least error, but this survey can't tell it from {listing(close)}.{others}"
 
     def _squared_unit(self) -> str:

@@ -96,7 +96,7 @@ def test_a_trend_keeps_the_codes_of_areas_and_regions(country):
         ["area", "region", "time", "event", "birth", "interview"]
     ]
     rows.loc[0, ["area", "region"]] = 99, 101
-    trend = sb.mortality_trend(sb.read_births(rows, **{name: name for name in rows}), method="direct")
+    trend = sb.mortality_trend(sb.read_births(rows, **{name: name for name in rows}), method="direct", step=2)
     assert set(trend.table["area"]) == set(trend.change()["area"]) == set(rows["area"])
     assert set(trend.table["region"]) == set(trend.regions["area"]) == {101, 102}
     assert len(trend.plot("areas", areas=[1, 2]).axes) == 2

@@ -11,6 +11,7 @@ import pytest
 
 import sae_bridge as sb
 from sae_bridge.rbridge.agreement import CrossCheck
+from sae_bridge.report.cross_check import without_withheld
 from sae_bridge.withholding import hidden_areas
 
 PLANTED = 4321.75
@@ -232,6 +233,19 @@ def test_the_check_in_r_keeps_its_verdict_but_not_the_value(tmp_path, no_picture
     saved = pd.read_csv(result.save(tmp_path, check=CrossCheck(table=table, **about)) / "cross_check.csv")
     assert saved["agrees"].all()
     assert saved.dropna(subset="python")["where"].tolist() == list("ACDEFGH")
+
+
+def test_a_disagreement_on_a_withheld_value_is_told_without_it():
+    result = sb.estimate(survey(), "income")
+    table = result.table[["area", "estimate"]].set_axis(["where", "python"], axis=1)
+    wrong = result.withheld().table["estimate"].isna()
+    table = table.assign(quantity="estimate", r=table["python"] + wrong, difference=-1.0 * wrong)
+    table = table.assign(tolerance=1e-6, agrees=~wrong, reference="survey", independent=True)
+    about = {"subject": "", "unchecked": (), "failures": (), "versions": {}, "notes": (), "call": result.call}
+    saved = without_withheld(CrossCheck(table=table, **about), 3, result.withheld())
+    assert "The values are withheld. One is of estimate." in saved.verdict()
+    assert not saved.worst()["agrees"].item()
+    assert "nan" not in repr(saved)
 
 
 def test_frailties_are_not_saved():

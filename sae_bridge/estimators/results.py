@@ -13,9 +13,9 @@ from sae_bridge.estimators.inputs.prepare import Prepared
 from sae_bridge.estimators.measure import Measure
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.options import DomainOptions
-from sae_bridge.estimators.withheld import withheld_fields
 from sae_bridge.files.containers import KIND_BY_SUFFIX
 from sae_bridge.headings import chance
+from sae_bridge.parts import load
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.result import About, AreaResult, Estimand, Overview, are_codes
 from sae_bridge.survey.records import Survey
@@ -125,7 +125,7 @@ class DomainResult(AreaResult):
         for name, table in vars(self).items():
             if name != "covariates" and isinstance(table, pd.DataFrame):
                 vars(labelled)[name] = table.astype(dict.fromkeys(table.filter(["group", "reference"]), str))
-        return withheld_fields(labelled, fewest)
+        return load("estimators.withheld:withheld_fields")(labelled, fewest)
 
     def overview(self) -> Overview:
         tables = {"Whole sample, direct": self.for_reading(self.overall, ["indicator", "group", "survey"])}

@@ -177,3 +177,31 @@ def test_unused_options_are_noted_and_the_data_is_left_alone(districts):
     districts.loc[0, ["name", "p"]] = "changed", 9
     pd.testing.assert_frame_equal(found.data, before)
     assert found.table.loc[0, ["area", "direct"]].tolist() == ["D0", before["p"][0]]
+
+
+@pytest.mark.parametrize(
+    ("column", "options"),
+    [
+        ("n", {"sample_size": "n", "smooth_variance": True}),
+        ("n", {"sample_size": "n", "transform": "arcsine"}),
+        ("vx", {"covariate_variance": {"x": "vx"}}),
+        ("people", {}),
+    ],
+)
+def test_every_column_is_checked_for_codes(districts, column, options):
+    data = districts.assign(vx=0.01, people=districts["people"] // 10)
+    data.loc[[3, 10], column] = 9999
+    options = {"variance": "v", "area": "name", **options}
+    with pytest.raises(sb.InputError, match=f"'{column}' .* holds 9999 in 2 rows"):
+        sb.fay_herriot("p ~ x", data, **options).counts("people")
+    if column != "vx":
+        assert len(sb.fay_herriot("p ~ x", data, **options, missing={column: []}).counts("people").table)
+
+
+def test_a_code_is_no_occasion(panel):
+    panel.loc[3, "year"] = 9999
+    options = {"variance": "v", "area": "name", "occasion": "year"}
+    with pytest.raises(sb.InputError, match=r"'year' .* holds 9999"):
+        sb.fay_herriot("p ~ x", panel, **options)
+    with pytest.raises(sb.InputError, match="occasion is missing"):
+        sb.fay_herriot("p ~ x", panel, **options, missing={"year": [9999]})

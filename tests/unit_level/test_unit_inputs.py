@@ -36,7 +36,7 @@ def test_an_area_with_too_few_people_is_named(sample, means, size, fault):
 
 
 def test_a_sampled_area_that_the_population_lacks_is_named(people, sample):
-    with pytest.raises(sb.InputError, match=r"no population in the census.*'Birch' \(perhaps 'Burch'\)"):
+    with pytest.raises(sb.InputError, match=r"no row in the census.*'Birch' \(perhaps 'Burch'\)"):
         fit(sample, census=people.replace({"Birch": "Burch"}))
     found = fit(sample, census=people[people["town"].isin(["Ash", "Yew"])].replace({"Ash": "ASH"}))
     assert found.table.set_index("area")["n"].to_dict() == {"ASH": 30, "Yew": 0}
@@ -172,3 +172,8 @@ def test_a_census_may_store_its_columns_in_other_types(people, sample):
     found = fit(sample, "income ~ age + mill", census=people.astype({"age": str, "mill": int}))
     pd.testing.assert_frame_equal(found.table, expected.table)
     assert found.notes == expected.notes
+
+
+def test_a_code_is_no_population(sample, means):
+    with pytest.raises(sb.InputError, match="'N' of means holds 9999"):
+        fit(sample, means=means.assign(N=[9999, *range(150, 157)]), size="N")

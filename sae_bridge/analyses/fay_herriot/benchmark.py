@@ -160,7 +160,7 @@ def _populations(fit: Estimates, given: Any, rows: Rows) -> tuple[np.ndarray, An
     if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex) and 0 in given:
         raise InputError("Populations are matched by name. Index the Series by area, or name its column.")
     if _is_column(given, data):
-        people = numbers(data, given, "population")
+        people = numbers(data, given, "population", checked=True)
     else:
         people, given = _by_name(given, "population", rows.area, fit.options.area)
     rows.refuse(~(people >= 0), "The population is missing or negative", "Give one for every area.")
@@ -173,7 +173,7 @@ def _targets(
     """Each row's target, and the argument as run.json keeps it."""
     single = isinstance(given, Real)
     if _is_column(given, data):
-        target = numbers(data, given, keyword)
+        target = numbers(data, given, keyword, checked=True)
     elif rows.occasion is not None and (by is not None or single):
         raise InputError(f"Each occasion needs its own {keyword}. Name a column that holds it.")
     elif not single and (by is not None or rows.occasion is not None):
@@ -200,6 +200,7 @@ def _by_name(
 ) -> tuple[np.ndarray, dict[str, float]]:
     """The number for each of `keys`, which may repeat: as an array, and by name."""
     place, distinct = pd.factorize(keys)
-    areas = Areas([label(key) for key in distinct], ["area", title])
+    names = distinct.tolist() if distinct.dtype.kind == "O" else list(map(label, distinct))
+    areas = Areas(names, ["area", title])
     values = areas.numbers(given, keyword, [keyword])
     return values[place], dict(zip(areas.names, values.tolist(), strict=True))

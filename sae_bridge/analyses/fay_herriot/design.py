@@ -128,7 +128,7 @@ def _errors(
                 f"{name} is measured with error, so it must be a plain number in the formula, and in no "
                 "function or interaction. Compute such a term and its variance as columns."
             )
-        given = numbers(table, column, "covariate_variance")
+        given = numbers(table, column, "covariate_variance", checked=True)
         rows.refuse(
             ~(given >= 0), f"The variance {column!r} is missing or negative", f"Give 0 where {name} is exact."
         )

@@ -14,6 +14,7 @@ from sae_bridge.files.tables import Table, numbers
 from sae_bridge.notes import note
 
 _NO_VARIANCE = 1e-12
+_GIVE_OR_EMPTY = "Give it; or empty the estimate too, so that the area is predicted as unsampled."
 # Words of a column's name, and what they say that it holds.
 _HOLDS = {
     "standard errors": r"se|sd|std ?err(or)?|(standard|std) (errors?|dev(iation)?)",
@@ -115,8 +116,8 @@ def _check_range(estimate: np.ndarray, transform: str | None, rows: Rows) -> Non
 def _sizes(table: Table, options: Options, rows: Rows, sampled: np.ndarray) -> np.ndarray:
     if options.sample_size is None:
         return np.full(len(sampled), np.nan)
-    size = numbers(table, options.sample_size, "sample_size")
-    rows.refuse(sampled & ~(size > 0), "The sample size is missing or not positive", "Correct it.")
+    size = numbers(table, options.sample_size, "sample_size", checked=True)
+    rows.refuse(sampled & ~(size > 0), "The sample size is missing or not positive", _GIVE_OR_EMPTY)
     if options.models_variances:
         rows.refuse(
             sampled & (size < 2),
@@ -139,7 +140,7 @@ def _variances(table: Table, options: Options, rows: Rows, estimate: np.ndarray)
     rows.refuse(
         sampled & np.isnan(given),
         f"There is a direct estimate but no {word} in {name!r}",
-        "Give it; or empty the estimate too, so that the area is predicted as unsampled.",
+        _GIVE_OR_EMPTY,
     )
     rows.refuse(given > 1e150, f"The {word} is beyond 1e150", "Correct it, or change the unit.")
     variance = given if options.se is None else given**2

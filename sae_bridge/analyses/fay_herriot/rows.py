@@ -9,7 +9,8 @@ import pandas as pd
 
 from sae_bridge.analyses.fay_herriot.options import Options
 from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.files.tables import Table, as_labels, codes, column, label, labels
+from sae_bridge.files.columns import bare_codes, refuse_codes
+from sae_bridge.files.tables import Table, as_labels, codes, column, label, labels, numbers
 
 _ON = " on occasion "
 
@@ -27,6 +28,11 @@ class Rows:
             return cls(np.arange(1, len(table.frame) + 1))
         area = _names(table, options.area, "area")
         rows = cls(area, None if options.occasion is None else _names(table, options.occasion, "occasion"))
+        if options.occasion is not None and (times := column(table, options.occasion)).dtype.kind in "iuf":
+            found, title = numbers(table, options.occasion), str(times.name)
+            # Occasions may be unevenly spaced, so 7, 8 or 9 after a gap is no sign of a code.
+            refuse_codes(table, title, found, [code for code in bare_codes(table, title, found) if code > 9])
+            rows.refuse(np.isnan(found), "The occasion is missing", "Give it, or leave out the row.")
         if not (index := rows.index()).is_unique:
             remedy = f"Keep one row for each, or check that {options.area!r} is the column of areas."
             if options.occasion is None:

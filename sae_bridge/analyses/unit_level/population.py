@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.unit_level.sample import Sample
-from sae_bridge.areas.names import match_names
+from sae_bridge.areas.keyed import Areas, Keyed
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files.limits import check_limit
 from sae_bridge.files.tables import (
     Source,
     Table,
-    area_rows,
     as_table,
     codes,
     column,
@@ -73,24 +72,19 @@ class Population:
 
 def from_means(source: Source, size: str | None, sample: Sample) -> Population:
     key = sample.area_column
-    table = area_rows(as_table(source, "means", needs=[key, size], text=[key]), key, list(sample.areas))
-    table = with_missing(table, sample.frame.attrs["missing"])
-    areas = np.asarray(labels(table, key, "area"), object)
-    if (twice := pd.Index(areas).duplicated()).any():
-        raise InputError(
-            f"{table.name} has several rows for {_named(pd.unique(areas[twice]))}. Keep one row for each "
-            "area. If its rows are people, give it as census=."
-        )
+    given = as_table(source, "means", needs=[key, size], text=[key])
+    keyed = Areas(list(sample.areas), [key]).read(given, "means")
+    table, areas = with_missing(keyed.table, sample.frame.attrs["missing"]), np.array(keyed.names, object)
     x = _mean_matrix(table, areas, sample)
     if size is None:
         sizes = np.full(len(areas), np.inf)
         note("No size was given, so the sample is taken to be a negligible part of each area.")
-    elif (empty := ~((sizes := numbers(table, size, "size")) > 0)).any():
+    elif (empty := ~((sizes := numbers(table, size, "size", checked=True)) > 0)).any():
         raise InputError(
             f"Column {size!r} of {table.name} gives no population for {_named(areas[empty])}. Fill it in, "
             "or leave out those rows."
         )
-    names, group = _as_given(table, key, areas), _matched(areas, sample, table.name)
+    names, group = _as_given(table, keyed.key, areas), _groups(keyed, sample)
     found = Population(names, sizes, group, np.arange(len(areas)), x, np.where(np.isinf(sizes), 1, sizes))
     return _checked(found, sample, table.name)
 
@@ -165,7 +159,7 @@ def from_census(source: Source, excludes_sample: bool, sample: Sample) -> Popula
         raise
     check_limit(table.name, len(areas.categories), "areas")
     names, area = areas.categories.to_numpy(), areas.codes.astype(np.intp)
-    group = _matched(names, sample, table.name)
+    group = _groups(Keyed(Table(pd.DataFrame({key: names}), table.name), key, list(names), [], []), sample)
     found = Population(
         _as_given(cells, key, names), np.bincount(area, count), group, area, x, count, excludes_sample
     )
@@ -229,24 +223,27 @@ def _named(areas: np.ndarray) -> str:
     return f"{counted(len(areas), 'area')} ({listing(areas, 8)})"
 
 
-def _matched(areas: np.ndarray, sample: Sample, name: str) -> np.ndarray:
-    match = match_names(sample.areas, areas, sides=("the sample", name))
-    if not match.pairs:
-        raise InputError(f"No area of the sample is in {name}. {match.leftovers()} Name them alike in both.")
-    note(*match.notes)
-    if match.left_only:
-        lacking = f"There is no population in {name} for {counted(len(match.left_only), 'sampled area')}."
-        # Each of them could be one of the unsampled areas, which would then be predicted without its records.
-        if len(match.right_only) >= len(match.left_only):
-            raise InputError(
-                f"{lacking} {match.leftovers()} If these are the same areas, name them alike in both. If "
-                f"not, add the sampled ones to {name}, or leave their records out."
-            )
-        note(f"{lacking} Those records inform the fit, but their areas get no estimate. {match.leftovers()}")
-    if match.right_only:
-        note(f"The covariates alone predict {_named(np.array(match.right_only))}, with no sample.")
-    ours = {theirs: own for own, theirs in match.pairs.items()}
-    return sample.areas.get_indexer([ours.get(area) for area in areas])
+def _groups(population: Keyed, sample: Sample) -> np.ndarray:
+    """Each of the population's areas as its number in the sample, or −1."""
+    sampled, name = Areas(list(sample.areas), [population.key]), population.table.name
+    # With as many rows as sampled areas, one that has no row could be an unsampled one under another name.
+    needed = None if len(population.names) >= len(sampled.names) else ()
+    spellings = sampled.align(population, name, needed=needed, extra="ignore").names
+    number = {spelling: place for place, spelling in enumerate(spellings)}
+    group = np.array([number.get(area, -1) for area in population.names])
+    if (group < 0).all():
+        raise InputError(
+            f"No area of the sample ({listing(sampled.names)}) is in {name} ({listing(population.names)}). "
+            "Name them alike in both."
+        )
+    if len(lacking := sample.areas[np.array(spellings) == ""]):
+        note(
+            f"There is no population in {name} for {counted(len(lacking), 'sampled area')}: "
+            f"{listing(lacking, 15)}. Those records inform the fit, but their areas get no estimate."
+        )
+    if (group < 0).any():
+        note(f"The covariates alone predict {_named(np.array(population.names)[group < 0])}, with no sample.")
+    return group
 
 
 def _checked(population: Population, sample: Sample, name: str) -> Population:

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose
 
 import sae_bridge as sb
 from sae_bridge.analyses.mortality.births.indicators import INDICATORS
+from sae_bridge.analyses.mortality.births.records import january
 from sae_bridge.analyses.mortality.trend.agreement import DISAGREE
 from sae_bridge.analyses.mortality.trend.effective_counts import effective_counts
 from sae_bridge.analyses.mortality.trend.inputs import prepare
 from sae_bridge.analyses.mortality.trend.periods import PROJECTION, SOME_EXPOSURE, timeline
-from sae_bridge.analyses.mortality.trend.person_time import CUTS, PersonTime, january
+from sae_bridge.analyses.mortality.trend.person_time import CUTS, PersonTime
 from sae_bridge.analyses.mortality.trend.tables import SHOCK
 from sae_bridge.estimators.occasions import Groupings
 from sae_bridge.estimators.sample import StackedSample
@@ -75,19 +76,24 @@ def test_a_calendar_period_has_the_published_life_tables_rate(shared):
 
 
 def test_a_period_that_ends_just_before_the_interviews_lacks_no_deaths():
-    """Each month's births die at the quantiles of a constant hazard, so every year has the same true rate."""
+    """Each month's births die at the quantiles of a constant hazard, so every year has the same true rate.
+
+    Births and interviews are in the middle of their months.
+    """
     interview, hazard = int(january(2016)) + 1, 0.004
     birth = np.repeat(np.arange(interview - 96, interview), 500)
     # Each month's quantiles are shifted, so that rounding to whole deaths cancels within a year.
     shift = (5 * birth % 12 + 0.5) / 12
     age = -np.log1p(-(np.tile(np.arange(500), 96) + shift) / 500) / hazard
-    dead = birth + 0.5 + age < interview
+    dead = birth + age < interview
     frame = pd.DataFrame(
         {"b3": birth, "v008": interview, "b5": 1 - dead, "b7": np.where(dead, age // 1, np.nan)}
     )
     births = sb.read_births(frame.assign(area="a"), area="area", weight=False, cluster=False)
     found = sb.mortality_trend(births, "cmr", years=(2014, 2015), step=1, method="direct").overall
-    rates = [sb.mortality(births, "cmr", period=12, before=m).table["estimate"].item() for m in (1, 3, 6, 11)]
+    rates = [
+        sb.mortality(births, "cmr", period=12, before=m).table["estimate"].item() for m in (0, 1, 3, 6, 11)
+    ]
     assert_allclose(-np.log1p(-np.array([*found["estimate"], *rates])) / (48 * hazard), 1, atol=0.01)
 
 

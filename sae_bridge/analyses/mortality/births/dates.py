@@ -1,24 +1,50 @@
-"""The months of birth and interview, from month codes, dates, or a month and a year."""
+"""The months of birth and interview, from month codes, dates, or a month and a year.
+
+Surveys in Ethiopia, Nepal and Afghanistan count months in their own calendars.
+"""
 
 import itertools
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from sae_bridge.analyses.mortality.births.calendars import to_gregorian
 from sae_bridge.analyses.mortality.births.layouts import is_standard
-from sae_bridge.analyses.mortality.births.plausibility import OLDEST_MONTHS
+from sae_bridge.analyses.mortality.births.records import january, year_of
+from sae_bridge.errors import Ambiguous, InputError
 from sae_bridge.files import cells
 from sae_bridge.files.tables import codes, column, label, numbers
 from sae_bridge.notes import note
 from sae_bridge.survey.reader import Reader
 from sae_bridge.survey.unusable import Unusable
 
+OLDEST_MONTHS = 12 * 55
 _NO_DATE = (9997, 9998, 9999)
 _FILL_IN = "Fill in the dates, or leave those rows out."
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+class _Calendar(NamedTuple):
+    """`shifts` turn its month codes into Gregorian ones, to within a month: one for each base year."""
+
+    title: str
+    country: str
+    shifts: tuple[int, ...]
+
+
+_CALENDARS = {
+    "ethiopian": _Calendar("Ethiopian", "ET", (92,)),
+    # From the year 1900 of Bikram Sambat, or from 2000 in the survey of 1996.
+    "nepali": _Calendar("Nepali (Bikram Sambat)", "NP", (-681, 519)),
+    # From the year 1300, or from 1900 where the usual formula was applied.
+    "afghan": _Calendar("Afghan (Solar Hijri)", "AF", (255, 7455)),
+}
+# No Ethiopian survey of a DHS phase was earlier, so an earlier year is not Gregorian.
+_FIRST_ETHIOPIAN = {"4": 2000, "5": 2005, "6": 2010, "7": 2015}
+_FIRST_YEAR = {"ethiopian": 2020, "nepali": 1990, "afghan": 2005}
+_SURVEY_YEARS = range(1970, 2045)
 
 
 def read_dates(reader: Reader, unusable: Unusable) -> dict[str, np.ndarray]:
@@ -50,21 +76,6 @@ def read_dates(reader: Reader, unusable: Unusable) -> dict[str, np.ndarray]:
     remedy = "Both must be dates, or month codes of one calendar, not counts of days."
     unusable.mark(born, lived > OLDEST_MONTHS, f"is over 55 years before {asked}", remedy)
     return found
-
-
-def calendar_shift(reader: Reader, interview: np.ndarray) -> int:
-    columns, frame = reader.columns, reader.table.frame
-    # DHS names its files by country, kind and phase, as in ETBR71FL.DTA.
-    in_name = re.match(r"([A-Z]{2})[BK]R(\d)\w(FL|DT|SV|SD)\b", reader.table.name.upper())
-    years = frame[columns["interview_year"]] if "interview_year" in columns else pd.Series([np.nan])
-    return to_gregorian(
-        reader.given["calendar"],
-        title=columns["interview"],
-        interview=float(np.median(interview)),
-        survey=reader.sample or (in_name[1] + in_name[2] if in_name else ""),
-        year=float(pd.to_numeric(years.iloc[:1].astype(object), errors="coerce").iloc[0]),
-        standard=is_standard(columns["interview"]),
-    )
 
 
 def _choose_pair(reader: Reader) -> None:
@@ -109,7 +120,7 @@ def _months(unusable: Unusable, title: str) -> tuple[np.ndarray, np.ndarray | No
             days = np.append(days, np.datetime64("NaT", "D"))[position]
             unusable.mark(title, np.isnat(days), "is not a date", remedy)
             since_1970 = days.astype("datetime64[M]").astype(np.int64)
-            return np.where(np.isnat(days), np.nan, since_1970 + 12.0 * 70 + 1), days
+            return np.where(np.isnat(days), np.nan, since_1970 + january(1970)), days
         months = numbers(table, title)
     unusable.mark(title, np.isnan(months) | np.isin(months, _NO_DATE), "has a code for 'missing'", _FILL_IN)
     unusable.mark(title, ~_are_codes(months), "is not a month code", remedy)
@@ -136,3 +147,59 @@ def _from_parts(unusable: Unusable, month_title: str, year_title: str) -> np.nda
     unusable.mark(year_title, ~(year < 9990), "is no year", _FILL_IN)
     # The early surveys give the year in two digits, and Afghanistan's count their months from 1300.
     return 12 * np.select([year < 100, year < 1500], [year, year - 1300], year - 1900) + month
+
+
+def calendar_shift(reader: Reader, interviews: np.ndarray) -> int:
+    """The months to add to a survey's month codes, to make them Gregorian."""
+    title, interview = reader.columns["interview"], float(np.median(interviews))
+    calendar, reason, year = reader.given["calendar"], "as calendar says", int(year_of(interview))
+    if calendar is None and is_standard(title):
+        calendar, reason = _recognise_calendar(reader, year)
+    if calendar is None and year > _SURVEY_YEARS[-1]:
+        if round(interview) in _SURVEY_YEARS and not is_standard(title):
+            raise Ambiguous(
+                f"The interviews in {title} are at about {interview:.0f}, which looks like a year. Give "
+                "dates or month codes. If these are month codes, name their calendar with calendar, or give "
+                "calendar='gregorian' to leave them as they are.",
+                calendar="gregorian",
+            )
+        note(f"The month codes in {title} fall in {year}, and were left so. calendar converts them.")
+        return 0
+    if calendar in (None, "gregorian"):
+        return 0
+    known = _CALENDARS[calendar]
+    shift = next((shift for shift in known.shifts if int(year_of(interview + shift)) in _SURVEY_YEARS), None)
+    if shift is None:
+        raise InputError(
+            f"A month code of {interview:g} in {title} is no date of a survey in the {known.title} calendar. "
+            "Check the column, or give calendar='gregorian' to leave the codes as they are."
+        )
+    note(
+        f"The dates are in the {known.title} calendar, {reason}. They were made Gregorian, to within a "
+        f"month, by {'adding' if shift > 0 else 'taking away'} {abs(shift):,} months, which puts the "
+        f"interviews in {year_of(interview + shift)}. No age changes."
+    )
+    return shift
+
+
+def _recognise_calendar(reader: Reader, year: int) -> tuple[str | None, str]:
+    """The calendar of a standard layout, and why. `year` is that of the codes, taken as Gregorian."""
+    columns, title = reader.columns, reader.columns["interview"]
+    # DHS names its files by country, kind and phase, as in ETBR71FL.DTA.
+    in_name = re.match(r"([A-Z]{2})[BK]R(\d)\w(FL|DT|SV|SD)\b", reader.table.name.upper())
+    survey = reader.sample or (in_name[1] + in_name[2] if in_name else "")
+    for name, known in _CALENDARS.items():
+        if title.upper().endswith(f"_{known.country}"):
+            return name, f"by the name of {title}"
+        if code := re.fullmatch(rf"{known.country}(\d?)", survey):
+            first = _FIRST_ETHIOPIAN.get(code[1]) if name == "ethiopian" else None
+            # A year in this range means that the user has converted the codes already.
+            if not (first or _FIRST_YEAR[name]) <= year <= _SURVEY_YEARS[-1]:
+                return name, f"as in all DHS files of that country ({survey})"
+    if "interview_year" in columns:
+        stated = pd.to_numeric(reader.table.frame[columns["interview_year"]].iloc[0], errors="coerce")
+        if pd.notna(stated) and 1350 < stated < 1425 and year == stated + 600:
+            return "afghan", f"as the year of interview is {stated:g}"
+    if 2050 <= year <= 2100:
+        return "nepali", f"as the year of interview is {year}"
+    return None, ""

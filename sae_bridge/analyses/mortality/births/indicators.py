@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from numbers import Real
 
 from sae_bridge.errors import InputError, suggestion
+from sae_bridge.options.option import several
 
 
 @dataclass(frozen=True)
@@ -50,3 +51,11 @@ def parse_indicator(value: object) -> Indicator:
     if not (math.isfinite(age) and 0 < age <= _OLDEST_AGE):
         raise InputError(f"An indicator's age must be above 0 and at most {_OLDEST_AGE} months, not {age:g}.")
     return Indicator(f"F({age:.12g})", f"Mortality before {age:g} month{'' if age == 1 else 's'}", 0, age)
+
+
+def parse_indicators(given: object) -> tuple[Indicator, ...]:
+    """One or several, without repeats."""
+    indicators = tuple(dict.fromkeys(map(parse_indicator, several(given))))
+    if not indicators:
+        raise InputError("Give at least one indicator, such as 'u5mr'.")
+    return indicators

@@ -53,7 +53,7 @@ LAYOUTS: dict[Layout, Roles] = {
         "death_code": ["KIDAGEDEATH"],
     },
 }
-_DEATH_CODES = ("death_code", "death_unit", "death_number")
+DEATH_CODES = ("death_code", "death_unit", "death_number")
 # Each way in which other standard columns imply a role.
 _IMPLIED_BY: dict[str, list[tuple[str, ...]]] = {
     "birth": [("birth_month", "birth_year")],
@@ -87,14 +87,12 @@ def find_roles(titles: list[str], name: str, named: Roles) -> tuple[Layout | Non
         found = {role: own for role, own in found.items() if role not in DESIGN} | SVYDESIGN.roles(
             titles, name
         )
-    wanted, lacking = (
-        [*needed, *DESIGN, "design", "site", "sample", "year", "month_code", "domain", "residence"],
-        [],
-    )
+    wanted = [*needed, *DESIGN, "design", "site", "sample", "year", "month_code", "domain", "residence"]
+    lacking = []
     if "age_at_death" in needed and named.get("age_at_death") in (None, found.get("age_at_death")):
-        wanted += _DEATH_CODES
+        wanted += DEATH_CODES
     else:
-        found = {role: own for role, own in found.items() if role not in ("age_at_death", *_DEATH_CODES)}
+        found = {role: own for role, own in found.items() if role not in ("age_at_death", *DEATH_CODES)}
     if "interview" in needed and layout is DHS_WOMEN:
         wanted.append("interview_year")  # It tells the calendar.
     for role in (role for role in needed if role not in named | found):
@@ -116,8 +114,8 @@ def is_standard(title: str) -> bool:
 
 def _needed(roles: Mapping[str, list[str]]) -> tuple[str, ...]:
     """The roles that give each child's time and event, in the form that the keywords choose."""
-    if "time" in roles or ("event" in roles and "age_at_death" not in roles and "birth" not in roles):
-        if "time" not in roles or not roles.keys() & {"event", "alive"}:
+    if "time" in roles:
+        if not roles.keys() & {"event", "alive"}:
             raise InputError("time and event go together: name the months lived, and whether the child died.")
         if clash := roles.keys() & {"age_at_death", "current_age"}:
             raise InputError(f"Give time, or {' and '.join(sorted(clash))}, but not both.")
@@ -128,8 +126,6 @@ def _needed(roles: Mapping[str, list[str]]) -> tuple[str, ...]:
         needed = ("alive", "age_at_death")
     else:
         needed = HISTORY
-    if "event" in roles and "alive" in roles:
-        raise InputError("Give alive or event, but not both: one is the opposite of the other.")
     return tuple(role for role in needed if not (role == "alive" and "event" in roles))
 
 

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, listing
+from sae_bridge.errors import Ambiguous, InputError, listing
 from sae_bridge.files.answers import means_missing
+from sae_bridge.files.columns import is_declared
 from sae_bridge.files.spellings import fold
 from sae_bridge.files.tables import Table, codes, column, label, refuse_rows
 from sae_bridge.notes import note
@@ -18,17 +20,8 @@ from sae_bridge.survey.answers import yes_or_no
 EventValue: TypeAlias = str | float | Sequence[str | float]
 
 _ALIVE = {
-    *(
-        "alive",
-        "living",
-        "survived",
-        "surviving",
-        "survives",
-        "survivor",
-        "survivors",
-        "stillalive",
-        "isalive",
-    ),
+    *("alive", "living", "survived", "surviving", "survives", "survivor", "survivors"),
+    *("stillalive", "isalive"),
     *("vivant", "vivante", "envie", "survivant", "vivo", "viva", "sobrevivio", "sobrevive", "жив"),
     *("живои", "hidup"),
 }
@@ -62,7 +55,7 @@ def events(
     """
     values = column(table, wanted, keyword)
     title, known = str(values.name), codes(table, values)
-    position, distinct = pd.factorize(values)
+    position, distinct = pd.factorize(values.mask(is_declared(table, values)))
     labelled = {} if values.dtype == "category" else {label(code): text for text, code in known.items()}
     texts = [labelled.get(label(cell), label(cell)) for cell in distinct]
     numerals = [label(known.get(text, text)) for text in texts]
@@ -84,17 +77,24 @@ def events(
         )
         unclear = np.append(np.isnan(meanings) & answered, False)[position]
         refuse_rows(table, wanted, unclear, "is not plainly 0 or 1, true or false, or yes or no", remedy)
+        as_read = naming_the_event(title, list(compress(texts, answered & (meanings == 1))))
         if not any(_word(text) in _ALIVE | _DEAD for text in texts):
             censoring = any(_word(text) == "censored" for text in texts)
-            _check_name(title, table.variable_labels.get(title, ""), keyword, where, censoring)
+            _check_name(title, table.variable_labels.get(title, ""), keyword, where, censoring, as_read)
         # One label says the opposite of its code, so the other's code is no guide either.
         speaks = answered & ~np.isnan(says)
         if answered.sum() == 2 and speaks.sum() == 1 and says[speaks] == meanings[answered & ~speaks]:
-            raise InputError(
+            raise Ambiguous(
                 f"{where} holds {listing(sorted(texts))}, whose labels and codes disagree on which is the "
-                "event. Give it as event, and say which with event_value (--event-value)."
+                "event. Give it as event, and say which with event_value (--event-value).",
+                **as_read,
             )
     return np.append(np.where(answered, meanings, np.nan), np.nan)[position]
+
+
+def naming_the_event(title: str, values: list[str]) -> dict[str, object]:
+    """The keywords that take these values of a column as the event."""
+    return {"event": title, "event_value": values} if values else {}
 
 
 def _word(text: str) -> str:
@@ -117,6 +117,7 @@ def _says(text: str) -> float:
 
 
 def _by_meaning(title: str, texts: list[str], numerals: list[str], keyword: str) -> np.ndarray:
+    """For each distinct value, 1 if it is a death, by its word or else by its code."""
     no = "2" if title.casefold() == "bh5" and "0" not in numerals else "0"
     meanings = []
     for word, numeral in zip(map(_word, texts), numerals, strict=True):
@@ -126,7 +127,9 @@ def _by_meaning(title: str, texts: list[str], numerals: list[str], keyword: str)
     return np.array(meanings)
 
 
-def _check_name(title: str, long_name: str, keyword: str, where: str, labels_censoring: bool) -> None:
+def _check_name(
+    title: str, long_name: str, keyword: str, where: str, labels_censoring: bool, as_read: dict[str, object]
+) -> None:
     """Refuse a column of yes and no whose name says the opposite of its keyword, or may."""
     words = set(_words(title)) - _FILLERS
     # A label such as "Status (0 = alive)" names a code, and not the column.
@@ -136,9 +139,10 @@ def _check_name(title: str, long_name: str, keyword: str, where: str, labels_cen
         if words and words <= _DEAD:
             raise InputError(f"{where} says, by its name, who died, not who is alive. Give it as event.")
         if 1 in says:
-            raise InputError(
+            raise Ambiguous(
                 f"{where} is given as alive, but in a column {named} 1 or yes often means a death. Give it "
-                "as event, with event_value=1 (--event-value 1) if it does, or else event_value=0."
+                "as event, with event_value=1 (--event-value 1) if it does, or else event_value=0.",
+                **as_read,
             )
         return
     if _ALIVE_COLUMNS.fullmatch(title.casefold()) or fold(title) in _ALIVE or (words and words <= _ALIVE):
@@ -148,9 +152,10 @@ def _check_name(title: str, long_name: str, keyword: str, where: str, labels_cen
             f"Say which value is the event, such as event_value={no} (--event-value {no})."
         )
     if (words & (_ALIVE | _EITHER_WAY) or 0 in says) and not labels_censoring:
-        raise InputError(
+        raise Ambiguous(
             f"{where} is given as the event, but in a column {named} 1 or yes often means the opposite. Give "
-            "event_value=0 (--event-value 0) if it does, or event_value=1 if 1 is the event."
+            "event_value=0 (--event-value 0) if it does, or event_value=1 if 1 is the event.",
+            **as_read,
         )
 
 

@@ -1,12 +1,15 @@
-"""A survey's checked birth records."""
+"""A survey's checked birth records, and the century-month codes that date them."""
 
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from sae_bridge.errors import counted
+from sae_bridge.numeric.arrays import Ints
 from sae_bridge.survey.records import Survey, records_of
 
-__all__ = ["Births", "records_of"]
+__all__ = ["Births", "january", "records_of", "year_of"]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,3 +40,13 @@ class Births(Survey):
 
     def _counts(self) -> list[str]:
         return [counted(len(self), "birth"), counted(int(records_of(self)["event"].sum()), "death")]
+
+
+def january(year: Ints | int) -> Ints:
+    """Its month code. January 1900 is 1."""
+    return 12 * (np.asarray(year) - 1900) + 1
+
+
+def year_of(month: Ints | float) -> Ints:
+    """The calendar year of a month code."""
+    return 1900 + ((np.asarray(month) - 1) // 12).astype(np.intp)

@@ -9,10 +9,10 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicator
 from sae_bridge.analyses.mortality.births.records import Births
-from sae_bridge.analyses.mortality.rates.exposure import DHS_CUTS
 from sae_bridge.analyses.mortality.rates.keywords import Risk
 from sae_bridge.analyses.mortality.rates.options import as_surveys, resolve_options
 from sae_bridge.analyses.mortality.rates.results import MortalityCurve, MortalityResult
+from sae_bridge.analyses.mortality.rates.risk import DHS_CUTS
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.analysis import analyse, recorded_call
 from sae_bridge.flags import Flag, flag_column

@@ -8,7 +8,7 @@ import numpy as np
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.births.records import Births, records_of
-from sae_bridge.analyses.mortality.rates.exposure import age_cuts, exposure, in_period
+from sae_bridge.analyses.mortality.rates.risk import DHS_PERIOD, age_cuts, exposure, in_period
 from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.measure import Contributions, Measure, Wording
 from sae_bridge.estimators.sample import StackedSample
@@ -101,6 +101,13 @@ class ChildMortality(Measure):
             self._check_survey(survey, {name: v[rows] for name, v in sample.variables.items()})
         if self.risk == "life-table":
             _note_band(self.indicator)
+            months, before = self._window(sample.variables)
+            widest = np.diff(age_cuts(self.indicator.start, self.indicator.end)).max()
+            if np.any(np.where(before == 0, months < DHS_PERIOD, before < widest - 1)):
+                note(
+                    "The youngest children's deaths are weighted for the part of their age band that the "
+                    "interview saw. R's DHS.rates does not do so, and differs for this period."
+                )
 
     def _check_survey(self, survey: Births, values: Mapping[str, np.ndarray]) -> None:
         time, event, born_ago = values["time"], values["event"], values["born_ago"]

@@ -24,7 +24,10 @@ life_table <- function(children, from, to, tl, tu) {
     share * (tu - tl >= b - a)
   }
   exposure <- by_band(function(a, b) (died_at >= a) * cohort(a, b, 1 / 2))
-  deaths <- by_band(function(a, b) (died_at >= a & died_at < b) * cohort(a, b, 1 / (2 - pmax(1 - (children$interview - tu) / (b - a), 0)^2)))
+  # The share of the last cohort's deaths that came before the interview. DHS reports take it as a half.
+  since <- children$interview - tu
+  seen <- function(width) ifelse(since == 0 & tu - tl >= 60, 1 / 2, rowMeans(pmin(outer(since, seq_len(width), "+") / width, 1)))
+  deaths <- by_band(function(a, b) (died_at >= a & died_at < b) * cohort(a, b, 1 / 2 / seen(b - a)))
   lived <- (pmin(bands$b, to) - bands$a) / (bands$b - bands$a)
   totals <- function(counts, rows, w) drop(w %*% counts[rows, , drop = FALSE])
   q <- function(rows, w) pmin(totals(deaths, rows, w) / totals(exposure, rows, w), 1)

@@ -6,33 +6,28 @@ from typing import Any
 
 import numpy as np
 
-from sae_bridge.analyses.mortality.births.indicators import INDICATORS, Indicator, parse_indicator
-from sae_bridge.analyses.mortality.births.records import Births, records_of
-from sae_bridge.analyses.mortality.rates.exposure import age_cuts
+from sae_bridge.analyses.mortality.births.indicators import (
+    INDICATORS,
+    Indicator,
+    parse_indicator,
+    parse_indicators,
+)
+from sae_bridge.analyses.mortality.births.records import Births, january, records_of, year_of
 from sae_bridge.analyses.mortality.rates.keywords import MORTALITY
 from sae_bridge.analyses.mortality.rates.measure import ChildMortality, Period
+from sae_bridge.analyses.mortality.rates.risk import age_cuts
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.estimators.options import DomainOptions, one_or_two, shared_options
 from sae_bridge.notes import note
-from sae_bridge.options.option import several
 
 RISK_NAMES = {"life-table": "DHS life table", "km": "Kaplan–Meier", "ecdf": "share dead (Zaman's ecdf)"}
 _OTHER_ORIGIN = 600
-_MONTHS = [
-    "January",
-    "February",
-    "March",
-    "April",
-    "May",
-    "June",
-    "July",
-    "August",
-    "September",
-    "October",
-    "November",
-    "December",
-]
+# Not from the module calendar, whose names follow the locale.
+_MONTHS = (
+    *("January", "February", "March", "April", "May", "June"),
+    *("July", "August", "September", "October", "November", "December"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,14 +64,14 @@ class MortalityOptions(DomainOptions):
 
 
 def _month_code(month: str) -> int:
-    return 12 * (int(month[:4]) - 1900) + int(month[5:])
+    return int(january(int(month[:4]))) + int(month[5:]) - 1
 
 
 def years_of(first: int, last: int) -> str:
     """'2010–2015', from month codes. Small codes count from some other start than 1900, and give nothing."""
     if 0 <= last <= _OTHER_ORIGIN:
         return ""
-    return "–".join(dict.fromkeys(str(1900 + (int(code) - 1) // 12) for code in (first, last)))
+    return "–".join(dict.fromkeys(str(year_of(code)) for code in (first, last)))
 
 
 def as_surveys(births: object) -> tuple[Births, ...]:
@@ -96,9 +91,7 @@ def as_surveys(births: object) -> tuple[Births, ...]:
 def resolve_options(surveys: Sequence[Births], given: Mapping[str, Any]) -> MortalityOptions:
     """From the arguments of `mortality`, of which any may be left out."""
     given = {name: row.default for name, row in MORTALITY.items()} | dict(given)
-    indicators = tuple(dict.fromkeys(parse_indicator(value) for value in several(given["indicator"])))
-    if not indicators:
-        raise InputError("Give at least one indicator, such as 'imr'.")
+    indicators = parse_indicators(given["indicator"])
     surveys, shared = shared_options(surveys, given, METHODS)
     risk, period = _risk_and_period(surveys, indicators, given["risk"], given["period"])
     at_ages = any(indicator.name not in INDICATORS for indicator in indicators)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicator
 from sae_bridge.analyses.mortality.births.records import Births
-from sae_bridge.analyses.mortality.rates.exposure import DHS_CUTS
+from sae_bridge.analyses.mortality.rates.risk import DHS_CUTS
 from sae_bridge.analyses.mortality.trend.agreement import agreement, disagreements, in_dispute
 from sae_bridge.analyses.mortality.trend.direct import DirectRates
 from sae_bridge.analyses.mortality.trend.inputs import prepare

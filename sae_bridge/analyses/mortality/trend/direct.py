@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
-from sae_bridge.analyses.mortality.rates.exposure import exposure
+from sae_bridge.analyses.mortality.births.records import january
+from sae_bridge.analyses.mortality.rates.risk import exposure
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
-from sae_bridge.analyses.mortality.trend.person_time import RECALL, january
+from sae_bridge.analyses.mortality.trend.person_time import RECALL
 from sae_bridge.estimators.effective_size import away_from_zero
 from sae_bridge.estimators.measure import Contributions
 from sae_bridge.estimators.occasions import Groupings, Occasion, SizedEstimate

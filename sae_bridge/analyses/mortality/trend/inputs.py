@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.mortality.births.records import Births, records_of
-from sae_bridge.analyses.mortality.trend.person_time import year_of
+from sae_bridge.analyses.mortality.births.records import Births, records_of, year_of
 from sae_bridge.areas.keyed import Areas
 from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.inputs.areas import areas_of

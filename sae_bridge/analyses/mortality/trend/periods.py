@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
+from sae_bridge.analyses.mortality.births.records import year_of
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
-from sae_bridge.analyses.mortality.trend.person_time import CUTS, RECALL, PersonTime, year_of
+from sae_bridge.analyses.mortality.trend.person_time import CUTS, RECALL, PersonTime
 from sae_bridge.errors import InputError
 from sae_bridge.flags import Flag
 from sae_bridge.notes import note

@@ -10,21 +10,13 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from sae_bridge.analyses.mortality.births.records import january, year_of
 from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.numeric.arrays import Bools, Floats, Ints, pairs
 
 CUTS = (0, 1, 12, 24, 36, 48, 60)
 # Further back, a survey misses the children of mothers who are now too old for it.
 RECALL = 20
-
-
-def january(year: Ints | int) -> Ints:
-    """Its month code."""
-    return 12 * (np.asarray(year) - 1900) + 1
-
-
-def year_of(month: Ints | int) -> Ints:
-    return 1900 + (np.asarray(month) - 1) // 12
 
 
 def death_limits(death_from: Floats, death_to: Floats, age: Ints) -> tuple[Floats, Floats]:

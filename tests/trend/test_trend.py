@@ -167,6 +167,21 @@ def test_benchmarking_removes_the_towns_bias_and_adds_no_noise():
     assert np.diff(np.log(nation), 2).std() < 0.3 * np.diff(np.log(direct), 2).std()
 
 
+def test_an_age_group_without_deaths_keeps_an_honest_upper_limit():
+    frame = sb.simulate_country(districts=2, regions=1, births=500, clusters=30, history=10).newer
+    births, options = sb.read_births(frame[~(frame["b7"] >= 12)]), {"years": (2012, 2021), "step": 10}
+    plain, nation = (sb.mortality_trend(births, "cmr", benchmark=to, **options) for to in ("none", "nation"))
+    assert nation.overall["upper"].item() == pytest.approx(plain.overall["upper"].item(), rel=0.3)
+    assert any("at all ages together" in note for note in nation.notes)
+
+
+def test_surveys_of_one_cluster_do_not_disagree_for_want_of_a_variance(history):
+    surveys = [sb.read_births(frame.assign(v021=1, v022=1)) for frame in (history.older, history.newer)]
+    alone = [sb.read_births(frame, cluster=False, stratum=False) for frame in (history.older, history.newer)]
+    found, expected = (sb.mortality_trend(each, method="direct").agreement for each in (surveys, alone))
+    assert found["upper"].item() == pytest.approx(expected["upper"].item(), rel=1e-3)
+
+
 def test_benchmarks_by_region_and_to_outside_rates(history):
     births, years = history.births[1:], (2010, 2019)
     direct = sb.mortality_trend(births, years=years, method="direct", step=10).regions

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sae_bridge.errors import counted
 from sae_bridge.numeric.arrays import Ints
@@ -47,6 +48,6 @@ def january(year: Ints | int) -> Ints:
     return 12 * (np.asarray(year) - 1900) + 1
 
 
-def year_of(month: Ints | float) -> Ints:
+def year_of(month: ArrayLike) -> Ints:
     """The calendar year of a month code."""
     return 1900 + ((np.asarray(month) - 1) // 12).astype(np.intp)

@@ -3,13 +3,12 @@
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicator
+from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicators
 from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates.risk import DHS_CUTS
-from sae_bridge.analyses.mortality.trend.agreement import agreement, disagreements, in_dispute
+from sae_bridge.analyses.mortality.trend.agreement import agreement, in_dispute
 from sae_bridge.analyses.mortality.trend.direct import DirectRates
 from sae_bridge.analyses.mortality.trend.inputs import prepare
 from sae_bridge.analyses.mortality.trend.keywords import TrendMethod
@@ -21,10 +20,8 @@ from sae_bridge.analyses.mortality.trend.tables import SCOPES, Tables
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.options import note_unused
 from sae_bridge.notes import note, noted
-from sae_bridge.options.option import several
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
-from sae_bridge.survey.design import Sandwich
 
 
 @public
@@ -65,19 +62,15 @@ def mortality_trend(
         note_unused(**given, benchmark=not default)
         outside = dict.fromkeys(outside)
     inputs = prepare(births, areas, **outside)
-    span = timeline(
-        inputs, indicators, None if years is None else list(years), step or (1 if smoothed else 5)
-    )
+    span = timeline(inputs, indicators, years, step or (1 if smoothed else 5))
 
-    direct, weight = DirectRates(inputs, level), inputs.sample.weight
-    sandwich = Sandwich(direct.apart.design, slice(None), weight, np.arange(len(weight)))
-    compared = agreement(span.time, sandwich, inputs.names, level)
-    note(*disagreements(compared))
+    direct = DirectRates(inputs, level)
+    compared = agreement(span.time, direct)
     tables = Tables(inputs, span, direct, in_dispute(compared, span.periods))
     smoothing, projection = None, pd.DataFrame()
     if smoothed:
         options = {"benchmark": benchmark, "sizes": sizes, "seed": seed, "progress": progress}
-        smoothing = smooth(inputs, span, direct.apart, sandwich, indicator=indicators[0], **options)
+        smoothing = smooth(span, direct, indicator=indicators[0], **options)
         parts = [tables.of_smoothed(each, smoothing.series, smoothing.shocks) for each in indicators]
         projection = pd.concat(
             [tables.projection(each, smoothing.series) for each in indicators], ignore_index=True
@@ -111,17 +104,15 @@ def mortality_trend(
         level=level,
         notes=noted(),
         call=call,
-        _indicators=tuple(indicators),
+        _indicators=indicators,
         _inputs=inputs,
         _last_observed=span.last_observed,
         _smoothing=smoothing,
     )
 
 
-def _indicators(given: Any, smoothed: bool) -> list[Indicator]:
-    indicators = list(dict.fromkeys(map(parse_indicator, several(given))))
-    if not indicators:
-        raise InputError("Give at least one indicator, such as 'u5mr'.")
+def _indicators(given: Any, smoothed: bool) -> tuple[Indicator, ...]:
+    indicators = parse_indicators(given)
     for indicator in indicators:
         if indicator.end > CUTS[-1]:
             raise InputError(

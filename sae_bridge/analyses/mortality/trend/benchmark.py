@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
+from sae_bridge.analyses.mortality.trend.direct import DirectRates
 from sae_bridge.analyses.mortality.trend.model import AGE_GROUPS, Hazards
 from sae_bridge.analyses.mortality.trend.person_time import PersonTime
 from sae_bridge.analyses.mortality.trend.series import Series
@@ -19,67 +20,55 @@ from sae_bridge.errors import InputError, listing
 from sae_bridge.files import tables
 from sae_bridge.mixed.draws import benchmark_shift, posterior_summary
 from sae_bridge.numeric.arrays import Bools, Floats, divide
-from sae_bridge.survey.design import Sandwich
 
-FEWEST_DEATHS = 25
-# In deaths. It keeps a scale finite where an age group has no death.
+# In deaths. It keeps the slope finite where all the deaths are in one year.
 _RIDGE = 0.1
 _NEWTON_STEPS = 8
 
 
 class Benchmark:
+    """Scales the drawn hazards, in place, until each draw implies the surveys' weighted deaths.
+
+    Weights act only within an area, so the model's level is that of the sample, where towns may count too
+    much. The log of the scale is a straight line in time, which takes up none of the direct series' noise.
+    """
+
     def __init__(
-        self, hazards: Hazards, time: PersonTime, sandwich: Sandwich, rng: np.random.Generator
+        self, hazards: Hazards, time: PersonTime, direct: DirectRates, rng: np.random.Generator
     ) -> None:
-        self.hazards, self.time, self.sandwich, self.rng = hazards, time, sandwich, rng
+        self.hazards, self.time, self.direct, self.rng = hazards, time, direct, rng
         self.totals = time.totals(time.sample.area, len(hazards.relative))
-        self._died = time.by_child(np.ones(time.shape), np.zeros(time.shape))
+        # Unweighted deaths [area, age group].
+        unweighted = time.totals(time.sample.area, len(hazards.relative), np.ones(len(time.pattern)))
+        self.deaths = unweighted[0].sum(axis=1) @ np.eye(AGE_GROUPS)[hazards.group]
         # Past the data the line is level, so that it adds nothing to a projection's trend.
         self._decades = (np.minimum(hazards.years, time.years[-1]) - time.years.mean()) / 10
 
-    def to_direct(self, areas: Bools, *, by_age: bool) -> bool:
-        """Scale these areas together, perhaps with a level for each age group. False if deaths are few."""
-        time, hazards, children = self.time, self.hazards, areas[self.time.sample.area]
-        if self._died[children].sum() < FEWEST_DEATHS:
-            return False
+    def to_direct(self, areas: Bools, *, by_age: bool) -> None:
+        """Scale these areas together, with one level or with a level for each age group."""
+        time, hazards = self.time, self.hazards
         levels = np.eye(AGE_GROUPS) if by_age else np.ones((AGE_GROUPS, 1))
+        # [year, band, term]: the levels, and then the slope.
         terms = np.empty((*time.shape, levels.shape[1] + 1))
         terms[..., :-1], terms[..., -1] = levels[hazards.group], self._decades[: len(time.years), None]
         deaths, months = self.totals[:, areas].sum(axis=1)
-        basis, expected = terms.reshape(deaths.size, -1), self._expected(areas).reshape(deaths.size, -1)
-        products = (basis[:, :, None] * basis[:, None]).reshape(deaths.size, -1)
-
-        # Poisson regression on the terms, for all draws at once.
-        scale, ridge = np.zeros((expected.shape[1], basis.shape[1])), _RIDGE * np.eye(basis.shape[1])
-        for _ in range(_NEWTON_STEPS):
-            fitted = expected.T * np.exp(scale @ basis.T)
-            information = (fitted @ products).reshape(-1, *ridge.shape) + ridge
-            score = (deaths.ravel() - fitted) @ basis - _RIDGE * scale
-            step = np.linalg.solve(information, score[:, :, None])[:, :, 0]
-            scale += np.clip(step, -1, 1)
-            if np.abs(step).max() < 1e-4:
-                break
+        expected = self._expected(areas).reshape(deaths.size, -1)
+        scale, information = _poisson_fits(deaths.ravel(), expected, terms.reshape(deaths.size, -1))
 
         # Each draw now matches the direct estimates, so their sampling error is added to it.
-        residuals = time.by_child(terms, -terms * divide(deaths, months)[:, :, None]) * children[:, None]
-        weight = time.sample.weight[children]
-        alone = (information.mean(axis=0) - ridge) * (weight @ weight) / weight.sum()
-        excess, axes = np.linalg.eigh(self.sandwich.covariance(residuals) - alone)
-        values, axes = np.linalg.eigh(alone + (axes * np.maximum(excess, 0)) @ axes.T)
+        scores = time.by_child(terms, -terms * divide(deaths, months)[:, :, None])
+        values, axes = np.linalg.eigh(self.direct.covariance(scores * areas[time.sample.area, None]))
         root = (axes * np.sqrt(np.maximum(values, 0))) @ axes.T
-        errors = self.rng.standard_normal((len(scale) // 2, len(root))) @ root
-        errors = np.linalg.solve(information.mean(axis=0), np.vstack([errors, -errors]).T)
-        scale = (
-            scale.T
-            + errors
-            - errors.var(axis=1, keepdims=True) / 2 * (np.arange(len(root)) < len(root) - 1)[:, None]
-        )
+        errors = self.rng.standard_normal((scale.shape[1] // 2, len(root))) @ root
+        errors = np.linalg.solve(information, np.vstack([errors, -errors]).T)
+        scale += errors
+        # E exp(error) = exp(variance / 2), which would raise the mean rates.
+        scale[:-1] -= errors[:-1].var(axis=1, keepdims=True) / 2
 
         line = np.exp(self._decades[:, None] * scale[-1]).astype(np.float32)
         hazards.pattern[areas] *= np.exp(levels @ scale[:-1]).astype(np.float32)
         for area in np.flatnonzero(areas):
             hazards.relative[area] *= line
-        return True
 
     def _expected(self, areas: Bools) -> Floats:
         """The deaths that each draw implies for the weighted months of these areas: [year, band, draw]."""
@@ -90,6 +79,24 @@ class Benchmark:
                 own = hazards.relative[areas, year][:, None] * pattern
             found[year, band] = months[:, year, band] @ own[:, hazards.group[band]] * hazards.base[year, band]
         return found
+
+
+def _poisson_fits(deaths: Floats, expected: Floats, terms: Floats) -> tuple[Floats, Floats]:
+    """For each draw of `expected` [cell, draw], the Poisson regression of the deaths on `terms` [cell, term].
+
+    Returns the coefficients [term, draw], and the draws' mean information.
+    """
+    products = (terms[:, :, None] * terms[:, None]).reshape(len(terms), -1)
+    beta, ridge = np.zeros((expected.shape[1], terms.shape[1])), _RIDGE * np.eye(terms.shape[1])
+    for _ in range(_NEWTON_STEPS):
+        fitted = expected.T * np.exp(beta @ terms.T)
+        information = (fitted @ products).reshape(-1, *ridge.shape) + ridge
+        score = (deaths - fitted) @ terms - _RIDGE * beta
+        step = np.linalg.solve(information, score[:, :, None])[:, :, 0]
+        beta += np.clip(step, -1, 1)
+        if np.abs(step).max() < 1e-4:
+            break
+    return beta.T, information.mean(axis=0)
 
 
 def outside_rates(given: Any) -> pd.Series:

@@ -14,14 +14,15 @@ from sae_bridge.analyses.mortality.trend.person_time import RECALL
 from sae_bridge.estimators.effective_size import away_from_zero
 from sae_bridge.estimators.measure import Contributions
 from sae_bridge.estimators.occasions import Groupings, Occasion, SizedEstimate
+from sae_bridge.mixed.draws import Columns
 from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.numeric.intervals import wilson_limits
-from sae_bridge.survey.design import Subsample
-
-Columns = dict[str, np.ndarray]
+from sae_bridge.survey.design import Sandwich, Subsample
 
 
 class DirectRates:
+    """The design-based side of a trend. In `apart` each survey is a sample of its own."""
+
     def __init__(self, inputs: Inputs, level: float) -> None:
         self.inputs, self.level = inputs, level
         self.apart = Groupings(inputs.sample, inputs.geography)
@@ -30,6 +31,18 @@ class DirectRates:
     def _pooled(self) -> Groupings:
         sample = self.inputs.sample
         return Groupings(replace(sample, draw=0 * sample.draw, draws=1), self.inputs.geography)
+
+    def covariance(self, scores: Floats) -> Floats:
+        """The design's covariance of the weighted totals of `scores` [child, variable].
+
+        As for a direct rate, the design effect is at least 1, since a few clusters may agree by chance.
+        """
+        weight = self.inputs.sample.weight
+        weighted = weight[:, None] * scores
+        unclustered = weighted.T @ weighted
+        sandwich = Sandwich(self.apart.design, slice(None), weight, np.arange(len(weight)))
+        excess, axes = np.linalg.eigh(sandwich.covariance(scores) - unclustered)
+        return unclustered + (axes * np.maximum(excess, 0)) @ axes.T
 
     def by_period(self, indicator: Indicator, periods: Ints, scopes: list[str]) -> dict[str, Columns]:
         """Columns [unit, period] for each scope: "area", "region" or "whole"."""

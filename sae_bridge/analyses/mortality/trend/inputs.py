@@ -49,17 +49,15 @@ class Inputs:
     @property
     def fieldwork(self) -> np.ndarray:
         """Each survey's mean month of interview."""
-        return np.bincount(self.sample.draw, self.sample.variables["interview"]) / np.bincount(
-            self.sample.draw
-        )
+        survey, interview = self.sample.draw, self.sample.variables["interview"]
+        return np.bincount(survey, interview) / np.bincount(survey)
 
     @property
     def births(self) -> Ints:
         """[survey, area]."""
-        shape = (len(self.surveys), len(self.areas))
-        return np.bincount(self.sample.draw * shape[1] + self.sample.area, minlength=np.prod(shape)).reshape(
-            shape
-        )
+        surveys, areas = len(self.surveys), len(self.areas)
+        cell = self.sample.draw * areas + self.sample.area
+        return np.bincount(cell, minlength=surveys * areas).reshape(surveys, areas)
 
 
 def prepare(births: object, areas: Any, *, covariates: Any, **outside: Any) -> Inputs:
@@ -126,7 +124,7 @@ def _in_order(births: object) -> list[Births]:
     surveys.sort(key=lambda survey: records_of(survey)["interview"].mean())
     if len({survey.name for survey in surveys}) == len(surveys):
         return surveys
-    years = [int(year_of(int(records_of(survey)["interview"].median()))) for survey in surveys]
+    years = [int(year_of(records_of(survey)["interview"].median())) for survey in surveys]
     return [
         replace(survey, name=f"survey {k} ({year})")
         for k, (survey, year) in enumerate(zip(surveys, years, strict=True), 1)

@@ -65,10 +65,9 @@ class Shock:
     probability: float
 
     def column(self, area: Ints, year: Ints) -> Floats:
-        hit = (year >= self.year if self.lasting else year == self.year) & (
-            self.areas is None or self.areas[area]
-        )
-        return np.sqrt(self.probability) * hit
+        """The shock's column of the design, whose prior variance is in proportion to its probability."""
+        hit = year >= self.year if self.lasting else year == self.year
+        return np.sqrt(self.probability) * (hit if self.areas is None else hit & self.areas[area])
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +128,7 @@ class HazardModel:
             self.units["region"] = geography.region
         if geography.areas > 1:
             self.units["area"] = np.arange(geography.areas)
+        # The levels of one unit form a group, which the sparse Cholesky factor eliminates together.
         groups: dict[str, Ints] = {}
         for k, (name, unit) in enumerate(self.units.items()):
             count, own = unit.max() + 1, unit[area]
@@ -206,6 +206,7 @@ class HazardModel:
         time, span, draws = self.decades(years)[:, None], len(self.years), drawn["level"].shape[1]
 
         def series(name: str, step_sd: float, last: float = 0, before_last: float = 0) -> Floats:
+            """x(t) = last·x(t − 1) + before_last·x(t − 2) + a normal step, in opposite pairs."""
             known = drawn[name].reshape(-1, span, draws)
             steps = step_sd * rng.standard_normal((len(known), len(years) - span, draws // 2))
             found = np.concatenate([known, np.concatenate([steps, -steps], axis=2)], axis=1)
@@ -225,9 +226,8 @@ class HazardModel:
         pattern = np.zeros((self.geography.areas, AGE_GROUPS, draws))
         for name, unit in self.units.items():
             own = series(f"{name} wander", sd[f"{name} wander"] * np.sqrt(1 - rho**2), rho)
-            own += (drawn[name] + drawn.get(f"{name} spatial", 0))[:, None] + drawn[f"{name} slope"][
-                :, None
-            ] * time
+            level = drawn[name] + drawn.get(f"{name} spatial", 0)
+            own += level[:, None] + drawn[f"{name} slope"][:, None] * time
             relative += own[unit]
             pattern += drawn[f"{name} age"].reshape(-1, AGE_GROUPS, draws)[unit]
         if self.shocks:

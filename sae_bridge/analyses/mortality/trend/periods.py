@@ -1,5 +1,6 @@
 """Which years the surveys cover, which are reported, and what is wrong with each."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,14 +50,17 @@ class Timeline:
         }
 
 
-def timeline(inputs: Inputs, indicators: list[Indicator], wanted: list[int] | None, step: int) -> Timeline:
+def timeline(
+    inputs: Inputs, indicators: Sequence[Indicator], wanted: Sequence[int] | None, step: int
+) -> Timeline:
     """A survey gives the years within its recall, and earlier ones that are wanted if no other does."""
     sample = inputs.sample
     birth, interview = sample.variables["birth"], sample.variables["interview"]
-    last, reach = int(year_of(interview.max() - 1)), year_of(inputs.fieldwork.astype(int)) - RECALL
+    last, reach = int(year_of(interview.max() - 1)), year_of(inputs.fieldwork) - RECALL
     first = max(year_of(birth.min()), reach.min() if wanted is None else min(reach.min(), wanted[0]))
     years = np.arange(min(int(first), last + 1 - _FEWEST_YEARS), last + 1)
 
+    # [survey, year], for `within` and `used`.
     born = np.array([year_of(birth[sample.draw == survey].min()) for survey in range(sample.draws)])
     within = (np.maximum(reach, born)[:, None] <= years) & (years <= reach[:, None] + RECALL)
     recalled = within.any(axis=0)
@@ -74,7 +78,9 @@ def timeline(inputs: Inputs, indicators: list[Indicator], wanted: list[int] | No
     complete = np.all([_exposed(time, indicator).all(axis=1) for indicator in indicators], axis=0)
     if wanted is None:
         start = years[complete.argmax()] if complete.sum() >= _FEWEST_YEARS else years[0]
-        wanted = [start + (last + 1 - start) % step * (start + step <= last + 1), last]
+        # Whole steps, counted back from the last year.
+        spare = (last + 1 - start) % step if start + step <= last + 1 else 0
+        wanted = [start + spare, last]
     elif wanted[1] < years[0]:
         raise InputError(
             f"years={tuple(wanted)} ends before the first birth in the surveys, which cover "
@@ -93,7 +99,7 @@ def timeline(inputs: Inputs, indicators: list[Indicator], wanted: list[int] | No
 def _exposed(time: PersonTime, indicator: Indicator) -> Bools:
     """[year, band], for the bands that the indicator needs."""
     cuts: Floats = time.cuts
-    needed = (cuts[:-1] < indicator.end) & (cuts[1:] > indicator.start * indicator.conditional)
+    needed = (cuts[:-1] < indicator.end) & (cuts[1:] > (indicator.start if indicator.conditional else 0))
     return time.by_survey[1].any(axis=0)[:, needed]
 
 

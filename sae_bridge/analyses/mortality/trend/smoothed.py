@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.special import expit
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
-from sae_bridge.analyses.mortality.trend.benchmark import FEWEST_DEATHS, Benchmark, outside_rates, to_outside
+from sae_bridge.analyses.mortality.trend.benchmark import Benchmark, outside_rates, to_outside
+from sae_bridge.analyses.mortality.trend.direct import DirectRates
 from sae_bridge.analyses.mortality.trend.effective_counts import Counts, effective_counts
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.model import HazardModel, Shock
@@ -18,17 +19,18 @@ from sae_bridge.analyses.mortality.trend.person_time import PersonTime
 from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.analyses.mortality.trend.shocks import find_shocks, likely_shocks
 from sae_bridge.errors import InputError, check_choice, listing
-from sae_bridge.estimators.occasions import Groupings
+from sae_bridge.estimators.inputs.population import area_sizes
 from sae_bridge.mixed.draws import shares_within
 from sae_bridge.mixed.posterior import Posterior
 from sae_bridge.notes import doubt, note
 from sae_bridge.numeric.arrays import Floats, Ints
+from sae_bridge.options.estimators import BENCHMARKS
 from sae_bridge.progress import progress_bar
-from sae_bridge.survey.design import Sandwich
 
 # Sustainable Development Goal 3.2 is to be met by then.
 TARGET_YEAR = 2030
-_BENCHMARKS = ("nation", "region", "none")
+# A place with fewer deaths is not benchmarked, and an age group with fewer gets no level of its own.
+_FEWEST_DEATHS, _FEWEST_AT_AN_AGE = 25, 10
 # A fit with fewer areas × years than this takes about a second, and needs no bar.
 _QUICK = 2000
 # Among more regions than this, each has too few deaths to show a shock.
@@ -51,10 +53,8 @@ class Smoothing:
 
 
 def smooth(
-    inputs: Inputs,
     timeline: Timeline,
-    by: Groupings,
-    sandwich: Sandwich,
+    direct: DirectRates,
     *,
     indicator: Indicator,
     benchmark: Any,
@@ -63,11 +63,12 @@ def smooth(
     progress: bool | None,
 ) -> Smoothing:
     """`indicator` is the one that outside rates are of."""
+    inputs = direct.inputs
     time, geography = timeline.time, inputs.geography
     outside = _outside(benchmark, inputs)
     shares = _shares(inputs, sizes)
-    counts, weight, clustering = effective_counts(time, by)
-    if (deaths := counts.deaths.sum()) < FEWEST_DEATHS:
+    counts, weight, clustering = effective_counts(time, direct.apart)
+    if (deaths := counts.deaths.sum()) < _FEWEST_DEATHS:
         if deaths == 0:
             raise InputError(
                 "No child of these surveys died before age five in their years, so there is no trend to fit."
@@ -96,7 +97,7 @@ def smooth(
             "those rates'."
         )
     elif benchmark != "none":
-        _to_direct(Benchmark(hazards, time, sandwich, rng), inputs, benchmark)
+        _to_direct(Benchmark(hazards, time, direct, rng), inputs, benchmark)
     theta = dict(zip([*model.names, "rho"], map(float, posterior.mode.theta), strict=False))
     terms = _terms(model, posterior, inputs, clustering)
     return Smoothing(
@@ -119,8 +120,8 @@ def _note_shock(shocks: list[Shock], names: list[str], unit: Ints) -> None:
 
 
 def _outside(benchmark: Any, inputs: Inputs) -> pd.Series | None:
-    if isinstance(benchmark, str) and (benchmark in _BENCHMARKS or not os.path.splitext(benchmark)[1]):
-        check_choice("benchmark", benchmark, _BENCHMARKS)
+    if isinstance(benchmark, str) and (benchmark in BENCHMARKS or not os.path.splitext(benchmark)[1]):
+        check_choice("benchmark", benchmark, BENCHMARKS)
         if benchmark == "region" and not inputs.regions:
             raise InputError(
                 "benchmark='region' needs regions. Give region= to read_births, or list them in areas."
@@ -128,54 +129,46 @@ def _outside(benchmark: Any, inputs: Inputs) -> pd.Series | None:
         return None
     if not isinstance(benchmark, str | os.PathLike | dict | pd.Series | pd.DataFrame):
         raise InputError(
-            f"benchmark={benchmark!r} must be {listing(map(repr, _BENCHMARKS))}, or national rates by year, "
+            f"benchmark={benchmark!r} must be {listing(map(repr, BENCHMARKS))}, or national rates by year, "
             "such as {2000: 0.11, 2019: 0.06}."
         )
     return outside_rates(benchmark)
 
 
 def _to_direct(benchmark: Benchmark, inputs: Inputs, scope: str) -> None:
-    region = inputs.geography.region
-    if not benchmark.to_direct(region >= 0, by_age=True):
-        note(f"The trend is not benchmarked, as the surveys have under {FEWEST_DEATHS} deaths.")
+    region, deaths = inputs.geography.region, benchmark.deaths
+    if deaths.sum() < _FEWEST_DEATHS:
+        note(f"The trend is not benchmarked, as the surveys have under {_FEWEST_DEATHS} deaths.")
         return
+    by_age = bool(deaths.sum(axis=0).min() >= _FEWEST_AT_AN_AGE)
+    benchmark.to_direct(region >= 0, by_age=by_age)
+    ages = "in each age group" if by_age else f"at all ages together, as one has under {_FEWEST_AT_AN_AGE}"
     note(
-        "The rates are benchmarked to the weighted deaths of the whole sample: in each age group, and in "
-        "their straight-line trend, but not year by year."
+        f"The rates are benchmarked to the weighted deaths of the whole sample: {ages}, and in their "
+        "straight-line trend, but not year by year."
     )
     if scope == "region":
-        left = [
-            name
-            for k, name in enumerate(inputs.regions)
-            if not benchmark.to_direct(region == k, by_age=False)
-        ]
+        enough = np.bincount(region, deaths.sum(axis=1)) >= _FEWEST_DEATHS
+        for code in np.flatnonzero(enough):
+            benchmark.to_direct(region == code, by_age=False)
+        left = listing(np.array(inputs.regions)[~enough])
         note(
             "Each region's level and straight-line trend are then benchmarked to its own"
-            + (f", but for those with under {FEWEST_DEATHS} deaths: {listing(left)}." if left else ".")
+            + (f", but for those with under {_FEWEST_DEATHS} deaths: {left}." if left else ".")
         )
 
 
 def _shares(inputs: Inputs, sizes: Any) -> dict[str, Floats]:
-    names, sample = list(inputs.areas["area"]), inputs.sample
-    if sizes is None:
+    """For each scope, the weights [unit, area] that add the areas up."""
+    names, sample = inputs.known.names, inputs.sample
+    if sizes is not None:
+        births = area_sizes(sizes, inputs.surveys, inputs.known)
+    else:
         births = np.bincount(sample.area, sample.weight, len(names))
         if len(names) > 1:
-            note(
-                "Areas are added up by their weighted births in the surveys"
-                + (
-                    ", so the unsampled ones count for nothing. Give sizes to include them."
-                    if 0 in births
-                    else "."
-                )
-            )
-    else:
-        titles = ("births", "size", "sizes", "population")
-        births = inputs.known.numbers(sizes, "sizes", titles)
-        if not (np.isfinite(births).all() and births.min() >= 0 and births.max() > 0):
-            raise InputError(
-                "sizes are numbers of births: none may be negative or infinite, and not all may be 0."
-            )
-
+            unsampled = ", so the unsampled ones count for nothing. Give sizes to include them"
+            ending = unsampled if 0 in births else ""
+            note(f"Areas are added up by their weighted births in the surveys{ending}.")
     groups = {"region": inputs.geography.region} if inputs.regions else {}
     groups["whole"] = np.zeros(len(names), int)
     return {scope: shares_within(group, births).toarray() for scope, group in groups.items()}

@@ -85,11 +85,13 @@ class Tables:
         target = SDG_TARGETS.get(indicator.name, np.nan)
 
         def summary(draws: np.ndarray) -> Columns:
-            met = (draws <= target).mean(axis=-1) + 0 * target
-            return posterior_summary(draws, self.direct.level) | {
-                "target": target + 0 * met,
-                "probability_met": met,
-            }
+            met = (
+                (draws <= target).mean(axis=-1)
+                if indicator.name in SDG_TARGETS
+                else np.full(draws.shape[:-1], np.nan)
+            )
+            goal = {"target": np.full(met.shape, target), "probability_met": met}
+            return posterior_summary(draws, self.direct.level) | goal
 
         parts = []
         for scope, columns in series.summarise(indicator, np.full((1, 2), TARGET_YEAR), summary).items():
@@ -107,19 +109,17 @@ class Tables:
         return pd.concat(parts, ignore_index=True)
 
     def names(self, scope: str) -> list[str]:
-        return {"area": list(self.inputs.areas["area"]), "region": self.inputs.regions, "whole": ["overall"]}[
-            scope
-        ]
+        names = {"area": self.inputs.known.names, "region": self.inputs.regions, "whole": ["overall"]}
+        return names[scope]
 
     def _sum(self, scope: str, by_area: np.ndarray) -> np.ndarray:
-        region = self.inputs.geography.region
+        """From [area, column] to [unit, column]."""
         if scope == "area":
             return by_area
-        return (
-            ((region if scope == "region" else 0 * region) == np.arange(len(self.names(scope)))[:, None])
-            * 1
-            @ by_area
-        )
+        if scope == "whole":
+            return by_area.sum(axis=0, keepdims=True)
+        geography = self.inputs.geography
+        return np.eye(geography.regions)[geography.region].T @ by_area
 
     def _sample_flags(self, scope: str) -> dict[Flag, Bools]:
         seen = self._sum(scope, self.inputs.births.T) > 0
@@ -145,9 +145,8 @@ class Tables:
         own = self.direct.by_period(indicator, fives, ["area"])["area"]
         mean = series.summarise(indicator, fives, lambda draws: {"mean": draws.mean(axis=-1)})["area"]["mean"]
         middle = periods.sum(axis=1) // 2
-        return ((mean < own["lower"]) | (mean > own["upper"])) @ (
-            (fives[:, :1] <= middle) & (middle <= fives[:, 1:])
-        )
+        outside = (mean < own["lower"]) | (mean > own["upper"])
+        return outside @ ((fives[:, :1] <= middle) & (middle <= fives[:, 1:]))
 
     def _table(
         self,
@@ -160,17 +159,13 @@ class Tables:
     ) -> pd.DataFrame:
         periods: Ints = self.timeline.periods
         names, of_years, sample = self.names(scope), self.timeline.flags(indicator), self._sample_flags(scope)
+        begun = periods[:, 0] <= self.timeline.last_observed
         if not projects:
-            future, begun = of_years.pop(PROJECTION), periods[:, 0] <= self.timeline.last_observed
+            future = of_years.pop(PROJECTION)
             of_years[NO_EXPOSURE] |= future & ~begun
             of_years[SOME_EXPOSURE] |= future & begun
         cv = coefficient_of_variation(columns["se"], columns["estimate"])
-        lacking = (
-            ~exposed
-            & ~sample[NOT_SAMPLED]
-            & ~of_years[NO_EXPOSURE]
-            & (periods[:, 0] <= self.timeline.last_observed)
-        )
+        lacking = ~exposed & ~sample[NOT_SAMPLED] & ~of_years[NO_EXPOSURE] & begun
         flags = of_years | sample | {NO_OWN_EXPOSURE: lacking} | flags | {HIGH_CV: cv > LARGEST_CV}
         flags[DISAGREE] = self.disputed & (scope == "whole")
 

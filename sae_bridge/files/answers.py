@@ -39,6 +39,11 @@ _HINTS = (
 )
 _SURE = re.compile(f"{MARKS}|{plain_letters(_WORDS)}")
 _HINT = re.compile(_HINTS)
+# The label of an age of 0 at an event that has not happened.
+_NEVER = re.compile(
+    r"(never|not) had (sex|intercourse)|never (married|in union)|jamais eu de (rapport|relation)"
+    r"|nunca (ha tenido|tuvo|teve) (relac|sexo)"
+)
 _RESERVED = re.compile(r"9+\d|8{2,}|7{2,}|6{3,}")
 # What questionnaires reserve: 7 to 9, the last numbers of each width, and repeated digits.
 _BARE_CODES = np.array(
@@ -66,6 +71,10 @@ def means_missing(text: object) -> bool:
     return any(sure) and all(known or _HINT.fullmatch(part) for known, part in zip(sure, parts, strict=True))
 
 
+def means_never(text: str, code: Any) -> bool:
+    return code == 0 and _NEVER.search(_words(text)) is not None
+
+
 def unanswered_codes(values: np.ndarray, known: Mapping[str, Any]) -> dict[str, Any]:
     """Of a column's labels and their codes, those in use that are no answer.
 
@@ -86,7 +95,7 @@ def unanswered_codes(values: np.ndarray, known: Mapping[str, Any]) -> dict[str, 
             return False
         reserved = _RESERVED.fullmatch(digits.lstrip("-").replace(".", "")) is not None
         if code < low:
-            return code < 0 and (low >= 0 or reserved)
+            return means_never(text, code) or (code < 0 and (low >= 0 or reserved))
         return code > high and (reserved or code > max(3 * abs(high), 100))
 
     return {
@@ -106,18 +115,19 @@ def is_no_answer(text: str, code: Any) -> bool:
 
 def likely_codes(values: np.ndarray) -> list[float]:
     """The values that look like unlabelled codes for no answer: 99 or its kin, set apart from the others."""
-    ends = np.array([np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)])
-    nines = any(
-        np.count_nonzero(values == 10**width - 1) >= 5 for width in range(5, 11) if 10**width <= ends[1]
+    distinct, counts = np.unique(
+        values[np.isfinite(values) & (values == np.rint(values))], return_counts=True
     )
-    if not (_is_reserved(ends).any() or ends[0] == -1 or ends[0] in _ANNOTATIONS or nines):
+    ends = np.array([np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)])
+    heaps = _is_reserved(distinct[counts >= 5]).any()
+    if not (heaps or _is_reserved(ends).any() or (ends[0] < 0 and ends[0] in distinct)):
         return []
-    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if counts.sum() < np.isfinite(values).sum():
+        distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     reserved = _is_reserved(distinct)
     found = np.isin(distinct, _ANNOTATIONS)
-    # People round to 100,000, so a larger heap just below it is a code, even among real values.
-    for place in np.flatnonzero(reserved & (distinct >= 99_999) & (distinct % 10 == 9) & (counts >= 5)):
-        found[place] = counts[place] > counts[distinct == distinct[place] + 1].sum()
+    for place in np.flatnonzero(reserved & (np.abs(distinct) >= 66) & (distinct % 1 == 0) & (counts >= 5)):
+        found[place] = _heap_among_values(place, distinct, counts, reserved)
     found |= _negative_codes(distinct, counts, reserved | found)
     if len(real := np.flatnonzero(~reserved & ~found)):
         for place in np.arange(real[-1] + 1, len(distinct)):
@@ -134,16 +144,42 @@ def _is_reserved(values: np.ndarray) -> np.ndarray:
     return np.isin(np.where(size < 10_000, np.minimum(size, 10_000).round(4), size), _BARE_CODES)
 
 
+def _heap_among_values(place: int, distinct: np.ndarray, counts: np.ndarray, reserved: np.ndarray) -> bool:
+    """People round to 10,000, and not to 9,999. Prices may end in 9, but then others nearby do so too."""
+    code, count = distinct[place], counts[place]
+    if code >= 99_999 and code % 10 == 9:
+        return bool(count > counts[distinct == code + 1].sum())
+    nearby = ~reserved & (distinct / code > 1 / 3) & (distinct / code < 3)
+    unrounded = counts[nearby & (distinct % 5 != 0)].max(initial=1)
+    inside = (nearby & (distinct / code > 1.1)).any() and abs(code) % 100 not in (94, 95, 96)
+    return bool(inside and count >= 10 and count > 5 * unrounded)
+
+
+def _counted_down(distinct: np.ndarray, counts: np.ndarray, reserved: np.ndarray) -> bool:
+    """Whether the negative values are all codes, as panel studies count them down from -1.
+
+    Real negative values run on through 0, and thin out towards the least of them.
+    """
+    negative = distinct < 0
+    codes, sizes, rest = distinct[negative], counts[negative], distinct[~negative & ~reserved]
+    if not len(rest) or len(codes) > 12 or ((codes % 1 != 0) | (codes < -100) & ~reserved[negative]).any():
+        return False
+    depth, hole = -codes[0], ~np.isin(codes + 1, distinct)
+    # A scale in steps, such as -10, -5, 0, 5, 10, has the same holes on both sides.
+    mirrored = (
+        np.isin(-codes, distinct) & ~np.isin(-codes - 1, distinct) & ((codes < -1) | (depth == rest[-1]))
+    )
+    if (hole & ~mirrored & (sizes >= 5)).any() or (reserved[negative].all() and depth > len(codes)):
+        return True
+    abrupt = sizes[0] >= max(5, sizes.max() / 2)
+    heaped = sizes.max() >= max(5, 3 * counts[(distinct > 0) & (distinct <= depth)].max(initial=0))
+    return bool(rest[-1] >= max(10, 5 * depth) and (abrupt or heaped))
+
+
 def _negative_codes(distinct: np.ndarray, counts: np.ndarray, reserved: np.ndarray) -> np.ndarray:
     negative = distinct < 0
-    rest = distinct[~reserved & ~np.isin(distinct, np.arange(-6, 0))]
-    if not negative.any() or not len(rest):
-        return np.zeros(len(distinct), bool)
-    # Panel studies count down from -1 to -9, and leave some out. A real scale has no hole.
-    holed = -distinct[0] > negative.sum() and distinct[0] <= -7
-    heaped = distinct[0] == -1 and counts[0] >= 5 and rest[-1] >= 10
-    if rest[0] >= 0 and (heaped or (holed and (reserved[negative].all() or counts[negative].min() >= 3))):
-        return negative
+    if not negative.any() or reserved.all() or _counted_down(distinct, counts, reserved):
+        return negative & ~reserved.all()
     rest = distinct[~reserved]
     reach = np.where(distinct > -10, 3, 1) * np.ptp(rest)
     return negative & reserved & (distinct < rest[0] - reach) & (len(rest) > 1)

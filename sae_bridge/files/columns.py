@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, counted, listing, suggestion
+from sae_bridge.errors import Ambiguous, InputError, counted, listing, suggestion
 from sae_bridge.files import cells
 from sae_bridge.files.answers import likely_codes, means_missing, unanswered_codes
 from sae_bridge.files.labelled import label
 from sae_bridge.files.spellings import one_spelling
 from sae_bridge.notes import note
+
+# Among a column's codes in `missing=`, this says that it has no others.
+ONLY = "only"
 
 
 class Table(NamedTuple):
@@ -74,9 +77,22 @@ def declared(table: Table, title: object) -> list[Any] | None:
     return table.frame.attrs.get("missing", {}).get(title)
 
 
+def vouched_for(table: Table, title: object) -> bool:
+    """Whether `missing=` says that the column's other values are all real."""
+    given = declared(table, title)
+    return given is not None and (not given or ONLY in given)
+
+
+def declaring(title: object, given: Sequence[Any]) -> str:
+    """`missing=` for one column, in Python and in a command."""
+    texts = [code if isinstance(code, str) else f"{code:.10g}" for code in given]
+    shown = [repr(code) if isinstance(code, str) else text for code, text in zip(given, texts, strict=True)]
+    return f'missing={{{title!r}: [{", ".join(shown)}]}} (--missing "{title}={",".join(texts)}")'
+
+
 def is_declared(table: Table, values: pd.Series) -> np.ndarray:
     """Which cells hold a code that `missing=` gave, as its number or as its label."""
-    if not (given := {label(code) for code in declared(table, values.name) or ()}):
+    if not (given := {label(code) for code in declared(table, values.name) or ()} - {ONLY}):
         return np.zeros(len(values), bool)
     known = codes(table, values)
     given |= {label(part) for pair in known.items() if given & set(map(label, pair)) for part in pair}
@@ -86,26 +102,33 @@ def is_declared(table: Table, values: pd.Series) -> np.ndarray:
     return np.array([*(text in given for text in texts), False])[position]
 
 
-def refuse_codes(table: Table, title: str, found: np.ndarray, suspects: Sequence[float]) -> None:
+def refuse_codes(
+    table: Table, title: str, found: np.ndarray, suspects: Sequence[float], remark: str = ""
+) -> None:
     """Refuse numbers that may be codes for no answer."""
-    if suspects:
-        rows, shown = np.isin(found, suspects), ", ".join(f"{code:.10g}" for code in suspects)
-        rest = found[~rows & ~np.isnan(found)]
-        others = f", while its other values run from {rest.min():g} to {rest.max():g}" if len(rest) else ""
-        raise InputError(
-            f"Column {title!r} of {table.name} holds {shown} in {counted(int(rows.sum()), 'row')}{others}. "
-            f"If that stands for no answer, give missing={{{title!r}: [{shown}]}}. If it is a real value, "
-            f"give missing={{{title!r}: []}}. For a table of covariates, give it to "
-            "read_table."
-        )
+    if not suspects:
+        return
+    rows, shown = np.isin(found, suspects), ", ".join(f"{code:.10g}" for code in suspects)
+    rest, given = found[~rows & ~np.isnan(found)], declared(table, title) or []
+    others = f", while its other values run from {rest.min():g} to {rest.max():g}" if len(rest) else ""
+    real = [*given, ONLY] if given else []
+    raise Ambiguous(
+        f"Column {title!r} of {table.name} holds {shown} in {counted(int(rows.sum()), 'row')}{others}. "
+        f"If that stands for no answer, give {declaring(title, [*given, *suspects])}. If it is a real "
+        f"value, give {declaring(title, real)}.{remark}",
+        missing={title: real},
+    )
 
 
 def bare_codes(table: Table, title: str, found: np.ndarray) -> list[float]:
     """The numbers of a column that look like codes, and that neither a label nor `missing=` explains."""
-    if declared(table, title) is not None:
+    if vouched_for(table, title):
         return []
     known = table.frame.attrs.get("meanings", {}).get(title) or codes(table, table.frame[title])
-    return [code for code in likely_codes(found) if code not in known.values()]
+    given = declared(table, title) or []
+    # Beside a 9 for no answer, a 7 after 1 to 5 is a code too.
+    suspects = likely_codes(np.append(found, 9) if 9 in given else found)
+    return [code for code in suspects if code not in (*known.values(), *given)]
 
 
 def first_rows(values: pd.Series, bad: Any) -> str:
@@ -225,13 +248,22 @@ def as_labels(values: Iterable[object], known: Mapping[str, Any] | None = None) 
     return pd.Categorical.from_codes(np.append(categories.get_indexer(texts), -1)[position], categories)
 
 
+def labels_or_gaps(table: Table, wanted: str, keyword: str | None = None) -> pd.Categorical:
+    """A column as text labels, with a gap for each blank and each code that `missing=` gave."""
+    values = column(table, wanted, keyword)
+    if (given := is_declared(table, values)).any():
+        note_declared(values, given)
+        values = values.astype("Int64" if values.dtype.kind in "iu" else values.dtype).mask(given)
+    return as_labels(values, codes(table, values))
+
+
 def labels(table: Table, wanted: str, keyword: str | None = None, *, respell: bool = False) -> pd.Categorical:
     """A column of areas, clusters or groups as text labels. A blank is refused.
 
     To `respell`, spellings of one category become one label, unless the file gives them codes of their own.
     """
     values = column(table, wanted, keyword)
-    found = as_labels(values, codes(table, values))
+    found = labels_or_gaps(table, wanted)
     if found.isna().any():
         raise InputError(
             f"Column {values.name!r} of {table.name} is blank in {first_rows(values, found.isna())}. "

@@ -35,6 +35,17 @@ KIND_BY_SUFFIX = {suffix: kind for kind, suffixes in _SUFFIXES.items() for suffi
 _OPENERS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
+def kind_of(path: Path) -> str:
+    """A file's format by its suffix. R's save() and saveRDS() add none, so there its first bytes tell."""
+    if kind := KIND_BY_SUFFIX.get(path.suffix.lower()):
+        return kind
+    with path.open("rb") as stream:
+        start = stream.read(6)
+    if start.startswith(tuple(_OPENERS)):
+        return "compressed"
+    return "R" if re.match(rb"RDX[23]\n|X\n\0\0\0", start) else "text"
+
+
 def existing(source: str | os.PathLike[str]) -> Path:
     """The path of a file that is there, and neither empty nor too large."""
     path = Path(os.path.expanduser(source))

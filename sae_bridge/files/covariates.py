@@ -25,6 +25,11 @@ from sae_bridge.files.labelled import label
 from sae_bridge.files.spellings import one_spelling
 from sae_bridge.notes import note
 
+_NO_KEYWORD = (
+    " For a table given as covariates=, give that to read_table. With --covariates, change the file: empty "
+    "the cells of no answer, or divide a column of real values by 1000, which changes no estimate."
+)
+
 
 def covariates(table: Table, wanted: Iterable[str], categories: Collection[str] = ()) -> pd.DataFrame:
     """As `tidied`, for columns that enter a model as they stand. What could be read two ways is refused."""
@@ -34,7 +39,7 @@ def covariates(table: Table, wanted: Iterable[str], categories: Collection[str] 
             refuse_numbers_as_text(values)
             if values.dtype.kind in "iuf":
                 title, found = str(column(table, str(name)).name), values.to_numpy(float, na_value=np.nan)
-                refuse_codes(table, title, found, bare_codes(table, title, found))
+                refuse_codes(table, title, found, bare_codes(table, title, found), _NO_KEYWORD)
     return frame
 
 

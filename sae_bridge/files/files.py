@@ -39,7 +39,7 @@ class Request:
 
 def load(path: Path, name: str, request: Request, unpacked: int = 0) -> pd.DataFrame:
     """The table in a file."""
-    kind = containers.KIND_BY_SUFFIX.get(path.suffix.lower(), "text")
+    kind = containers.kind_of(path)
     with containers.reading(name, kind):
         if kind in stat_files.KINDS:
             return stat_files.read_stat_file(path, kind, name, request.pick)

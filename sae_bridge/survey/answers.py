@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.errors import Ambiguous, InputError, counted, listing
 from sae_bridge.files.answers import means_missing
-from sae_bridge.files.columns import declared
+from sae_bridge.files.columns import declaring, vouched_for
 from sae_bridge.files.spellings import fold
 from sae_bridge.files.tables import Table, codes, column, label, numbers
 from sae_bridge.notes import note
@@ -33,7 +33,9 @@ class Range(NamedTuple):
 
 
 # DHS's minutes to the source of water have a code for a source on the premises, which takes no time.
-_TO_WATER, _ON_PREMISES = "hv204|v115", 996
+_TO_WATER, ON_PREMISES = "hv204|v115", 996
+# These are 0 for those who have not had sex.
+AGE_AT_FIRST_SEX = "m?v5(25|31)"
 _HUNDREDTHS = "h[wc]7[0-3]|hwc?(haz|waz|whz|bmiz)(who|nchs)"
 # From DHS's dictionaries and indicator code, UNICEF's syntax, the WHO's limits and IPUMS's codebooks.
 _RANGES = (
@@ -49,7 +51,8 @@ _RANGES = (
     Range("DHS", r"m1[34]", 0, 90, measure=False),
     Range("DHS", r"m?v613", 0, 94, measure=False),
     Range("DHS", r"m?v(133|836)", 0, 95, measure=False),
-    Range("DHS", r"m?v531|hv10[78]|v715", 0, 96, measure=False),
+    Range("DHS", AGE_AT_FIRST_SEX, 1, 95, measure=False),
+    Range("DHS", r"hv10[78]|v715", 0, 96, measure=False),
     Range("DHS", r"hv105", 0, 97, measure=False),
     Range("DHS", r"[mh]?v106", 0, 7, measure=False),
     Range("MICS", r"zbmi", -5, 5),
@@ -66,6 +69,16 @@ _RANGES = (
     Range("IPUMS", r"incwage", 0, 99_999_997, False, (999_998, 999_999)),
     Range("IPUMS", r"inctot|ftotinc|hhincome|valueh", -np.inf, 99_999_997, False, (9_999_998, 9_999_999)),
 )
+_Z_SCORES = f"{_HUNDREDTHS}|h[wcab](5|11)|h[wc]8|v440|v444a"
+# DHS stores its measures as whole numbers: by how much they are multiplied, and the unit that people use.
+_STORED = {
+    "v445|h[ab]40": (100, "the body-mass index"),
+    "(h[wcab]5|v45)[36]": (10, "the haemoglobin in g/dl"),
+    "h[wcab]2|v437": (10, "the weight in kg"),
+    "h[wcab]3|v438": (10, "the height in cm"),
+    "m19": (1000, "the birth weight in kg"),
+    "h[wc][69]|h[wcab]12|h[ab](6|12[ab])|v44[1-4]": (100, "the percentage of the median"),
+}
 # Guide to DHS Statistics, "HIV prevalence": an inconclusive test is in the denominator, and 8 is no test.
 _HIV_RESULT, _HIV_POSITIVE, _HIV_UNTESTED = "hiv03", (1, 2, 3), 8
 
@@ -98,7 +111,7 @@ def without_special_codes(table: Table, wanted: Iterable[str], programme: str) -
     frame = table.frame.copy(deep=False)
     for values in (column(table, name) for name in wanted):
         stem, known, found = _stem(values.name), standard_range(values.name, programme), values
-        if declared(table, values.name) == []:
+        if vouched_for(table, values.name):
             continue
         if stem == _HIV_RESULT and values.dtype.kind in "iuf":
             special = values == _HIV_UNTESTED
@@ -122,10 +135,11 @@ def without_special_codes(table: Table, wanted: Iterable[str], programme: str) -
             )
             # Codes are few, and impossible values rare.
             if len(distinct) > 10 and special.sum() > 0.2 * values.count():
-                raise InputError(
+                raise Ambiguous(
                     f"{values.name} of {table.name} has {listing(distinct)}, which the standard variable of "
                     "that name cannot take. If it is that variable, restore its usual unit. If it is "
-                    f"another, give missing={{{values.name!r}: []}}."
+                    f"another, give {declaring(values.name, [])}.",
+                    missing={values.name: []},
                 )
             note(text)
             frame[values.name] = found.mask(special.to_numpy(bool))
@@ -135,7 +149,7 @@ def without_special_codes(table: Table, wanted: Iterable[str], programme: str) -
 
 
 def _minutes_to_water(values: pd.Series, found: pd.Series) -> pd.Series:
-    at_home = (found == _ON_PREMISES).fillna(False).to_numpy(bool)
+    at_home = (found == ON_PREMISES).fillna(False).to_numpy(bool)
     if values.dtype.kind not in "iuf":
         at_home = at_home | values.astype(str).str.contains("on premises", case=False).to_numpy(bool)
     if not at_home.any():
@@ -157,14 +171,21 @@ def _measured(values: pd.Series) -> pd.Series:
     return pd.Series(np.append(parsed, np.nan)[position], values.index, name=values.name)
 
 
-def in_hundredths(values: pd.Series) -> bool:
-    """Whether a column is one of DHS's z-scores, and still 100 times their value."""
-    named = re.fullmatch(rf"({_HUNDREDTHS}|h[wc]([58]|11))([_$.]\d+)?", str(values.name).casefold())
-    return (
-        named is not None
-        and values.dtype.kind in "iuf"
-        and (values.dropna().abs() > 10).sum() > values.count() / 2
-    )
+def refuse_other_unit(values: pd.Series, limits: Iterable[float]) -> None:
+    """Refuse a limit in the everyday unit, such as a BMI of 18.5, on a DHS measure stored in another."""
+    name, stem = values.name, _stem(values.name)
+    for limit in filter(None, limits) if values.dtype.kind in "iuf" else ():
+        if re.fullmatch(_Z_SCORES, stem) and abs(limit) <= 6 and values.abs().median() > 10:
+            factor, what = 100, "the z-score"
+        else:
+            factor, what = next((v for k, v in _STORED.items() if re.fullmatch(k, stem)), (0, ""))
+            # On a log scale, the limit would be nearer to the median in the other unit.
+            if not factor or not 0 < limit < values.median() / np.sqrt(factor):
+                continue
+        raise InputError(
+            f"{name} holds {factor} times {what}, so {limit:g} is stored as {limit * factor:g}. Compare "
+            f"{name} with {limit * factor:g}, or {name} / {factor} with {limit:g}."
+        )
 
 
 def as_numbers(table: Table, title: str, role: str = "") -> np.ndarray:

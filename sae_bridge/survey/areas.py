@@ -11,8 +11,9 @@ import pandas as pd
 from sae_bridge.areas.fieldwork import fieldwork_of
 from sae_bridge.areas.gps import place_births
 from sae_bridge.areas.names import corrections_for
-from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.errors import Ambiguous, InputError, counted, listing
 from sae_bridge.files.answers import means_missing
+from sae_bridge.files.columns import labels_or_gaps
 from sae_bridge.files.limits import check_limit
 from sae_bridge.files.spellings import one_spelling, spelled_alike
 from sae_bridge.files.tables import Table, as_labels, codes, column, label
@@ -45,15 +46,10 @@ def read_areas(
     return areas
 
 
-def _labels(table: Table, title: str) -> pd.Categorical:
-    values = column(table, title)
-    return as_labels(values, codes(table, values))
-
-
 def _named(table: Table, columns: Mapping[str, str]) -> pd.Categorical:
     if (title := columns.get("area")) is None:
         return pd.Categorical.from_codes(np.zeros(len(table.frame), int), [WHOLE_SAMPLE])
-    areas = _labels(table, title)
+    areas = labels_or_gaps(table, title)
     check_limit(table.name, len(areas.categories), "areas")
     if not (known := codes(table, column(table, title))):
         areas = _namesakes_apart(_in_one_case(areas, title), table, columns)
@@ -72,10 +68,11 @@ def _refuse_alike(names: pd.Index, title: str, name: str) -> None:
     """An accent may tell two places apart, or have been left off."""
     if groups := spelled_alike(pd.Series(names[names.str.len() > 3], dtype=object)):
         first, second = groups[0][:2]
-        raise InputError(
+        raise Ambiguous(
             f"Column {title!r} of {name} has areas that are spelled almost alike: "
             f"{listing(' and '.join(map(repr, group)) for group in groups)}. If they are one area, give "
-            f"rename={{{second!r}: {first!r}}}. If they are two, give rename={{{second!r}: {second!r}}}."
+            f"rename={{{second!r}: {first!r}}}. If they are two, give rename={{{second!r}: {second!r}}}.",
+            rename={spelling: spelling for group in groups for spelling in group[1:]},
         )
 
 
@@ -85,7 +82,7 @@ def _namesakes_apart(areas: pd.Categorical, table: Table, columns: Mapping[str, 
     if not title or title == columns["area"]:
         return areas
     with collecting():
-        regions = as_labels(one_spelling(pd.Series(_labels(table, title))))
+        regions = as_labels(one_spelling(pd.Series(labels_or_gaps(table, title))))
     rows = pd.DataFrame({"area": areas.codes, "region": regions.codes})[~areas.isna() & ~regions.isna()]
     sizes = rows.value_counts().groupby("area")
     spread = sizes.size() > 1
@@ -147,7 +144,7 @@ def _placed(table: Table, columns: Mapping[str, str], given: Mapping[str, Any], 
             f"There is no cluster number in {table.name} to look up in the GPS file. Name it with cluster."
         )
     known = codes(table, column(table, title))
-    sites = _labels(table, title).rename_categories(lambda name: label(known.get(name, name)))
+    sites = labels_or_gaps(table, title).rename_categories(lambda name: label(known.get(name, name)))
     numbered = ~sites.isna()
     survey = fieldwork_of(table, sites, columns)
     regions = (
@@ -185,7 +182,7 @@ def regions_of(
 ) -> dict[str, str]:
     """One region an area, from its `used` rows if it has any. Displaced clusters go by the majority."""
     coded = bool(codes(table, column(table, title)))
-    regions = as_labels(one_spelling(pd.Series(_labels(table, title), name=title), merge=not coded))
+    regions = as_labels(one_spelling(pd.Series(labels_or_gaps(table, title), name=title), merge=not coded))
     known = np.zeros(len(areas), bool)
     known[used] = True
     sampled = np.isin(areas.codes, areas.codes[known])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.errors import Ambiguous, InputError, counted, listing
 from sae_bridge.files.tables import Table, column, first_rows, label, labels, numbers, refuse_rows
 from sae_bridge.notes import Note, Topic, note
 from sae_bridge.survey.layouts import CLUSTERED, DESIGN, DHS_WEIGHTS, SVYDESIGN, Layout, where_to_find
@@ -36,21 +36,21 @@ def lacking_design(layout: Layout | None, lacking: Sequence[str], titles: Sequen
     """Refuse a known kind of file without its weight or its clusters. The user can do without them."""
     if not layout:
         return
-    faults = []
+    faults = {}
     if "weight" in lacking:
-        faults.append(
+        faults["weight"] = (
             f"There is no {layout.weight}, the sampling weight of {layout.programme} files, in {name}. "
             f"{where_to_find(layout)} Or name another with weight, or give weight=False (--weight none) for "
             "unweighted estimates."
         )
     if "cluster" in lacking and layout.programme in CLUSTERED and layout.weight != SVYDESIGN.weight:
-        faults.append(
+        faults["cluster"] = (
             f"There are no clusters ({' or '.join(layout.cluster[:2])}) in {name}, though {layout.programme} "
             f"samples, weighted by {layout.weight}, are clustered. The standard errors would be too small. "
             "Name them with cluster, or give cluster=False (--cluster none) to do without."
         )
     if faults:
-        raise InputError(" ".join(faults))
+        raise Ambiguous(" ".join(faults.values()), **dict.fromkeys(faults, False))
     if layout.programme not in ("ACS", "CPS"):
         return
     text = f"{layout.programme}'s own standard errors come from replicate weights, which are not used here."

@@ -2,18 +2,20 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.files.columns import bare_codes, declared, refuse_codes
+from sae_bridge.errors import Ambiguous, counted, listing
+from sae_bridge.files.columns import bare_codes, declared, declaring, refuse_codes, vouched_for
 from sae_bridge.files.covariates import refuse_numbers_as_text
 from sae_bridge.files.tables import Table, label
 from sae_bridge.formula import Formula
 from sae_bridge.formula.expression import Expression
+from sae_bridge.formula.expression.tree import SEARCHES
 from sae_bridge.notes import note
-from sae_bridge.survey.answers import in_hundredths
+from sae_bridge.survey.answers import ON_PREMISES, refuse_other_unit
 from sae_bridge.survey.records import BLANKED
 from sae_bridge.survey.variables import NOT_CHOSEN, carried
 
@@ -41,15 +43,27 @@ def formula_columns(
     return frame
 
 
-def with_named_codes(trees: Sequence[Expression], table: Table) -> pd.DataFrame:
+def _named(name: str, trees: Sequence[Expression], beside: Sequence[Expression]) -> list[Any]:
+    """The codes that are answers here. Those named `beside` count too, unless they would be amounts."""
+    searched = all(use.op in SEARCHES for tree in trees for use in tree.uses(name))
+    return [member for tree in (*trees, *(beside if searched else ())) for member in tree.named(name)]
+
+
+def with_named_codes(
+    trees: Sequence[Expression], table: Table, beside: Sequence[Expression] = ()
+) -> pd.DataFrame:
     """Their columns, from a table that was `carried`, with the codes that they name put back."""
     names = dict.fromkeys(name for tree in trees for name in tree.columns())
     frame = table.frame[[name for name in names if name in table.frame]].copy()
     for name in list(frame):
         values, known = frame[name], frame.attrs.get("meanings", {}).get(name, {})
-        named = [member for tree in trees for member in tree.named(name)]
-        blanked = table.frame.get(name + BLANKED)
-        seeks_gaps = None in named or any(use.op == "is.na" for tree in trees for use in tree.uses(name))
+        named, blanked = _named(name, trees, beside), table.frame.get(name + BLANKED)
+        uses = [use for tree in trees for use in tree.uses(name)]
+        seeks_gaps = any(use.op == "is.na" or (use.op == "%in%" and None in use.value) for use in uses)
+        # Water on the premises takes 0 minutes, but a limit such as hv204 < 996 is about its code.
+        bounds = [bound for tree in trees for bound in tree.bounds(name) if bound[1] >= 900]
+        if blanked is not None and any(test(0, limit) != test(ON_PREMISES, limit) for test, limit in bounds):
+            named += list(blanked[values.notna()].dropna().unique())
         if NOT_CHOSEN in known and not seeks_gaps:
             blank = values.isna() if blanked is None else values.isna() & blanked.isna()
             values = pd.Series(pd.Categorical(values, [NOT_CHOSEN, *values.dropna().unique()]), values.index)
@@ -93,6 +107,7 @@ def refuse_unclear_codes(
     rows: np.ndarray | slice = slice(None),
     *,
     named_by: Sequence[Expression] = (),
+    beside: Sequence[Expression] = (),
     selects: bool = False,
 ) -> None:
     """Refuse a code that could be read in two ways, if that alters the expression in these rows.
@@ -107,29 +122,28 @@ def refuse_unclear_codes(
 
     for name in tree.columns():
         values, uses = frame[name], tree.uses(name)
-        limits = [a.args[0] if a.op == "negate" else a for use in uses if use.is_condition for a in use.args]
-        if any(0 < a.value <= 6 for a in limits if a.op == "number") and in_hundredths(values):
-            raise InputError(
-                f"{name} holds 100 times the z-score, so 2 standard deviations below the median is -200. "
-                f"Write {name} < -200, or {name} / 100 < -2."
-            )
-        if values.dtype.kind not in "iuf" or declared(table, name) is not None:
+        refuse_other_unit(values, [limit for _, limit in tree.bounds(name)])
+        if values.dtype.kind not in "iuf" or vouched_for(table, name):
             continue
-        named = [member for each in (tree, *named_by) for member in each.named(name)]
+        named, given = _named(name, (tree, *named_by), beside), declared(table, name) or []
         found = values.to_numpy(float, na_value=np.nan)
         suspects = [code for code in bare_codes(table, name, found) if round(code, 4) not in named]
-        if uses and all(use.op in ("==", "!=", "%in%") for use in uses):
+        if uses and all(use.op in SEARCHES for use in uses):
             # Among categories, 96 is "other".
             suspects = [code for code in suspects if code < 0 or code % 10 not in (4, 5, 6)]
         if suspects and matters(name, values.mask(np.isin(found, suspects))):
-            refuse_codes(table, name, found, suspects)
+            remark = f" If 88 means none, write ifelse({name} == 88, 0, {name})." if 88 in suspects else ""
+            refuse_codes(table, name, found, suspects, remark)
         blanked = table.frame.get(name + BLANKED)
         for text, code in frame.attrs.get("meanings", {}).get(name, {}).items():
-            if blanked is None or not _ZERO.fullmatch(text.strip()):
+            if blanked is None or not _ZERO.fullmatch(text.strip()) or code in given or text in given:
                 continue
-            if matters(name, values.mask((blanked == code) & values.isna(), 0)):
-                raise InputError(
+            coded = (blanked == code) & values.isna()
+            # A selection that leaves the code out as it is written means to do so.
+            if all(matters(name, values.mask(coded, other)) for other in ((0, code) if selects else (0,))):
+                raise Ambiguous(
                     f"{name} has the code {label(code)}, labelled {text!r}. If that is 0, write "
                     f"ifelse({name} == {label(code)}, 0, {name}) for {name}. To leave it out, read the data "
-                    f"with missing={{{name!r}: [{label(code)}]}}."
+                    f"with {declaring(name, [*given, code])}.",
+                    missing={name: [code]},
                 )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, listing
+from sae_bridge.files.columns import is_declared
 from sae_bridge.files.tables import (
     as_labels,
     as_table,
@@ -149,7 +150,8 @@ class Reader:
 
     def blank(self, title: str) -> np.ndarray:
         values = self.table.frame[title]
-        return values.isna().to_numpy() if values.dtype.kind in "iuf" else as_labels(values).isna()
+        empty = values.isna().to_numpy() if values.dtype.kind in "iuf" else as_labels(values).isna()
+        return empty | is_declared(self.table, values)
 
     def design_titles(self) -> list[str]:
         return [*([self.columns["cluster"]] if "cluster" in self.columns else []), *self.strata]

@@ -1,13 +1,14 @@
 """The weight of variables that were asked of a subsample, or of one part of a merged file."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from sae_bridge.errors import InputError, listing
+from sae_bridge.errors import Ambiguous, listing
 from sae_bridge.files.tables import as_labels, match_column, numbers
 from sae_bridge.notes import Note, is_about
 from sae_bridge.survey.columns import About, read_weights
@@ -71,6 +72,9 @@ _PARTS = {
         _Part(("RB050",), r"r[bl]\d{3}", 1),
     ),
 }
+# In a file of people: the household's weight by the person's, its number, and each member's place in it.
+_HOUSEHOLD_WEIGHT = {"PWGTP": "WGTP", "PERWT": "HHWT", "ASECWT": "ASECWTH", "WTFINL": "HWTFINL"}
+_HOUSEHOLD, _MEMBER = ("SERIALNO", "SERIAL"), {"SPORDER", "RELP", "RELSHIPP", "PERNUM", "RELATE", "RELATED"}
 
 
 def _part_weights(programme: str, titles: Sequence[str]) -> dict[str, _Part]:
@@ -83,7 +87,7 @@ def _weights_of(part: _Part, titles: Sequence[str]) -> list[str]:
     return next(filter(None, found), [])
 
 
-def weighted_for(survey: AnySurvey, names: list[str]) -> AnySurvey:
+def weighted_for(survey: AnySurvey, names: list[str], gaps_of: Collection[str] = ()) -> AnySurvey:
     """The survey with the weight that belongs to these variables, unless the user named one."""
     origin = origin_of(survey)
     if not origin or origin.programme not in _PARTS or survey._outcomes or "weight" in survey.call.options:
@@ -92,10 +96,34 @@ def weighted_for(survey: AnySurvey, names: list[str]) -> AnySurvey:
     # A saved design names its weight. A study carries all of a narrow file along, whatever it estimates.
     if used == SVYDESIGN.weight or set(names) >= set(origin.titles):
         return survey
-    own, variables = _weight_for(origin, names, used, records["weight"].to_numpy() > 0)
-    if own == used:
+    own, variables = _weight_for(origin, names, gaps_of, used, records["weight"].to_numpy() > 0)
+    return survey if own == used else _reweighted(survey, origin, own, variables)
+
+
+def weighted_for_households(
+    survey: AnySurvey, names: Sequence[str], selectors: Sequence[str], selected: Callable[[], np.ndarray]
+) -> AnySurvey:
+    """The survey with the household's weight, if these are households' variables in one member's record.
+
+    `selectors` are the columns by which some records are `selected`.
+    """
+    origin = origin_of(survey)
+    if not origin or "weight" in survey.call.options or _MEMBER.isdisjoint(map(str.upper, selectors)):
         return survey
-    records = records.assign(weight=np.nan_to_num(read_weights(origin.table([own]), own)))
+    titles = {title.upper(): title for title in origin.titles}
+    own = titles.get(_HOUSEHOLD_WEIGHT.get(survey.columns.get("weight", "").upper(), ""))
+    number = next((titles[title] for title in _HOUSEHOLD if title in titles), None)
+    if not own or not number:
+        return survey
+    homes = pd.factorize(origin.table([number]).frame[number])[0]
+    shared = (survey.covariates[list(names)].groupby(homes).nunique() <= 1).all(axis=None)
+    once = pd.Index(homes[selected()]).is_unique
+    return _reweighted(survey, origin, own, names) if shared and once else survey
+
+
+def _reweighted(survey: AnySurvey, origin: Origin, own: str, variables: Sequence[str]) -> AnySurvey:
+    used = survey.columns["weight"]
+    records = records_of(survey).assign(weight=np.nan_to_num(read_weights(origin.table([own]), own)))
     notes = [
         Note(note.replace(used, own), About.COLUMNS) if is_about(note, About.COLUMNS) else note
         for note in survey.notes
@@ -109,21 +137,32 @@ def weighted_for(survey: AnySurvey, names: list[str]) -> AnySurvey:
     return replace(survey, records=records, columns=columns, notes=(*notes, Note(text, About.WEIGHT)))
 
 
-def _weight_for(origin: Origin, names: list[str], used: str, counts: np.ndarray) -> tuple[str, list[str]]:
+def _weight_for(
+    origin: Origin, names: list[str], gaps_of: Collection[str], used: str, counts: np.ndarray
+) -> tuple[str, list[str]]:
     """The weight, and the variables that call for it. `counts` marks the rows that have the weight `used`."""
     held, name = _part_weights(origin.programme, origin.titles), origin.loaded.name
     depth = {used: 1} | {title: part.depth for title, part in held.items()}
     parts = [p for p in _PARTS[origin.programme] if not p.optional or p in held.values()]
     needs: dict[str, list[str]] = {}
     unknown = False
-    for variable in filter(None, (match_column(origin.titles, wanted, name) for wanted in names)):
+    # A subsample's weight drops those who are not in it, and so cannot count them.
+    first_subsample = 2 if origin.programme in ("NHANES", "CPS") else 3
+    whole = next((title for title in held if depth[title] < first_subsample), used)
+    for wanted in names:
+        if not (variable := match_column(origin.titles, wanted, name)):
+            continue
         part = next((p for p in parts if re.fullmatch(p.variables, variable, re.IGNORECASE)), None)
         own = _weights_of(part, origin.titles) if part else []
+        if wanted in gaps_of and (not part or part.depth >= first_subsample):
+            needs.setdefault(whole if depth[used] >= first_subsample else used, []).append(variable)
+            continue
         if part and not own and part.depth > depth[used]:
-            raise InputError(
+            raise Ambiguous(
                 f"{origin.programme} weights {variable} by {part.weights[0]}, as it comes from a part of the "
                 f"sample, but {name} has no such column. Add it. If {used} is right for this survey, read it "
-                f"with weight={used!r} (--weight {used})."
+                f"with weight={used!r} (--weight {used}).",
+                weight=used,
             )
         weight = own[0] if own else used
         # A subsample that its variables' names do not give away.
@@ -145,10 +184,11 @@ def _weight_for(origin: Origin, names: list[str], used: str, counts: np.ndarray)
         return used, []
     deepest = [weight for weight in needs if depth[weight] == max(map(depth.__getitem__, needs))] or [used]
     if len(deepest) > 1:
-        raise InputError(
+        raise Ambiguous(
             f"The variables come from different subsamples of {name}: "
             f"{'; '.join(f'{listing(needs[weight])} with the weight {weight}' for weight in deepest)}. No "
-            "weight is made for both. Name the one to use, as a rule the smaller subsample's, with weight."
+            "weight is made for both. Name the one to use, as a rule the smaller subsample's, with weight.",
+            weight=used,
         )
     return deepest[0], needs.get(deepest[0], [])
 

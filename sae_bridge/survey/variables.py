@@ -10,14 +10,14 @@ import pandas as pd
 
 from sae_bridge.errors import InputError
 from sae_bridge.files.answers import means_missing
-from sae_bridge.files.columns import declared
+from sae_bridge.files.columns import ONLY, declared
 from sae_bridge.files.covariates import tidied
 from sae_bridge.files.labelled import Codes, add_labelled
 from sae_bridge.files.tables import Table, codes, column, find_column, label, match_column
 from sae_bridge.formula.expression import is_missing
 from sae_bridge.notes import collecting, note, noted
 from sae_bridge.provenance import InputFile
-from sae_bridge.survey.answers import standard_range, without_special_codes
+from sae_bridge.survey.answers import AGE_AT_FIRST_SEX, standard_range, without_special_codes
 from sae_bridge.survey.records import BLANKED, AnySurvey, origin_of
 from sae_bridge.survey.subsamples import weighted_for
 
@@ -44,10 +44,13 @@ def carried(
         if values.dtype == "category":
             attrs["codes"][name] = codes(table, raw)
         attrs["meanings"][name] = table.frame.attrs.get("meanings", {}).get(raw.name) or _meanings(table, raw)
-        if (given := declared(table, raw.name)) is not None:
+        given = declared(table, raw.name)
+        if programme is not None and given != [] and (known := standard_range(raw.name, programme)):
+            given = [*(given or ()), ONLY]  # its layout has settled the rest
+            if known.names == AGE_AT_FIRST_SEX:
+                attrs["meanings"][name] = {"not had sex": 0} | attrs["meanings"][name]
+        if given is not None:
             attrs["missing"][name] = given
-        elif programme is not None and standard_range(raw.name, programme):
-            attrs["missing"][name] = []  # its layout has settled them
         changed = values.isna().to_numpy()
         if raw.dtype.kind in "iuf":
             changed = changed | (raw != values).fillna(False).to_numpy(bool)
@@ -67,14 +70,19 @@ def _meanings(table: Table, values: pd.Series) -> dict[str, Any]:
         if values.dtype == "category" or len(levels) < 4:
             known = {text: text for text in map(label, levels) if text}
     answers = [code for text, code in known.items() if not means_missing(text) and code != "?"]
-    if len(answers) == 1 and re.fullmatch("[A-Z]", str(answers[0])) and np.any(is_missing(values)):
+    # The column for "no response" has nothing but a question mark.
+    marks = answers or [code for code in known.values() if code == "?"]
+    if len(marks) == 1 and re.fullmatch("[A-Z?]", str(marks[0])) and np.any(is_missing(values)):
         return known | {NOT_CHOSEN: ""}
     return known
 
 
 @collecting()
-def with_variables(survey: AnySurvey, names: Iterable[str]) -> AnySurvey:
-    """The survey with these columns, and no others, as its `covariates`. Call it before taking any rows."""
+def with_variables(survey: AnySurvey, names: Iterable[str], gaps_of: Collection[str] = ()) -> AnySurvey:
+    """The survey with these columns, and no others, as its `covariates`. Call it before taking any rows.
+
+    `gaps_of` are those of which the analysis asks only whether they are missing.
+    """
     names, kept, origin = list(dict.fromkeys(names)), survey.covariates, origin_of(survey)
     names = [name for name in names if not name.endswith(BLANKED)]
     in_kept = {name: title for name in names if (title := match_column(list(kept), name, survey.name))}
@@ -98,7 +106,7 @@ def with_variables(survey: AnySurvey, names: Iterable[str]) -> AnySurvey:
         assert origin is not None
         table = origin.table(list(dict.fromkeys(titles)))
         add_labelled(frame, carried(table, others, origin.programme))
-    survey = weighted_for(survey, names)
+    survey = weighted_for(survey, names, gaps_of)
     names += [name for name in frame if name.endswith(BLANKED)]
     note(*survey.notes)
     return replace(survey, covariates=frame[names], notes=noted())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, listing
+from sae_bridge.errors import Ambiguous, InputError, listing
 from sae_bridge.files.spellings import plain_letters
 from sae_bridge.files.tables import as_labels, first_rows, numbers
 from sae_bridge.notes import Note, note
@@ -17,7 +17,8 @@ from sae_bridge.survey.reader import Reader
 _WEIGHT = re.compile(
     r"wei?ght|wgh?t|wts?(?![a-z])|(?<![a-z])wt|poids|ponder|gewicht|bobot|expan[sc]|fexp"
     r"|(?<![a-z])(pond|pesos?|fex)(?![a-z])|fac(tor)? ?(de )?(exp|elev)"
-    r"|^(pw|ipw|factor ?(0\d)?|fac (tri|men|per|hog|viv))$"
+    r"|multiplier|(?<![a-z])(hh|pop|comb)?(mult|mlt)(?![a-z])|grossing|gross ?(up|fac)|raising ?fac|hochrech"
+    r"|^(w|pw|ipw|factor ?(0\d)?|fac (tri|men|per|hog|viv))$"
 )
 # The weight of a body or a harvest, and a question about one.
 _NOT_SAMPLING = re.compile(
@@ -70,29 +71,32 @@ def chosen_weights(reader: Reader) -> np.ndarray:
     small = title.endswith("05") and pd.to_numeric(table.frame[title], errors="coerce").max() < 100
     surely_dhs = reader.unit == "birth" or reader.sample[:2].isalpha()
     if small and not surely_dhs and values.nunique() > 1 and not (values % 1).any():
-        raise InputError(
+        raise Ambiguous(
             f"Column {title!r} of {table.name} has the name of DHS's weight, but holds small whole numbers. "
             f"If it is the weight, {confirm}. If this is no DHS file, name its weight, cluster and stratum, "
-            "or give False for each."
+            "or give False for each.",
+            weight=title,
         )
     for cycle in reader.roles.get("cycle", ()):
         if len(cycles := as_labels(table.frame[cycle]).categories) > 1:
-            raise InputError(
+            raise Ambiguous(
                 f"{table.name} pools several surveys, as its {cycle} holds {listing(cycles)}, but {title} "
-                f"adds up to the population in each. Name a weight made for the pooled years, or {confirm}."
+                f"adds up to the population in each. Name a weight made for the pooled years, or {confirm}.",
+                weight=title,
             )
     if stray := stray_weights(table, title, weights):
-        raise InputError(f"{stray} Correct them or, if they are right, {confirm}.")
+        raise Ambiguous(f"{stray} Correct them or, if they are right, {confirm}.", weight=title)
     return weights
 
 
 def _refuse_unweighted(reader: Reader) -> None:
     likely = [title for title in reader.titles if _looks_like_weight(reader, title)]
     if likely:
-        raise InputError(
+        raise Ambiguous(
             f"No weight was named, but {reader.table.name} has {listing(map(repr, likely))}, which may be a "
             f"sampling weight. If so, name it: weight={likely[0]!r} (--weight {likely[0]}). If it is "
-            "something else, such as a body weight, give weight=False (--weight none) to do without."
+            "something else, such as a body weight, give weight=False (--weight none) to do without.",
+            weight=False,
         )
 
 
@@ -103,10 +107,15 @@ def _looks_like_weight(reader: Reader, title: str) -> bool:
         return True
     if not _WEIGHT.search(name) or _NOT_SAMPLING.search(name) or _NOT_SAMPLING.search(label):
         return False
+    # In a cohort's table, w is more often a covariate, beside x and z.
+    if name == "w" and "analysed" in reader.roles:
+        return False
     if title not in reader.table.frame:
         return True
     # Words, negative numbers and a column of 0 and 1 weight nothing.
     values = pd.to_numeric(reader.table.frame[title].astype(object), errors="coerce").dropna()
+    if name == "w" and (values.nunique() < 2 or not (values > 0).all()):
+        return False
     return bool((values >= 0).all() and not values.isin([0, 1]).all())
 
 

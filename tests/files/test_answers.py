@@ -106,6 +106,20 @@ def test_labelled_codes_far_outside_a_measure_are_missing(tmp_path, values, labe
         ([3e4, 9e4, -666_666_666, 4e4], True),
         ([0, 0, -9, -8, *range(40)], True),
         ([0, 0, *range(-9, 10)], False),
+        ([0, 0, *[-4] * 5, *range(900, 1000, 7)], True),
+        ([0, 0, *[-2] * 5, *range(6)], True),
+        ([0, 0, *[-1, -2, -3, -4, -5] * 9, *range(60)], True),
+        ([0, 0, *[-1, -7, -8, -9, -15] * 9, *range(60)], True),
+        ([1, 1, *[-1, -2] * 9, *[1, 2, 3, 4] * 50], True),
+        ([-2, -1, 0, 1, 2] * 20, False),
+        ([-2, -1, 1, 2] * 20, False),
+        ([-10, -5, 0, 5, 10, 15, 20] * 20, False),
+        ([0, 0, -5, -3, -3, *[-2] * 5, *[-1] * 9, *[*range(35)] * 14], False),
+        ([0, 0, *[-2] * 9, -0.5, 30, 41.5], False),
+        ([0, 0, *[9999] * 20, *[5000, 10_000] * 50, *range(100, 30_000, 77)], True),
+        ([0, 0, *[-99] * 20, *range(-900, 3000, 7)], True),
+        ([70, 85, *[98, 99, 100] * 20, 93], False),
+        ([0, 0, *[999, 499, 1499] * 20, 2500], False),
     ],
 )
 def test_a_bare_code_is_refused_until_it_is_settled(values, refused):
@@ -115,7 +129,9 @@ def test_a_bare_code_is_refused_until_it_is_settled(values, refused):
     with pytest.raises(sb.InputError, match="missing=") if refused else nullcontext():
         read(None)
     assert list(read({"x": []})) == values
-    assert list(read({"X": [values[2]]}).dropna()) == [value for value in values if value != values[2]]
+    assert list(read({"X": [values[2], "only"]}).dropna()) == [
+        value for value in values if value != values[2]
+    ]
 
 
 def test_the_missing_integer_of_r():

@@ -271,3 +271,11 @@ def test_a_file_packed_many_times_is_refused(tmp_path):
     (tmp_path / "a.csv.gz.gz.gz").write_bytes(gzip.compress(gzip.compress(gzip.compress(b"x\n1\n"))))
     with pytest.raises(sb.InputError, match="packed several times"):
         sb.read_table(tmp_path / "a.csv.gz.gz.gz")
+
+
+def test_files_without_a_suffix(rscript, tmp_path):
+    paths = [tmp_path / name for name in ("rds", "rda", "csv")]
+    code = """a <- commandArgs(TRUE); d <- data.frame(x = 1:2, y = 3:4)
+    saveRDS(d, a[1]); save(d, file = a[2]); write.csv(d, gzfile(a[3]), row.names = FALSE)"""
+    rscript(code, *paths)
+    assert [sb.read_table(path).to_dict("list") for path in paths] == [{"x": [1, 2], "y": [3, 4]}] * 3

@@ -70,7 +70,7 @@ def test_names_that_repeat_take_the_heading_above(tmp_path):
     assert list(sb.read_table(tmp_path / "a.csv")) == ["area", "2010 y", "2010 v", "2020 y", "2020 v"]
 
 
-@pytest.mark.parametrize("stray", [None, (5000, 25, " "), (300, 1000, "x")])
+@pytest.mark.parametrize("stray", [None, (5000, 25, " "), (1_048_575, 16_383, "x")])
 def test_merged_and_stray_cells(tmp_path, stray):
     def fill(_, sheet):
         sheet.merge_range(4, 5, 5, 5, "N")
@@ -124,10 +124,8 @@ def test_stray_cells_that_would_take_all_memory_are_refused(tmp_path):
         ods_row(ods_cell(), repeated=1_048_000),
         ods_row(ods_cell(repeated=16_000), ods_cell("x")),
     ]
-    excel = write_book(tmp_path / "a.xlsx", lambda _, sheet: sheet.write(1_048_575, 16_383, "x"))
-    for path in (write_ods(tmp_path / "a.ods", rows), excel):
-        with pytest.raises(sb.InputError, match="stray cells"):
-            sb.read_table(path)
+    with pytest.raises(sb.InputError, match="stray cells"):
+        sb.read_table(write_ods(tmp_path / "a.ods", rows))
 
 
 @pytest.mark.parametrize("content", ["area,y\nBannu,withheld\n", "area,y\nDistrict,Rate\n"])

@@ -14,7 +14,7 @@ from sae_bridge.formula.expression import parse_expression
 LIKE_R = [
     "I(k > 1 & gap < 24)", "I(k == 1 | gap < 24)", "I(!(gap > 20) | g == 'a')", "I(gap^0 + x)",
     "is.na(gap) + x", "is.na(g)", "I(!is.na(gap) & gap > 30)", "ifelse(is.na(gap), 0, gap) + is.na(gap)",
-    "ifelse(k > 4, NA, x)", "I(g %in% c('a', 'c'))", "I(!k %in% 2:3)", "I(g %in% c('a', NA))",
+    "ifelse(k > 4, NA, x)", "I(g %in% c('a', 'c')) + I(g == 'a')", "I(!k %in% 2:3)", "I(g %in% c('a', NA))",
     "I(-k %in% c(-1, -4))", "I(g != 'b')", "I(x * k %in% seq(1, 5, by = 2))", "I(gap %in% NA)", "cut(x, 3)",
     "cut(gap, c(10, 24, 36))", "cut(k, c(-Inf, 1, 3, Inf))", "cut(k, c(1, 2, 4, 6), include.lowest = TRUE)",
     "cut(x * 100, c(0, 2500, Inf))", "cut(k, c(1, 2, 4, 6), right = FALSE)",
@@ -65,6 +65,11 @@ def test_rows_values_names_and_predictions_are_those_of_r(rows, rscript, tmp_pat
             assert all(map(str.endswith, r["names"], coding.levels[0][1:])), (text, r["names"], coding.levels)
         elif not any(coding.levels) and "1e4" not in text:
             assert list(coding.names[1:]) == r["names"]
+
+
+def test_a_gap_is_in_no_set_and_outside_none(rows):
+    for column, text in {"g": "I(g %in% c('a', 'c'))", "gap": "I(!gap %in% 9:24)"}.items():
+        np.testing.assert_array_equal(parse_formula(text).missing(rows), rows[column].isna())
 
 
 def test_knots_on_the_boundary_move_inside():

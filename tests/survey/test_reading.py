@@ -163,7 +163,7 @@ def test_a_standard_name_in_another_unit_is_refused():
 
 
 def test_another_surveys_m19_is_left_alone():
-    assert variable(sb.read_survey(OWN.assign(m19=9996)), "m19") == [9996] * 6
+    assert variable(sb.read_survey(OWN.assign(m19=9996), weight="w"), "m19") == [9996] * 6
 
 
 def test_answers_as_numbers(tmp_path):

@@ -6,6 +6,7 @@ import pyreadstat
 import pytest
 
 import sae_bridge as sb
+from sae_bridge.errors import Ambiguous
 from sae_bridge.files.labelled import labelled_frame
 from sae_bridge.options.shared import MISSING
 
@@ -16,6 +17,7 @@ COLUMNS = {
     "hv204": [996, 996, 10, 20, 50, 40, 998, NA],
     "CA3A": ["A", "", "", "", "?", "A", "", ""],
     "CA3B": [""] * 8,
+    "CA3NR": ["?"] + [""] * 7,
     "hv005": [1e6] * 8,
     "hv001": range(1, 9),
 }
@@ -24,6 +26,7 @@ LABELS = {
     "h11": {0: "no", 1: "yes, today", 2: "yes", 8: "don't know", 9: "missing"},
     "hv204": {996: "on premises", 998: "don't know"},
     "CA3A": {"A": "Hospital", "?": "Missing"},
+    "CA3NR": {"?": "No response"},
     "CA3B": {"B": "Clinic", "?": "Missing"},
 }
 
@@ -58,7 +61,17 @@ def labelled(request, tmp_path_factory):
         ("h11 == 'yes, today'", {}, 0),
         ('h11 == "don\'t know"', {}, 1 / 6),
         ("h11 == 8 | h11 == 'yes'", {}, 3 / 6),
-        ("h11 %in% c(2, 8)", {"where": "h11 != 9"}, 2 / 5),
+        ("h11 %in% c(2, 8)", {"where": "h11 != 9"}, 3 / 6),
+        ("h11 %in% 1:2", {}, 2 / 5),
+        ("h11 %in% 1:2", {"unknown": "no"}, 2 / 8),
+        ("h11 %in% c(2, NA)", {}, 5 / 8),
+        ("hv204", {"where": "!(h11 %in% 2)"}, 10 / 3),
+        ("ifelse(ill == 88, 0, ill)", {"where": "ill != 77 & ill != 99"}, 30 / 6),
+        ("ill", {"where": "ill <= 30"}, 10),
+        ("hv204", {"where": "hv204 < 996"}, 30),
+        ("hv204", {"where": "hv204 < 998"}, 20),
+        ("hv204 >= 996", {}, 2 / 6),
+        ("CA3NR == '?'", {}, 1 / 8),
         ("h11 == 2", {"per": "h11 != 8"}, 2 / 5),
         ("hv204", {"where": "h11 == 8"}, 40),
         ("hv204 == 996", {}, 2 / 6),
@@ -70,7 +83,7 @@ def labelled(request, tmp_path_factory):
         ("CA3A != 'Hospital'", {}, 5 / 7),
         ("CA3A == ''", {}, 5 / 7),
         ("CA3A == '?'", {}, 1 / 8),
-        ("CA3A %in% c('A')", {}, 2 / 8),
+        ("CA3A %in% c('A')", {}, 2 / 7),
         ("!is.na(CA3A)", {}, 2 / 8),
         ("CA3B == 'B'", {}, 0),
         ("CA3A == 'A' | CA3B == 'Clinic'", {"unknown": "drop"}, 2 / 7),
@@ -178,6 +191,54 @@ def test_an_unlabelled_code(tmp_path):
 )
 def test_a_layouts_own_code(design, name, code):
     assert overall(pd.DataFrame({name: [3, 5, code], **design}), name) == 4
+
+
+def test_declaring_some_codes_does_not_vouch_for_the_rest():
+    frame = pd.DataFrame({"ill": COLUMNS["ill"] * 2})
+    with pytest.raises(Ambiguous, match='--missing "ill=77,99,only"') as refusal:
+        overall(sb.read_survey(frame, missing={"ill": [77, 99]}), "ill")
+    assert overall(sb.read_survey(frame, **refusal.value.as_it_stands), "ill") == 294 / 6
+    assert overall(frame, "ifelse(ill == 88, 0, ill)", where="!(ill %in% c(77, 99))") == 5
+    with pytest.raises(Ambiguous, match="labelled 'None'"):
+        overall(sb.read_survey(labelled_frame(frame, LABELS), missing={"ill": [77, 99]}), "ill")
+    with pytest.raises(Ambiguous, match="holds 7"):
+        overall(sb.read_survey({"health": [1, 2, 3, 4, 5] * 30 + [7, 9]}, missing={"health": 9}), "health")
+
+
+def test_missing_applies_to_areas_regions_and_groups():
+    frame = pd.DataFrame({"a": [1, 1, 2, 2, 99], "r": [1, 9, 1, 1, 1], "g": [1, 2, 1, 9, 2], "y": range(5)})
+    survey = sb.read_survey(frame, area="a", region="r", missing={"a": 99, "r": 9, "g": 9})
+    result = sb.estimate(survey, "y")
+    assert list(result.table["estimate"]) == [0.5, 2.5] and list(result.overall["estimate"]) == [2]
+    assert list(sb.estimate(survey, "y", by="g").overall["estimate"]) == [1, 2.5]
+    with pytest.raises(sb.InputError, match=r"missing|blank"):
+        sb.estimate(survey, "y", post_strata="g", post_totals={1: 10, 2: 10, 9: 10})
+
+
+@pytest.mark.parametrize(("name", "labels"), [("v531", {}), ("SB1", {0: "Never had intercourse"})])
+def test_those_who_have_not_had_sex_have_no_age_at_it(name, labels):
+    design = {"v005": [1e6] * 5, "v001": range(5)}
+    survey = sb.read_survey(labelled_frame({name: [0, 0, 14, 16, 21], **design}, {name: labels}))
+    right = {"{}": 17, "{} < 15": 1 / 5, "{} > 0": 3 / 5, "{} == 0": 2 / 5, "{} %in% 1:16": 2 / 5}
+    assert {text: overall(survey, text.format(name)) for text in right} == pytest.approx(right)
+    assert overall(survey, name, where=f"{name} < 18") == 15
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "limit", "factor"),
+    [
+        ("v445", [1700, 2200, 2600], 18.5, 100),
+        ("hw56", [90, 115, 120], 11, 10),
+        ("m19", [2e3, 3e3, 4e3], 2.5, 1000),
+    ],
+)
+def test_a_limit_in_another_unit_than_dhs_stores(name, values, limit, factor):
+    frame = pd.DataFrame({name: [*values, NA]})
+    for sign in ("<", ">="):
+        with pytest.raises(sb.InputError, match=f"{factor} times"):
+            overall(frame, f"{name} {sign} {limit}")
+    found = [overall(frame, f"{name} / {factor} < {limit}"), overall(frame / factor, f"{name} < {limit}")]
+    assert found == pytest.approx([1 / 3] * 2)
 
 
 def test_the_zero_of_read_sas():

@@ -166,3 +166,25 @@ def test_a_saved_svydesign_brings_its_design_or_is_refused(rscript, tmp_path):
         with pytest.raises(sb.InputError, match=f"survey design .*{kind}"):
             sb.read_survey(tmp_path / f"{kind}.rds")
     assert list(sb.read_table(tmp_path / "factor.rds")["area"].cat.categories) == ["a", "b"]
+
+
+@pytest.mark.parametrize("name", ["MULTIPLIER", "mult", "hh_mult", "grossing_factor", "w", "wgt"])
+def test_other_names_of_a_weight(name):
+    with pytest.raises(sb.InputError, match="No weight was named") as refusal:
+        sb.read_survey({"y": [1, 2, 3], name: [20.5, 31, 12]})
+    assert refusal.value.as_it_stands == {"weight": False}
+
+
+def test_who_was_not_examined_takes_the_interview_weight():
+    design = {"SDMVPSU": [1, 2, 1, 2], "SDMVSTRA": 1, "WTINT2YR": [1, 2, 3, 4], "WTMEC2YR": [0, 3, 3, 4]}
+    survey = sb.read_survey(pd.DataFrame({"BMXBMI": [np.nan, 20, 30, 30], **design}))
+    found = [sb.estimate(survey, text).overall["estimate"].iloc[0] for text in ("is.na(BMXBMI)", "BMXBMI")]
+    assert found == pytest.approx([0.1, 27])
+
+
+def test_households_in_a_file_of_people_take_their_own_weight():
+    homes = {"SERIALNO": [1, 1, 2, 2], "SPORDER": [1, 2, 1, 2], "WGTP": [10, 10, 30, 30], "PWGTP": 20}
+    survey = sb.read_survey(pd.DataFrame({"HINCP": [100, 100, 200, 200], "AGEP": [30, 3, 50, 20], **homes}))
+    asked = [("HINCP", "SPORDER == 1"), ("HINCP", "SPORDER >= 1"), ("HINCP", None), ("AGEP", "SPORDER == 1")]
+    found = [sb.estimate(survey, name, where=where).overall["estimate"].iloc[0] for name, where in asked]
+    assert found == pytest.approx([175, 150, 150, 40])

@@ -7,16 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.errors import Ambiguous, InputError, counted, listing
 from sae_bridge.estimators.measure import nouns
-from sae_bridge.files.answers import means_missing
+from sae_bridge.files.answers import means_missing, means_never
 from sae_bridge.files.tables import Table, codes, label, match_column, numbers
 from sae_bridge.formula.expression import Expression, parse_expression
+from sae_bridge.formula.expression.tree import SEARCHES
 from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.survey.answers import as_numbers, is_yes_or_no, names_of_codes
 from sae_bridge.survey.named_codes import refuse_unclear_codes, with_named_codes
-from sae_bridge.survey.records import Survey, origin_of
+from sae_bridge.survey.records import Survey, origin_of, records_of
+from sae_bridge.survey.subsamples import weighted_for_households
 from sae_bridge.survey.variables import NOT_CHOSEN, with_variables
 
 # Beyond this, the squares in a variance overflow.
@@ -66,18 +68,18 @@ def with_outcome(
     that is `summed` loses what its gaps hold.
     """
     trees = {keyword: parsed(text, survey) for keyword, text in texts.items()}
-    survey = with_variables(survey, [*(name for tree in trees.values() for name in tree.columns()), *others])
+    survey = _with_columns(survey, trees, others)
     table, (row, rows, _) = Table(survey.covariates, survey.name), nouns(survey)
     note(*survey.notes)
-    records = survey.records.drop(columns="per", errors="ignore")
+    records = records_of(survey).drop(columns="per", errors="ignore")
     counts = records["weight"].to_numpy() > 0
 
     def read(keyword: str) -> Floats:
-        term = term_of(trees[keyword], table)
+        term = term_of(trees[keyword], table, beside(keyword, trees))
         found = term.values()
         # A sample that a study drew was checked as its population.
         if origin_of(survey):
-            _refuse_unclear(keyword, trees[keyword], term, table, found, counts)
+            _refuse_unclear(keyword, trees, term, table, found, counts)
             if unknown is None:
                 _refuse_skips(keyword, texts[keyword], term, found, counts)
         if unknown == "no" and (gaps := int((np.isnan(found) & counts).sum())):
@@ -123,14 +125,38 @@ def with_outcome(
             if origin_of(survey):
                 _refuse_silent_cells(weight, records["weight"].to_numpy(), everyone)
         elif share > _GAPS_IN_A_TOTAL and origin_of(survey):
-            raise InputError(
+            raise Ambiguous(
                 f"{texts['outcome']} is missing for {counted(int(lost.sum()), row, rows)} ({share:.0%}), "
-                'which a total would lose. If they have none, give unknown="no", and they count 0. If they '
-                'are like the others, give unknown="drop", and the total is scaled up.'
+                'which a total would lose. If they have none, give unknown="no" (--unknown no), and they '
+                'count 0. If they are like the others, give unknown="drop" (--unknown drop), and the total '
+                "is scaled up.",
+                unknown="no",
             )
     for keyword, found in values.items():
         records[keyword] = np.where(counts, found, np.nan)
     return replace(survey, records=records, notes=noted())
+
+
+def _with_columns(survey: Survey, trees: Mapping[str, Expression], others: Sequence[str]) -> Survey:
+    """The survey with the columns that the expressions name, and with the weight that suits them."""
+    outcome, where = trees["outcome"], trees.get("where")
+    rest = [*(name for key, tree in trees.items() if key != "outcome" for name in tree.columns()), *others]
+    tested = [name for name in outcome.columns() if {use.op for use in outcome.uses(name)} == {"is.na"}]
+    survey = with_variables(survey, [*outcome.columns(), *rest], set(tested) - set(rest))
+    if where is None:
+        return survey
+
+    @collecting()
+    def selected() -> Bools:
+        return term_of(where, Table(survey.covariates, survey.name)).values() == 1
+
+    measured = [name for key, tree in trees.items() if key != "where" for name in tree.columns()]
+    return weighted_for_households(survey, list(dict.fromkeys(measured)), where.columns(), selected)
+
+
+def beside(keyword: str, trees: Mapping[str, Expression]) -> list[Expression]:
+    """where="x != 99" must not drop the 88 that the outcome names as an answer."""
+    return list(trees.values()) if keyword == "where" else []
 
 
 def _scaled_up(weight: Floats, cells: list[pd.Series], everyone: Bools, known: Bools) -> Floats:
@@ -149,12 +175,18 @@ def _refuse_silent_cells(weight: Floats, scaled: Floats, everyone: Bools) -> Non
         note(text)
 
 
-def term_of(tree: Expression, table: Table) -> Term:
+def term_of(tree: Expression, table: Table, others: Sequence[Expression] = ()) -> Term:
     """A labelled column gives its codes, as in b5 == 1, unless it is only compared with text.
 
     One of yes and no that stands alone, as in `fever & !treated`, is true or false whatever its codes.
     """
-    frame = with_named_codes([tree], table)
+    meanings = table.frame.attrs.get("meanings", {})
+    for name in tree.columns():
+        # One who has never had sex has no age at first sex, and did not have it before 15.
+        never = [text for text, code in meanings.get(name, {}).items() if means_never(text, code)]
+        if never and {0, *never}.isdisjoint(tree.named(name)) and table.frame[name].dtype.kind in "iuf":
+            tree = tree.never_meeting(name, 0.0)
+    frame = with_named_codes([tree], table, others)
     own = Table(frame.copy(deep=False), table.name)
     for name, values in own.frame.items():
         name, uses = str(name), tree.uses(str(name))
@@ -165,14 +197,14 @@ def term_of(tree: Expression, table: Table) -> Term:
         elif tree.op == "column" or (alone and is_yes_or_no(values)):
             frame[name] = as_numbers(own, name)
         elif values.dtype == "category" and (known := codes(own, values)):
-            as_text = all(use.text_columns() and use.op in ("==", "!=", "%in%") for use in uses)
+            as_text = all(use.text_columns() and use.op in SEARCHES for use in uses)
             if not as_text and not any(isinstance(code, str) for code in known.values()):
                 # What is left of the labels for no answer was named.
                 named = {text: code for text, code in known.items() if means_missing(text)}
                 found = pd.Series(numbers(Table(_undeclared(own.frame), table.name), name), frame.index)
                 frame[name] = found.fillna(values.astype(object).map(named).astype(float))
-                meanings = listing((f"{label(code)} is {text}" for text, code in known.items()), 10)
-                note(f"{name} enters by its codes: {meanings}.")
+                shown = listing((f"{label(code)} is {text}" for text, code in known.items()), 10)
+                note(f"{name} enters by its codes: {shown}.")
     return Term(tree.resolved(frame), frame)
 
 
@@ -183,12 +215,12 @@ def _undeclared(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _refuse_unclear(
-    keyword: str, tree: Expression, term: Term, table: Table, found: Floats, rows: Bools
+    keyword: str, trees: Mapping[str, Expression], term: Term, table: Table, found: Floats, rows: Bools
 ) -> None:
     """Refuse codes that are used as amounts, and amounts that may be codes."""
     term.tree.refuse_slips(term.frame)
-    where = keyword == "where"
-    refuse_unclear_codes(term.tree, table, term.frame, rows, selects=where)
+    tree, where = trees[keyword], keyword == "where"
+    refuse_unclear_codes(term.tree, table, term.frame, rows, beside=beside(keyword, trees), selects=where)
     for name in tree.columns():
         values, uses = table.frame[name], tree.uses(name)
         computed = len(uses) > tree.tested().count(name) + sum(
@@ -238,9 +270,10 @@ def _refuse_skips(keyword: str, text: str, term: Term, found: Floats, rows: Bool
         cases = (
             f", and is true for {found[decided].astype(bool).mean():.0%} of the rest" if decided.any() else ""
         )
-        raise InputError(
+        raise Ambiguous(
             f"{text} cannot be decided for {gaps.sum():,} of {counted(int(rows.sum()), 'record')}{cases}. If "
-            'a question was skipped because its answer is no, give unknown="no": each test of a missing '
-            'answer is then false. If nothing is known of those records, give unknown="drop". Leave out '
-            "those who were never asked with where=."
+            'a question was skipped because its answer is no, give unknown="no" (--unknown no): each test of '
+            'a missing answer is then false. If nothing is known of those records, give unknown="drop" '
+            "(--unknown drop). Leave out those who were never asked with where=.",
+            unknown="drop",
         )

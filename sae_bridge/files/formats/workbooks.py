@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
+
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.containers import members
 from sae_bridge.files.limits import check_limit
@@ -17,6 +19,7 @@ from sae_bridge.files.limits import check_limit
 # The first and last (row, column) of each merged cell.
 Ranges = list[tuple[tuple[int, int], tuple[int, int]]]
 _XLSX_CELL = re.compile(rb'<(?:\w+:)?c\s[^>]*?\br="([A-Z]{1,3})(\d+)"[^>]*(?<!/)>')
+_XLSX_PLACE = re.compile(rb'(<(?:\w+:)?(?:c|row|mergeCell|dimension)\s[^>]*?\br(?:ef)?=")([A-Z\d:]+)')
 # The record BrtWsDim gives a sheet's first and last row and column.
 _XLSB_SPAN = re.compile(rb"\x94\x01\x10(.{16})", re.DOTALL)
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
@@ -48,11 +51,13 @@ class Workbook:
         content = io.BytesIO()
         with zipfile.ZipFile(path) as archive, zipfile.ZipFile(content, "w") as copy:
             for member in dict.fromkeys(archive.namelist()):
-                copy.writestr(member, part := archive.read(member))
+                part = archive.read(member)
                 if member == "content.xml":
                     self._scan_ods(part)
-                elif "worksheets/" in member:
+                elif "worksheets/" in member and _empty_cells(part, member) > 100_000:
+                    part = part if member.endswith(".bin") else _closed_up(part)
                     check_limit(self.name, _empty_cells(part, member), "empty cells in a sheet")
+                copy.writestr(member, part)
         content.seek(0)
         return content
 
@@ -111,6 +116,31 @@ def _cell_text(cell: Any) -> str:
     return cell.date().isoformat() if isinstance(cell, datetime) and cell.time() == time() else str(cell)
 
 
+def _column_number(letters: bytes) -> int:
+    return sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters)))
+
+
+def _column_letters(number: int) -> bytes:
+    return _column_letters((number - 1) // 26) + bytes([65 + (number - 1) % 26]) if number else b""
+
+
+def _closed_up(sheet: bytes) -> bytes:
+    """An Excel sheet with each run of empty rows or columns cut to 100, so that stray cells are cheap."""
+    cells = _XLSX_CELL.findall(sheet)
+    columns = np.unique([0, *map(_column_number, {letters for letters, _ in cells})])
+    rows = np.unique([0, *(int(row) for _, row in cells)])
+    new_columns, new_rows = (np.diff(used, prepend=0).clip(max=100).cumsum() for used in (columns, rows))
+    if (columns[-1], rows[-1]) == (new_columns[-1], new_rows[-1]):
+        return sheet
+
+    def moved(part: re.Match[bytes]) -> bytes:
+        if part[0].isdigit():
+            return b"%d" % np.interp(int(part[0]), rows, new_rows)
+        return _column_letters(int(np.interp(_column_number(part[0]), columns, new_columns)))
+
+    return _XLSX_PLACE.sub(lambda place: place[1] + re.sub(rb"[A-Z]+|\d+", moved, place[2]), sheet)
+
+
 def _empty_cells(sheet: bytes, member: str) -> int:
     """About how many cells are empty in the rectangle that the values of an Excel sheet span."""
     if member.endswith(".bin"):
@@ -121,5 +151,4 @@ def _empty_cells(sheet: bytes, member: str) -> int:
     for cell in _XLSX_CELL.finditer(sheet):
         columns.add(cell[1])
         height, values = max(height, int(cell[2])), values + 1
-    widths = (sum((letter - 64) * 26**k for k, letter in enumerate(reversed(name))) for name in columns)
-    return height * max(widths, default=0) - values
+    return height * max(map(_column_number, columns), default=0) - values

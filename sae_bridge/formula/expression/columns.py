@@ -29,9 +29,8 @@ def numbers(values: pd.Series) -> np.ndarray:
     found = pd.to_numeric(cells, errors="coerce")
     words = cells[found.isna() & cells.notna()]
     if len(words):
-        compared = f', or a condition such as {values.name} == "{words.iloc[0]}"' * (
-            values.dtype == "category"
-        )
+        condition = f', or a condition such as {values.name} == "{words.iloc[0]}"'
+        compared = condition if values.dtype == "category" else ""
         raise InputError(
             f"Column {values.name!r} must hold numbers, but holds {listing(map(repr, words.unique()), 3)}. "
             f"Correct or empty those cells; if it holds categories, use factor({values.name}){compared}."

@@ -30,6 +30,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
 }
 BASES = ("poly", "ns")
+SEARCHES = ("==", "!=", "%in%")
+_REVERSED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 # How many of an operation's arguments are true or false.
 _TESTS = {"&": 2, "|": 2, "!": 1, "ifelse": 1}
 
@@ -140,14 +142,39 @@ class Expression:
         searches = (found for node in self.nodes() if (found := node._searched()))
         return [member for column, members in searches if column == name for member in members]
 
+    def bounds(self, name: str) -> list[tuple[Callable[..., Any], float]]:
+        """Each test of a column against a number by <, <=, > or >=, with the column on the left."""
+        found = []
+        for use in self.uses(name):
+            if use.op in _REVERSED:
+                left, right = use.args
+                op, other = (use.op, right) if left.value == name else (_REVERSED[use.op], left)
+                if (limit := other._constant()) is not None:
+                    found.append((_CONDITIONS[op], limit))
+        return found
+
+    def _constant(self) -> float | None:
+        if self.op == "negate" and self.args[0].op == "number":
+            return -self.args[0].value
+        return self.value if self.op == "number" else None
+
+    def never_meeting(self, name: str, code: float) -> "Expression":
+        """With each comparison of a column false where it holds this code, and != true."""
+        column = Expression("column", name, (), name)
+        node = replace(self, args=tuple([arg.never_meeting(name, code) for arg in self.args]))
+        if column not in self.args or self.op not in (*_REVERSED, *SEARCHES):
+            return node
+        join, test = ("|", "==") if self.op == "!=" else ("&", "!=")
+        guard = Expression(test, None, (column, Expression("number", code)))
+        return Expression(join, None, (node, guard), self.written)
+
     def _searched(self) -> tuple[str, tuple[Any, ...]] | None:
         if self.op == "%in%" and self.args[0].op == "column":
             return self.args[0].value, self.value
         for one, other in (self.args, self.args[::-1]) if self.op in ("==", "!=") else ():
-            if one.op == "column" and other.op in ("number", "text"):
-                return one.value, (other.value,)
-            if one.op == "column" and other.op == "negate" and other.args[0].op == "number":
-                return one.value, (-other.args[0].value,)
+            sought = other.value if other.op == "text" else other._constant()
+            if one.op == "column" and sought is not None:
+                return one.value, (sought,)
         return None
 
     def resolved(self, data: pd.DataFrame) -> "Expression":
@@ -172,7 +199,9 @@ class Expression:
                 args[place] = Expression("!=", None, (arg, Expression("number", 0.0))).unknown_as_no()
         node = replace(self, args=tuple(args))
         compares = self.op in _CONDITIONS and self.op not in _TESTS
-        return Expression("%in%", (1.0,), (node,), self.written) if compares else node
+        if not (compares or self.op == "%in%"):
+            return node
+        return Expression("!", None, (Expression("%in%", (0.0, None), (node,)),), self.written)
 
     def partly_answered(self, data: pd.DataFrame) -> np.ndarray:
         """The rows in which one side of an & or | is known, and yet does not decide it."""
@@ -300,16 +329,17 @@ class Expression:
         return values, missing & np.isnan(values)
 
     def _search(self, data: pd.DataFrame, sought: tuple["Expression", tuple[Any, ...]] | None) -> np.ndarray:
-        """The conditions that also apply to categories. is.na and %in% are never missing."""
+        """The conditions that also apply to categories. Unlike R's, %in% keeps a gap, as == does."""
         if self.op == "is.na":
             return is_missing(self.args[0].series(data)).astype(float)
         if sought is None:
             x = self.args[0]._operand(data)[0]
-            among = np.isin(x, [member for member in self.value if member is not None])
-            return (among | np.isnan(x) & (None in self.value)).astype(float)
-        values = sought[0].series(data)
-        codes, levels = categories(values)
-        among, gaps = np.array([*(level in sought[1] for level in levels), False])[codes], is_missing(values)
-        if self.op == "%in%":
-            return (among | gaps & (None in self.value)).astype(float)
-        return np.where(gaps, np.nan, among == (self.op == "=="))
+            among, gaps = np.isin(x, [member for member in self.value if member is not None]), np.isnan(x)
+        else:
+            values = sought[0].series(data)
+            codes, levels = categories(values)
+            among = np.array([*(level in sought[1] for level in levels), False])[codes]
+            gaps = is_missing(values)
+        if self.op == "%in%" and None in self.value:
+            return (among | gaps).astype(float)
+        return np.where(gaps, np.nan, among != (self.op == "!="))

@@ -133,19 +133,14 @@ def test_bad_tables_by_area(country):
             sb.mortality(country.births, "imr", **{"method": "smoothed"} | options)
 
 
-def test_the_command_equals_the_function(country, tmp_path, capsys):
+def test_the_command_equals_the_function(tmp_path, capsys):
+    country = sb.simulate_country(districts=4, regions=2, births=600, clusters=24)
     files = country.save(tmp_path / "in")
     country.auxiliary_means.to_csv(tmp_path / "means.csv")
     command = ["mortality", str(files["older"]), str(files["newer"]), "--area", "sdist", "--region", "v024"]
     command += ["--auxiliary", "preterm", "--auxiliary-means", str(tmp_path / "means.csv"), "--alpha", "auto"]
-    command += [
-        "--indicator",
-        "nmr,imr",
-        "--method",
-        "s2-composite-regression",
-        "--out",
-        str(tmp_path / "out"),
-    ]
+    command += ["--indicator", "nmr,imr", "--method", "s2-composite-regression"]
+    command += ["--out", str(tmp_path / "out")]
     with pytest.raises(SystemExit) as stop:
         main(command)
     assert not stop.value.code

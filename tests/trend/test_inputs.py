@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.analyses.mortality.trend.periods import DISTANT, NO_EXPOSURE
+from sae_bridge.analyses.mortality.trend.inputs import DISTANT, NO_EXPOSURE
 from sae_bridge.analyses.mortality.trend.tables import NO_OWN_EXPOSURE, NOT_IN_EVERY_SURVEY
 from sae_bridge.cli import main
 from sae_bridge.estimators.flags import NOT_SAMPLED
@@ -113,11 +113,11 @@ def test_progress_is_shown_when_asked_for(history, capsys):
     assert "Drawing rates" in capsys.readouterr().err
 
 
-def test_the_command_saves_a_report_that_can_be_repeated(history, tmp_path, monkeypatch, capsys):
+def test_the_command_saves_a_report_that_can_be_repeated(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    history.save(".")
-    pd.DataFrame({"year": [2012, 2020], "u5mr": [0.12, 0.08]}).to_csv("un.csv", index=False)
-    first = "trend newer.dta older.dta --area sdist --areas areas.csv --years 2012-2020 --benchmark un.csv"
+    sb.simulate_country(districts=4, regions=2, births=600, clusters=24, history=12).save(".")
+    pd.DataFrame({"year": [2018, 2020], "u5mr": [0.12, 0.08]}).to_csv("un.csv", index=False)
+    first = "trend newer.dta older.dta --area sdist --areas areas.csv --years 2018-2020 --benchmark un.csv"
     for line in (f"{first} --map districts.geojson --out one", "rerun one/run.json"):
         with pytest.raises(SystemExit) as stop:
             main(line.split())

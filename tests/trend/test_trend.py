@@ -11,10 +11,8 @@ import sae_bridge as sb
 from sae_bridge.analyses.mortality.births.indicators import INDICATORS
 from sae_bridge.analyses.mortality.births.records import january
 from sae_bridge.analyses.mortality.trend.agreement import DISAGREE
-from sae_bridge.analyses.mortality.trend.effective_counts import effective_counts
-from sae_bridge.analyses.mortality.trend.inputs import prepare
-from sae_bridge.analyses.mortality.trend.periods import PROJECTION, SOME_EXPOSURE, timeline
-from sae_bridge.analyses.mortality.trend.person_time import CUTS, PersonTime
+from sae_bridge.analyses.mortality.trend.inputs import PROJECTION, SOME_EXPOSURE, prepare, timeline
+from sae_bridge.analyses.mortality.trend.person_time import CUTS, PersonTime, effective_counts
 from sae_bridge.analyses.mortality.trend.tables import SHOCK
 from sae_bridge.estimators.occasions import Groupings
 from sae_bridge.estimators.sample import StackedSample

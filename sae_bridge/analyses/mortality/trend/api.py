@@ -10,9 +10,8 @@ from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates.risk import DHS_CUTS
 from sae_bridge.analyses.mortality.trend.agreement import agreement, in_dispute
 from sae_bridge.analyses.mortality.trend.direct import DirectRates
-from sae_bridge.analyses.mortality.trend.inputs import prepare
+from sae_bridge.analyses.mortality.trend.inputs import prepare, timeline
 from sae_bridge.analyses.mortality.trend.keywords import TrendMethod
-from sae_bridge.analyses.mortality.trend.periods import timeline
 from sae_bridge.analyses.mortality.trend.person_time import CUTS
 from sae_bridge.analyses.mortality.trend.results import MortalityTrend
 from sae_bridge.analyses.mortality.trend.smoothed import TARGET_YEAR, smooth

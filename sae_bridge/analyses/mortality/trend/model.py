@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from sae_bridge.analyses.mortality.trend.effective_counts import Counts
+from sae_bridge.analyses.mortality.trend.person_time import Counts
 from sae_bridge.estimators.sample import KnownAreas
 from sae_bridge.mixed.effects import (
     AR1,

@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, log_ndtr, logsumexp, ndtri
 
-from sae_bridge.analyses.mortality.trend.effective_counts import Counts
 from sae_bridge.analyses.mortality.trend.model import SHOCK_SD, HazardModel, Shock
+from sae_bridge.analyses.mortality.trend.person_time import Counts
 from sae_bridge.estimators.sample import KnownAreas
 from sae_bridge.mixed.posterior_mode import Fit
 from sae_bridge.numeric.arrays import Floats, Ints

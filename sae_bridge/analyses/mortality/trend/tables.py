@@ -10,9 +10,14 @@ from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.rates.measure import SDG_TARGETS, ChildMortality
 from sae_bridge.analyses.mortality.trend.agreement import DISAGREE
 from sae_bridge.analyses.mortality.trend.direct import DirectRates
-from sae_bridge.analyses.mortality.trend.inputs import Inputs
+from sae_bridge.analyses.mortality.trend.inputs import (
+    NO_EXPOSURE,
+    PROJECTION,
+    SOME_EXPOSURE,
+    Inputs,
+    Timeline,
+)
 from sae_bridge.analyses.mortality.trend.model import Shock
-from sae_bridge.analyses.mortality.trend.periods import NO_EXPOSURE, PROJECTION, SOME_EXPOSURE, Timeline
 from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.analyses.mortality.trend.shocks import likely_shocks
 from sae_bridge.analyses.mortality.trend.smoothed import TARGET_YEAR

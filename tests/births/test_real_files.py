@@ -293,7 +293,7 @@ def test_an_area_whose_weights_are_all_zero_keeps_its_row():
     births = sb.read_births(frame, area="v022", region="v024")
     assert births.area_regions["6"] == "3" and noted(births, "not sampled: 6")
     row = sb.mortality(births, "imr", period=None).table.iloc[-1]
-    assert (row["area"], row["region"]) == ("6", "3") and np.isnan(row["estimate"]) and row["flag"]
+    assert (row["area"], row["region"]) == (6, 3) and np.isnan(row["estimate"]) and row["flag"]
 
 
 def test_strata_of_older_surveys(clean):

@@ -76,11 +76,12 @@ CASES = {
 }
 
 
-# Regions are whole strata. Wealth cuts across strata and clusters, and so tests the domains.
-@pytest.fixture(scope="module", params=["v024", "v190"])
-def both(request, shared, rscript, tmp_path_factory):
+@pytest.fixture(scope="module")
+def both(shared, rscript, tmp_path_factory):
     frame = sb.read_table(shared / "data/dhs_model/births.dta")
-    frame = frame.assign(area=frame[request.param].cat.codes, b5=frame["b5"].cat.codes)
+    # The first region is whole strata. Elsewhere, wealth cuts across strata and clusters.
+    area = np.where(frame["v024"].cat.codes == 0, 0, 1 + (frame["v190"].cat.codes > 1))
+    frame = frame.assign(area=area, b5=frame["b5"].cat.codes)
     path = tmp_path_factory.mktemp("r") / "births.csv"
     frame.to_csv(path, index=False)
     theirs = pd.read_csv(io.StringIO(rscript(SCRIPT, path)), names=["case", "estimate", "se"])

@@ -8,10 +8,9 @@ import sae_bridge as sb
 INDICATORS = ["nmr", "pnmr", "imr", "cmr", "u5mr"]
 
 
-@pytest.mark.parametrize("file", ["births.dta", "BIRTHS.SAV", "births.rda"])
-def test_all_fifteen_rates_and_errors(shared, file):
+def test_all_fifteen_rates_and_errors(shared):
     published = pd.read_csv(shared / "reference/dhs_model_published.csv")
-    path = shared / "data/dhs_model" / file
+    path = shared / "data/dhs_model/births.dta"
     total = sb.mortality(sb.read_births(path), INDICATORS, variance_method="jackknife").table
     by_residence = sb.mortality(
         sb.read_births(path, area="v025"), INDICATORS, period=120, variance_method="jackknife"

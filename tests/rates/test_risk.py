@@ -21,6 +21,16 @@ def test_life_table_cohorts(dated):
     assert (table["n"].item(), table["deaths"].item()) == (6, 2)
 
 
+def test_a_short_period_that_ends_at_the_interview_is_not_weighted_as_a_reports_is(dated):
+    """The child born last month has half the exposure. Its death counts as a half, or in a report as 1."""
+    births = dated((1, 0), (5, None))
+    short, report = (sb.mortality(births, "nmr", period=months) for months in (59, 60))
+    assert [found.table["estimate"].item() for found in (short, report)] == pytest.approx(
+        [0.5 / 1.5, 1 / 1.5]
+    )
+    assert [any("DHS.rates" in note for note in found.notes) for found in (short, report)] == [True, False]
+
+
 def test_a_child_born_before_the_period_dies_in_it(dated):
     # In [24, 36) all three have full exposure, and one dies.
     assert rate(dated((70, 24), (65, None), (40, None)), "u5mr") == pytest.approx([1 / 3])

@@ -46,13 +46,15 @@ def shares_within(group: Ints, sizes: Floats) -> sparse.csr_array:
 def benchmark_shift(average: Callable[[Floats], Floats], target: Floats, tolerance: float) -> Floats:
     """The shifts of the linear predictor at which each `average`, on the link's scale, meets its `target`.
 
-    An average follows its own shift almost one for one, so the secant method takes few steps. A target of
-    NaN gets no shift.
+    An average follows its own shift almost one for one, so the secant method takes few steps. With areas
+    near 0 and 1 it hardly follows, so the steps are bounded. A target of NaN gets no shift.
     """
     shift, gap, step = np.zeros((3, len(target)))
     for _ in range(_MOST_STEPS):
         before, gap = gap, np.where(np.isnan(target), 0, target - average(shift))
-        step = gap / np.clip(divide(before - gap, step, 1.0), 0.2, 1)
+        slope = np.clip(divide(before - gap, step, 1.0), 1e-3, 1)
+        longest = np.maximum(np.abs(gap), 1)
+        step = np.clip(gap / slope, -longest, longest)
         shift += step
         if np.abs(gap).max() < tolerance:
             return shift

@@ -64,7 +64,8 @@ class Effect:
 
     `sd` is σ where that is known, as for a fixed term with a normal prior. A posterior otherwise needs σ's
     `prior`, and `rho_prior` for a set of AR(1) series. `groups` labels the levels that the sparse factor
-    keeps together, such as an area's years. An effect without them must have few levels.
+    keeps together, such as an area's years. An effect without them must have few levels, unless it is a
+    `leaf`: one of independent levels, none of which shares a row or an earlier leaf's level with another.
     """
 
     name: str
@@ -74,6 +75,7 @@ class Effect:
     prior: Prior | None = None
     rho_prior: Prior | None = None
     groups: Ints | None = None
+    leaf: bool = False
 
     @property
     def size(self) -> int:

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 from scipy.linalg import hadamard
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from sae_bridge.mixed.effects import Effect, Prior
 from sae_bridge.mixed.laplace import Likelihood
@@ -21,16 +21,21 @@ from sae_bridge.numeric.arrays import Floats, Ints
 
 # Up to this many parameters are integrated over a grid.
 _FEW_PARAMETERS = 5
-# Nodes times the numbers in each one's fit: the most that a grid should have, and that are held at once.
-_GRID_NUMBERS, _NUMBERS_AT_ONCE = 300_000, 1_000_000
-_FEWEST_LEVELS, _MOST_LEVELS = 2, 6
+# Nodes times the numbers in each one's fit: what costs next to nothing, the most that a grid should
+# have, and the most that are held at once.
+_CHEAP_NUMBERS, _GRID_NUMBERS, _NUMBERS_AT_ONCE = 40_000, 2_000_000, 300_000
+_FEWEST_LEVELS, _MOST_LEVELS, _LEVELS_BY_WIDTH = 2, 6, 8
+# The corners of a grid are left out, where a node has less than this share of the average mass.
+_LEAST_MASS = 0.003
 # Where the evidence is traced, in SDs from the mode. Where it levels off, the tails are the prior's.
 _KNOTS = np.array([-9, -4.8, -2.7, -1.2, 0, 1.3, 3.3, 8])
 # Falls in log evidence beyond this are compressed, or a spline through them would overshoot.
 _FALL = 3
+# An alternative is dropped if its log mass is this far below the best's.
+_NEGLIGIBLE = 9
 _NODES_DRAWN = 64
 # Newton's last step, in the linear predictor. The error that it leaves is about its square.
-_TOLERANCE, _DRAWS_TOLERANCE = 0.05, 0.2
+_TOLERANCE, _DRAWS_TOLERANCE, _TRACE_TOLERANCE = 0.05, 0.2, 0.4
 
 
 def fit(
@@ -45,16 +50,18 @@ def fit(
     `start` is a first guess at the linear predictor. `tick` is called after each step of the search.
     """
     models = [SparseModel(effects, offset) for effects in alternatives]
+    assert all(model.levels == models[0].levels for model in models), "one design must serve them all"
     scores = np.zeros(len(models[0].priors))
     is_grid = len(scores) <= _FEW_PARAMETERS
-    modes, rules = [], []
+    found = []
     for model in models:
-        mode, scores, precision = posterior_mode(model, likelihood, scores, start, tick)
-        modes.append(mode)
-        rules.append((_grid if is_grid else _two_levels)(mode, scores, precision))
-        start = mode.predictor
+        found.append(posterior_mode(model, likelihood, scores, start, tick))
+        start, scores = found[-1][0].predictor, found[-1][1]
+    modes, mass = [mode for mode, _, _ in found], np.array([_log_mass(*each) for each in found])
+    likely = np.flatnonzero(mass > mass.max() - _NEGLIGIBLE)
+    rules = [(_grid if is_grid else _two_levels)(*found[index]) for index in likely]
     nodes, log_weight = map(np.concatenate, zip(*rules, strict=True))
-    alternative = np.arange(len(models)).repeat([len(own) for own, _ in rules])
+    alternative = likely.repeat([len(own) for own, _ in rules])
     return Posterior(modes, alternative, models[0].theta(nodes), log_weight, is_grid)
 
 
@@ -81,7 +88,7 @@ class Posterior:
 
     def moments(self, design: sparse.csr_array) -> tuple[Floats, Floats]:
         """The exact mean and variance [node, row] of `design` times the effects, given each node."""
-        products = {mode: mode.model.products_of(design) for mode in self.modes}
+        products = {self.modes[k]: self.modes[k].model.products_of(design) for k in set(self.alternative)}
         means = [design @ mean.T for _, _, mean, _ in self._at_nodes]
         variances = [products[mode] @ covariance.T for mode, _, _, covariance in self._at_nodes]
         return np.hstack(means).T, np.hstack(variances).T
@@ -122,45 +129,71 @@ def _grid(mode: Fit, scores: Floats, precision: Floats) -> tuple[Floats, Floats]
     Gauss rules, so it follows a posterior that is narrow, skewed or at a bound.
     """
     model, count, sd = mode.model, len(scores), precision.diagonal() ** -0.5
-    levels = int(np.clip((_GRID_NUMBERS / _numbers(model)) ** (1 / count), _FEWEST_LEVELS, _MOST_LEVELS))
     knots = model.theta(scores + _KNOTS[_KNOTS != 0, None, None] * np.diag(sd)).reshape(-1, count)
     traced = np.concatenate(
-        [mode.nearby(some, _TOLERANCE, rough=True).evidence for some in _split(model, knots)]
+        [mode.nearby(some, _TRACE_TOLERANCE, rough=True).evidence for some in _split(model, knots)]
     )
     traced = np.insert(traced.reshape(-1, count) - mode.evidence, (_KNOTS < 0).sum(), 0, axis=0)
-    rules = [
-        _gauss_rule(prior, scores[k], sd[k], traced[:, k], levels) for k, prior in enumerate(model.priors)
-    ]
-    index = np.indices([levels] * count).reshape(count, -1).T
-    nodes, log_weight = np.swapaxes(rules, 0, 1)[:, np.arange(count), index]
-    return nodes, log_weight.sum(axis=1)
+    # The variance of a typical level's direct estimate. That of a correlation is arbitrary.
+    information = model.design_transposed.power(2) @ mode.gaussian.weight[0]
+    noise = [1 / (4 + information[model.levels[effect.name]].mean()) for effect in model.estimated] + [1.0]
+    traces = [_Trace(prior, scores[k], sd[k], traced[:, k], noise[k]) for k, prior in enumerate(model.priors)]
+
+    # A variance needs more nodes if it is vague, and if its effect has many levels, each with little data.
+    size = np.array([effect.size for effect in model.estimated] + [0])[:count]
+    need = np.sqrt(size / size.max()) * [trace.width for trace in traces]
+    need[len(model.estimated) :] = 1
+    cheap = (_CHEAP_NUMBERS / _numbers(model)) ** (1 / count)
+    levels = np.maximum(_FEWEST_LEVELS + np.rint(_LEVELS_BY_WIDTH * need), cheap)
+    levels = np.minimum(levels, _MOST_LEVELS).astype(int)
+    while levels.max() > _FEWEST_LEVELS and levels.prod() * _numbers(model) > _GRID_NUMBERS:
+        levels[levels.argmax()] -= 1
+    index = np.indices(levels).reshape(count, -1)
+    nodes, log_weight, mass = np.stack(
+        [trace.gauss_rule(levels[k])[:, index[k]] for k, trace in enumerate(traces)], axis=-1
+    )
+    kept = mass.prod(axis=1) > _LEAST_MASS / len(mass)
+    return nodes[kept], log_weight[kept].sum(axis=1)
 
 
-def _gauss_rule(prior: Prior, mode: float, sd: float, traced: Floats, levels: int) -> tuple[Floats, Floats]:
-    """One parameter's scores and log weights, from the evidence at its knots (Golub and Welsch 1969)."""
-    from scipy.interpolate import CubicSpline
+class _Trace:
+    """The posterior along one parameter's score, from the evidence at its knots."""
 
-    def position(score: Floats) -> Floats:
-        """The evidence is smooth in log(σ + the mode's σ). The score keeps knots apart at σ's bounds."""
-        return np.logaddexp(prior(score), prior(np.array(mode))) + 0.005 * score
+    def __init__(self, prior: Prior, mode: float, sd: float, traced: Floats, noise: float) -> None:
+        from scipy.interpolate import CubicSpline
 
-    spline = CubicSpline(position(mode + sd * _KNOTS), np.arcsinh(traced / _FALL), bc_type="natural")
-    score = mode + sd * np.linspace(_KNOTS[0], _KNOTS[-1], 200)
-    evidence = _FALL * np.sinh(spline(position(score)))
-    log_mass = evidence - score**2 / 2 + np.log(sd)
-    # Estimates are smoother in σ than in its log or its square, so the rule is for polynomials in σ.
-    mass, sigma = softmax(log_mass), np.exp(prior(score))
-    basis = np.linalg.qr(np.sqrt(mass)[:, None] * np.vander(sigma - mass @ sigma, levels, True))[0]
-    nodes, vectors = np.linalg.eigh(basis.T @ (sigma[:, None] * basis))
-    log_weight = np.log(vectors[0] ** 2 + 1e-300) + logsumexp(log_mass) - np.interp(nodes, sigma, evidence)
-    return np.interp(nodes, sigma, score), log_weight
+        score = mode + sd * np.append(_KNOTS, np.linspace(_KNOTS[0], _KNOTS[-1], 200))
+        theta, knots = prior(score), len(_KNOTS)
+        # The evidence is smooth in log(σ + the mode's σ). The score keeps knots apart at σ's bounds.
+        position = np.logaddexp(theta, theta[(_KNOTS < 0).sum()]) + 0.005 * score
+        spline = CubicSpline(position[:knots], np.arcsinh(traced / _FALL), bc_type="natural")
+        self.score, self.evidence = score[knots:], _FALL * np.sinh(spline(position[knots:]))
+        log_mass = self.evidence - self.score**2 / 2 + np.log(sd)
+        self.mass, self.log_total = softmax(log_mass), np.logaddexp.reduce(log_mass)
+        # Shrinkage is smooth in log(1 + σ²/noise) at any sample size, so the rule is for polynomials in that.
+        self.shrinkage = np.log1p(np.exp(2 * theta[knots:]) / noise)
+        self.shrinkage -= self.mass @ self.shrinkage
+        self.width = np.sqrt(self.mass @ self.shrinkage**2)
+
+    def gauss_rule(self, levels: int) -> Floats:
+        """[3, node]: scores, log weights and posterior masses (Golub and Welsch 1969)."""
+        basis = np.linalg.qr(np.sqrt(self.mass)[:, None] * np.vander(self.shrinkage, levels, True))[0]
+        nodes, vectors = np.linalg.eigh(basis.T @ (self.shrinkage[:, None] * basis))
+        score, evidence = (np.interp(nodes, self.shrinkage, part) for part in (self.score, self.evidence))
+        mass = vectors[0] ** 2
+        return np.array([score, np.log(mass + 1e-300) + self.log_total - evidence, mass])
 
 
 def _two_levels(mode: Fit, scores: Floats, precision: Floats) -> tuple[Floats, Floats]:
     """Nodes with the mean and covariance of the posterior's normal approximation, and its log mass."""
     values, axes = np.linalg.eigh(precision)
     nodes = scores + orthogonal_design(len(scores)) @ (axes / np.sqrt(values)) @ axes.T
-    return nodes, np.full(len(nodes), mode.evidence - (scores @ scores + np.log(values).sum()) / 2)
+    return nodes, np.full(len(nodes), _log_mass(mode, scores, precision))
+
+
+def _log_mass(mode: Fit, scores: Floats, precision: Floats) -> float:
+    """The evidence integrated over the variances, by the normal approximation at their mode."""
+    return mode.evidence - (scores @ scores + np.linalg.slogdet(precision)[1]) / 2
 
 
 def orthogonal_design(factors: int) -> Floats:
@@ -178,4 +211,4 @@ def _split(model: SparseModel, theta: Floats) -> list[Floats]:
 
 def _numbers(model: SparseModel) -> int:
     """Roughly how many numbers a fit at one node works on."""
-    return model.products.nnz + model.pattern.size * model.pattern.dense
+    return model.products.nnz + model.pattern.size * model.dense

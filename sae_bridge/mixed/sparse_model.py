@@ -19,10 +19,11 @@ from sae_bridge.numeric.arrays import Floats, Ints
 
 
 class SparseModel:
-    """The linear predictor `offset` + Z·u. The effects that have no `groups` are eliminated last."""
+    """The linear predictor `offset` + Z·u. Leaves are eliminated first, and effects with no `groups` last."""
 
     def __init__(self, effects: Sequence[Effect], offset: Floats | float = 0.0) -> None:
-        self.effects, self.offset = sorted(effects, key=lambda effect: effect.groups is None), offset
+        self.effects = sorted(effects, key=lambda effect: (not effect.leaf, effect.groups is None))
+        self.offset = offset
         ends = np.cumsum([effect.size for effect in self.effects])
         self.levels = {e.name: slice(end - e.size, end) for e, end in zip(self.effects, ends, strict=True)}
         self.design = sparse.hstack([effect.design for effect in self.effects], format="csr")
@@ -34,7 +35,9 @@ class SparseModel:
         blocks = {effect.name: _lower_precision(effect) for effect in self.effects}
         labels = np.concatenate([np.zeros(0, int), *(e.groups for e in self.effects if e.groups is not None)])
         pairs = np.hstack([places + self.levels[name].start for name, (places, _) in blocks.items()])
-        self.pattern = Pattern(_linked(self.design, pairs), ends[-1] - len(labels), labels)
+        leaves = [effect.size for effect in self.effects if effect.leaf]
+        self.dense = ends[-1] - sum(leaves) - len(labels)
+        self.pattern = Pattern(_linked(self.design, pairs), self.dense, labels, leaves=leaves)
         self._blocks = {
             name: (places, values, self.pattern.locate(*(places + self.levels[name].start)))
             for name, (places, values) in blocks.items()

@@ -1,11 +1,16 @@
 """Mixtures of normal distributions, which is what a posterior is once its variances are summed over."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from sae_bridge.numeric.arrays import Floats, Ints
+from sae_bridge.errors import ConvergenceError
+from sae_bridge.numeric.arrays import Floats
+
+_MOST_STEPS = 200
+# In standard normal units. The Newton step that follows squares what is left.
+_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +35,25 @@ class NormalMixture:
 
     def limits(self, level: float) -> Floats:
         """[2, column]: the equal-tailed interval."""
-        from scipy.optimize.elementwise import find_root
+        tail = (1 - level) / 2
+        return np.array([self._quantile(tail), -replace(self, mean=-self.mean)._quantile(tail)])
 
-        centre, variance = self.moments()
-        mean, sd = (self.mean - centre) / np.sqrt(variance), self.sd / np.sqrt(variance)
-        weight = np.broadcast_to(self.weight.reshape(len(mean), -1), mean.shape)
-        target = ndtri((1 - level) / 2)
-
-        def excess(at: Floats, column: Ints, sign: Floats) -> Floats:
-            """On the probit scale, where a mixture is nearly straight. An upper limit is mirrored."""
-            below = weight[:, column] * ndtr((at - sign * mean[:, column]) / sd[:, column])
-            return ndtri(np.clip(below.sum(axis=0), 1e-200, 1 - 1e-16)) - target
-
-        column, sign = np.tile(np.arange(len(centre)), 2), np.repeat([1.0, -1.0], len(centre))
-        # The components' own quantiles bracket the mixture's.
-        each = sign * mean[:, column] + target * sd[:, column]
-        bracket = each.min(axis=0) - 1e-6, each.max(axis=0) + 1e-6
-        root = find_root(excess, bracket, args=(column, sign), tolerances={"fatol": 1e-10})
-        return centre + np.sqrt(variance) * (sign * root.x).reshape(2, -1)
+    def _quantile(self, probability: float) -> Floats:
+        """Newton's method on the probit scale, where a mixture is nearly straight, guarded by bisection."""
+        centre, target = self.average(self.mean), ndtri(probability)
+        mean = self.mean - centre
+        each = mean + target * self.sd
+        low, high, at = each.min(axis=0), each.max(axis=0), self.average(each)
+        slack = 1e-10 * self.average(self.sd)
+        for _ in range(_MOST_STEPS):
+            z = (at - mean) / self.sd
+            reached = ndtri(np.clip(self.average(ndtr(z)), 1e-200, 1 - 1e-16))
+            slope = self.average(np.exp(-0.5 * z**2) / self.sd) * np.exp(0.5 * reached**2)
+            low, high = np.where(reached < target, at, low), np.where(reached < target, high, at)
+            newton = at + (target - reached) / np.maximum(slope, 1e-200)
+            inside = (low - slack <= newton) & (newton <= high + slack)
+            close = np.abs(reached - target) < _TOLERANCE
+            at = np.where(inside, newton, np.where(close, at, (low + high) / 2))
+            if (close | (high - low < slack)).all():
+                return centre + at
+        raise ConvergenceError("The limits of the posterior did not converge.")

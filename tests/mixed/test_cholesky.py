@@ -60,6 +60,24 @@ def test_everything_equals_dense_algebra(areas, years, reach, dense):
     assert_allclose(pattern.factor(values[0]).solve(full[0, 0]), np.eye(pattern.size)[0], atol=1e-10)
 
 
+@pytest.mark.parametrize("leaves", [[6], [6, 4]])
+def test_leaves_that_go_first_equal_dense_algebra(leaves):
+    rng = np.random.default_rng(1)
+    linked = links(rng, 16, 0.4)
+    linked[:6, :10] = linked[:10, :6] = linked[6:10, 6:10] = False
+    linked[range(6), [6, 6, 7, 8, 9, 9]] = linked[[6, 6, 7, 8, 9, 9], range(6)] = True
+    full = matrices(rng, linked, 2, 3)
+    pattern, inverse = Pattern(sparse.csr_array(full[0]), 2, leaves=leaves), np.linalg.inv(full)
+    factor = pattern.factor(np.array([pattern.values(sparse.csr_array(matrix)) for matrix in full]))
+    assert_allclose(factor.log_determinant, np.linalg.slogdet(full)[1])
+    assert_allclose(factor.solve(np.eye(18)), inverse, atol=1e-10)
+    root = factor.draw(np.eye(18))
+    assert_allclose(root @ root.mT, inverse, atol=1e-10)
+    assert_allclose(factor.selected_inverse(), inverse[:, pattern.rows, pattern.columns], atol=1e-10)
+    with pytest.raises(ValueError, match="touch each other"):
+        Pattern(sparse.csr_array(full[0]), leaves=[10])
+
+
 def test_a_matrix_may_be_all_dense_terms():
     matrix = sparse.csr_array([[2.0, 1], [1, 2]])
     pattern = Pattern(matrix, dense=2)

@@ -11,14 +11,15 @@ from sae_bridge.errors import counted
 from sae_bridge.estimators.estimates import Estimates
 from sae_bridge.estimators.methods import Method
 from sae_bridge.estimators.moments import Moments
-from sae_bridge.estimators.occasions import Occasion, Occasions, SizedEstimate
+from sae_bridge.estimators.occasions import Occasion, Occasions
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.smoothed.benchmark import to_direct, to_outside
 from sae_bridge.estimators.smoothed.model import smooth
 from sae_bridge.estimators.smoothed.posterior import AreaPosterior
 from sae_bridge.estimators.smoothed.scales import Data, Means, Proportions
 from sae_bridge.flags import Flag
-from sae_bridge.numeric.arrays import Bools, Floats, divide
+from sae_bridge.mixed.draws import shares_within
+from sae_bridge.numeric.arrays import Bools, Floats, Ints, divide
 from sae_bridge.numeric.intervals import normal_limits, wilson_limits
 
 FAR_FROM_DATA = Flag("far from the area's own data")
@@ -140,9 +141,7 @@ def _benchmarked(posterior: AreaPosterior, occasions: Occasions, draw: int, size
     if benchmark == "none":
         return posterior
     nation, notes = np.zeros_like(geography.region), []
-    value, variance = _targets(
-        [survey.whole for survey in occasions.surveys], draw, occasions.measure.scale.bounded
-    )
+    value, variance = _targets(posterior, occasions, draw, "whole", nation, sizes)
     if np.isnan(value[-1, 0]) and benchmark == "nation":
         notes.append(
             "The smoothed estimates are not benchmarked, as the whole sample's direct estimate has no error."
@@ -158,9 +157,7 @@ def _benchmarked(posterior: AreaPosterior, occasions: Occasions, draw: int, size
         )
     posterior = to_direct(posterior, nation, sizes * covered, value, variance)
     if benchmark == "region":
-        value, variance = _targets(
-            [survey.region for survey in occasions.surveys], draw, occasions.measure.scale.bounded
-        )
+        value, variance = _targets(posterior, occasions, draw, "region", region, sizes)
         posterior = to_direct(posterior, geography.region, sizes, value, variance)
         if missed := int(np.isnan(value[-1]).sum()):
             notes.append(
@@ -174,9 +171,20 @@ def _benchmarked(posterior: AreaPosterior, occasions: Occasions, draw: int, size
     return replace(posterior, notes=(*posterior.notes, *notes))
 
 
-def _targets(directs: list[SizedEstimate], draw: int, bounded: bool) -> tuple[Floats, Floats]:
-    """Values and variances [occasion, group]. No shift reaches a proportion of 0, and a census needs none."""
+def _targets(
+    posterior: AreaPosterior, occasions: Occasions, draw: int, of: str, group: Ints, sizes: Floats
+) -> tuple[Floats, Floats]:
+    """The direct values and variances [occasion, group] `of` the "whole" or of each "region".
+
+    No shift reaches a proportion of 0, and a census needs none.
+    """
+    function, directs = occasions.measure.scale.variance_function, [getattr(s, of) for s in occasions.surveys]
     value = np.array([each.direct.value[draw] for each in directs])
-    variance = np.array([each.unit[draw] for each in directs]) * (value * (1 - value) if bounded else 1)
-    rounding = 1e-12 * np.array([each.direct.spread[draw] for each in directs])
-    return np.where(variance > rounding, value, np.nan), variance
+    variance = np.array([each.unit[draw] for each in directs]) * function(value)
+    value[~(variance > 1e-12 * np.array([each.direct.spread[draw] for each in directs]))] = np.nan
+    if occasions.geography.sizes is None:
+        # The model's average then has the sample's own shares, so their error cancels from the shift.
+        for t, survey in enumerate(occasions.surveys):
+            by_area = np.nan_to_num(survey.area.unit[draw]) * function(posterior.moments(t)[0])
+            variance[t] = np.fmin(variance[t], shares_within(group, sizes[t]) ** 2 @ by_area)
+    return value, variance

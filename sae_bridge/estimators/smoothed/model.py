@@ -1,5 +1,7 @@
 """The smoothed method: a mixed model of the direct estimates, with its variances integrated out."""
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -26,7 +28,6 @@ OUTLIER_SHARES = {0.0: 0.02, 0.05: 0.49, 0.15: 0.49}
 _FEW_CASES = 10
 # Up to this many effects of regions are quicker to solve for as a dense block.
 _MOST_DENSE = 40
-_BLOCK = 20  # areas
 
 
 def smooth(
@@ -70,7 +71,7 @@ def smooth(
 
     # One more fit, at the variances' means, finds the outliers.
     spreads = np.sqrt(weight @ np.exp(2 * posterior.theta))
-    central = Fit(model, data.likelihood, np.log(spreads), mode.predictor, 1e-6)
+    central = Fit(model, data.likelihood, np.log(spreads), mode.predictor_at(np.log(spreads)), 1e-6)
     at_centre = _by_area((model.products_of(watched) @ central.gaussian.covariance.T).T, *shape)[0]
     # An outlier stands out in one survey or in both.
     when = np.array([[1.0]] if occasions == 1 else [[1.0, 1], [0, 1], [1, 0]])
@@ -81,7 +82,7 @@ def smooth(
     ).moments()
     estimates = data.unit * np.column_stack([slopes, np.sqrt(squares)])
     sds = {effect.name: float(sd) for effect, sd in zip(model.estimated, spreads, strict=True)}
-    terms = {f"sd({name})": (data.unit * sd, np.nan) for name, sd in sds.items()}
+    terms = {f"sd({name})": (data.unit * sd, np.nan) for name, sd in sorted(sds.items())}
     if occasions == 2:
         change, se = estimates[-1]
         terms = {"newer survey": (change + data.unit * (data.offset[-1] - data.offset[0]), se)} | terms
@@ -119,27 +120,26 @@ def _effects(
         Effect("intercept", indicators(0 * row, 1), sd=_INTERCEPT_SD),
         Effect("covariates", sparse.csr_array(covariates[row]), sd=_COEFFICIENT_SD),
     ]
-    # Independent areas are solved for in blocks. Neighbours link the areas' levels, but not their changes.
-    own = np.arange(areas) // (_BLOCK if structure is None else 1)
-    effects.append(
-        Effect("area", indicators(place[row], areas), structure, prior=Flat(1, LARGEST_SD), groups=own)
-    )
     if occasions == 2:
         prior = Exponential(_TYPICAL_CHANGE_SD, LARGEST_SD)
         effects.append(Effect("newer survey", indicators(0 * row, 1, sign), sd=_CHANGE_SD))
-        apart = own if structure is None else areas + own
-        effects.append(Effect("change", indicators(place[row], areas, sign), prior=prior, groups=apart))
+        effects.append(Effect("change", indicators(place[row], areas, sign), prior=prior, leaf=True))
+    # Neighbours link the areas' levels, and through them the regions.
+    apart = structure is None
+    area = partial(Effect, "area", indicators(place[row], areas), structure, prior=Flat(1, LARGEST_SD))
+    effects.append(area(leaf=True) if apart else area(groups=np.arange(areas)))
     _, first, code = np.unique(region[np.argsort(place)], return_index=True, return_inverse=True)
     # One region is only the intercept again, and regions of one area are only the areas.
     if 1 < (regions := len(first)) < areas:
         level = first.argsort().argsort()[code[place[row]]]
-        groups = 2 * areas + np.arange(regions) if occasions * regions > _MOST_DENSE else None
-        effects.append(Effect("region", indicators(level, regions), prior=Flat(2, LARGEST_SD), groups=groups))
+        many = occasions * regions > _MOST_DENSE
+        effect = partial(
+            Effect, groups=areas + np.arange(regions) if many and not apart else None, leaf=many and apart
+        )
+        effects.append(effect("region", indicators(level, regions), prior=Flat(2, LARGEST_SD)))
         if occasions == 2:
             prior = Exponential(_TYPICAL_REGION_CHANGE_SD, LARGEST_SD)
-            effects.append(
-                Effect("region change", indicators(level, regions, sign), prior=prior, groups=groups)
-            )
+            effects.append(effect("region change", indicators(level, regions, sign), prior=prior))
     return effects
 
 

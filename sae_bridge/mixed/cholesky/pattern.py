@@ -1,12 +1,14 @@
 """A symmetric matrix's pattern, and its factor, both in the caller's order of unknowns."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from sae_bridge.mixed.cholesky.band import Band
+from sae_bridge.mixed.cholesky.leaves import Leaves
 from sae_bridge.mixed.cholesky.multifrontal import Multifrontal
 from sae_bridge.mixed.cholesky.supernodes import invert_lower
 
@@ -19,6 +21,8 @@ class Pattern:
     The last `dense` unknowns may touch all others, and are eliminated last. `groups` labels the others,
     such as an area's years, to be kept together. `band_order` is one more order to try for a narrow band.
     A caller that mostly factors, and seldom inverts, gains from a band up to a larger `widest_band`.
+    `leaves` are the sizes of the first runs of unknowns, in each of which none touches another. `groups`
+    has no labels for them.
     """
 
     def __init__(
@@ -28,9 +32,10 @@ class Pattern:
         groups: np.ndarray | None = None,
         band_order: np.ndarray | None = None,
         widest_band: int = 0,
+        leaves: Sequence[int] = (),
     ) -> None:
         stored = sparse.coo_array(matrix)
-        self.size, self.dense = stored.shape[0], dense
+        self.size, self.dense = stored.shape[0], 0 if leaves else dense
         keys = np.sort(self._key(stored.row, stored.col)[stored.row != stored.col])
         keys = keys[np.diff(keys, prepend=-1) > 0]  # np.unique hashes, which is several times slower
         keys = np.concatenate([np.arange(self.size) * (self.size + 1), keys])
@@ -38,10 +43,15 @@ class Pattern:
         self._by_key = np.argsort(keys, kind="stable")
         self._keys = keys[self._by_key]
 
-        leading = self.size - dense
-        self._inner = np.flatnonzero(self.rows < leading) if dense else slice(None)
+        leading = self.size - self.dense
+        self._inner = np.flatnonzero(self.rows < leading) if self.dense else slice(None)
         self._border = np.flatnonzero(self.rows >= leading)
         rows, columns = self.rows[self._inner], self.columns[self._inner]
+        self.method: Leaves | Band | Multifrontal
+        if leaves:
+            rest = partial(Pattern, dense=dense, groups=groups, leaves=leaves[1:])
+            self.method = Leaves(rows, columns, leaves[0], rest)
+            return
         band = Band(leading, rows, columns, band_order)
         self.method = (
             band

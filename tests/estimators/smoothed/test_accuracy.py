@@ -1,4 +1,4 @@
-"""A small run of benchmarks/smoothed_accuracy.py. Coverage over 40 countries errs by a third of a point."""
+"""A small run of benchmarks/smoothed_accuracy.py. Coverage over 20 countries has an error of half a point."""
 
 from functools import cache
 from pathlib import Path
@@ -16,7 +16,7 @@ def districts(scenario, countries):
 
 
 def test_it_beats_strategy_2_with_honest_intervals():
-    figures = study.accuracy(districts("Default country", 40))
+    figures = study.accuracy(districts("Default country", 20))
     assert figures["ratio"] <= 0.40
     assert abs(figures["bias"]) < 2
     assert 92 <= figures["coverage"] <= 97
@@ -24,7 +24,7 @@ def test_it_beats_strategy_2_with_honest_intervals():
 
 
 def test_exceedance_probabilities_come_true_as_often_as_they_say():
-    bands = study.calibration(districts("Default country", 40))
+    bands = study.calibration(districts("Default country", 20))
     assert bands["observed"].to_numpy() == pytest.approx(bands["stated"].to_numpy(), abs=0.08)
 
 

@@ -128,3 +128,23 @@ def test_a_region_that_one_survey_missed_does_not_move_the_others(reached):
     assert result.regions["estimate"][:3].tolist() == pytest.approx([0.1] * 3, abs=0.005)
     assert result.regions["change"][:3].tolist() == pytest.approx([0] * 3, abs=0.005)
     assert any("left out of the average" in note for note in result.notes)
+
+
+def test_areas_of_all_or_none_add_up_to_the_whole():
+    area = np.repeat(np.arange(20), 500)
+    weight = np.random.default_rng(0).uniform(0.5, 2, len(area))
+    records = pd.DataFrame({"area": area, "region": area // 5, "y": (area > 9) * 1, "w": weight})
+    survey = sb.read_survey(records, area="area", region="region", weight="w")
+    found = sb.estimate(survey, "y", method="smoothed").table["estimate"]
+    assert np.average(found, weights=np.bincount(area, weight)) == pytest.approx(
+        weight @ records["y"] / weight.sum()
+    )
+    assert found.to_numpy() == pytest.approx(np.repeat([0, 1], 10), abs=0.01)
+
+
+def test_the_spread_between_areas_is_no_error_of_the_benchmark():
+    """Areas that lie so far apart borrow nothing, so each has the standard error of its own mean."""
+    area = np.repeat(np.arange(5), 400)
+    records = pd.DataFrame({"area": area, "y": 3 * area + np.random.default_rng(0).normal(size=len(area))})
+    found = sb.estimate(sb.read_survey(records, area="area"), "y", method="smoothed").table
+    assert found["se"].to_numpy() == pytest.approx(records.groupby("area")["y"].sem().to_numpy(), rel=0.02)

@@ -97,13 +97,10 @@ def test_tiny_cases_equal_the_definition_with_full_matrices(name, no_outliers):
     assert gaps(smooth(**TINY[name]), dense_summary(**TINY[name])).max() < 0.005
 
 
-def test_small_samples_equal_the_definition_on_a_fine_grid(no_outliers, monkeypatch):
+def test_small_samples_equal_the_definition(no_outliers):
     data, _ = drawn(1, areas=32, regions=4)
     ranges = ((0, 1), (0, 1), (0, 0.8), (0, 1))
-    reference = dense_summary(**data, nodes=(8, 10, 5, 6), ranges=ranges)
-    assert gaps(smooth(**data), reference).max() < 0.015
-    monkeypatch.setattr(integration, "_GRID_NUMBERS", 2_000_000)
-    assert gaps(smooth(**data), reference).max() < 0.005
+    assert gaps(smooth(**data), dense_summary(**data, nodes=(8, 10, 5, 6), ranges=ranges)).max() < 0.005
 
 
 def test_the_grid_finds_a_narrow_posterior(no_outliers):
@@ -188,7 +185,6 @@ def test_batches_and_the_order_of_elimination_change_nothing(monkeypatch):
     data, _ = drawn(5, areas=90)
     expected = summary(smooth(**data))
     monkeypatch.setattr(integration, "_NUMBERS_AT_ONCE", 20_000)
-    monkeypatch.setattr(integration, "_MOST_LEVELS", 2)
     monkeypatch.setattr(model, "_MOST_DENSE", 0)
     assert summary(smooth(**data)) == pytest.approx(expected, rel=1e-3)
 

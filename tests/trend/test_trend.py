@@ -95,6 +95,13 @@ def test_a_period_that_ends_just_before_the_interviews_lacks_no_deaths():
     assert_allclose(-np.log1p(-np.array([*found["estimate"], *rates])) / (48 * hazard), 1, atol=0.01)
 
 
+def test_r_repeats_the_steps_that_end_near_the_interviews(live_r):
+    births = sb.simulate_country(districts=2, regions=1, births=600, clusters=24).births[-1]
+    assert sb.cross_check(
+        sb.mortality_trend(births, "imr", years=(2021, 2022), step=1, method="direct")
+    ).agrees
+
+
 def test_a_direct_step_that_runs_past_the_surveys_is_flagged(history):
     found = sb.mortality_trend(history.births, years=(2015, 2024), method="direct").overall
     assert list(SOME_EXPOSURE.on(found["flag"])) == [False, True]

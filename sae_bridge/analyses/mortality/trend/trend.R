@@ -3,39 +3,30 @@ here <- dirname(sub("^--file=", "", c(grep("^--file=", commandArgs(), value = TR
 source(file.path(here, "bridge.R"))
 need("survey")
 include("mortality_design.R")
+include("mortality_risk.R")
 
 children <- input$children
 children$weight <- children$weight / ave(children$weight, children$survey)
 design <- design_of(children, revisited = FALSE)
 january <- function(year) 12 * (year - 1900) + 1
 
-# Each child's weighted deaths and exposure between two months, by the cohorts of the Guide to DHS Statistics.
+# Each child's weighted deaths and exposure between two months, in each of the life table's bands.
+cuts_dhs <- c(0, 1, 3, 6, 12, 24, 36, 48, 60)
 cohorts <- function(from, to) {
-  cuts <- c(0, 1, 3, 6, 12, 24, 36, 48, 60)
-  born <- children$birth
-  bands <- lapply(1:8, function(k) {
-    a <- cuts[k]
-    b <- cuts[k + 1]
-    counts <- (!children$event | children$time >= a) & to - from >= b - a
-    late <- born >= to - b & born < to - a
-    exposure <- counts * ifelse(late | (born >= from - b & born < from - a), 0.5, born >= from - a & born < to - b)
-    died <- children$event & children$time < b
-    children$weight * cbind(died * exposure * ifelse(late & to == children$interview, 2, 1), exposure)
-  })
-  structure(do.call(cbind, bands), dimnames = list(NULL, paste0(c("d", "e"), rep(1:8, each = 2))), cuts = cuts)
+  table <- life_table(children, 0, 60, from, to)
+  structure(children$weight * cbind(table$deaths, table$exposure), dimnames = list(NULL, paste0(rep(c("d", "e"), each = 8), 1:8)))
 }
 
 # The chance of living from one age to another, as text in the bands' totals.
-surviving <- function(from, to, cuts) {
-  lived <- (pmin(to, cuts[-1]) - pmax(from, cuts[-9])) / diff(cuts)
+surviving <- function(from, to) {
+  lived <- (pmin(to, cuts_dhs[-1]) - pmax(from, cuts_dhs[-9])) / diff(cuts_dhs)
   paste(c("1", sprintf("(1 - d%1$d / e%1$d)^%2$.17g", which(lived > 0), lived[lived > 0])), collapse = " * ")
 }
 
 # A rate and its design error, among some children.
 direct <- function(counts, rows, indicator) {
-  cuts <- attr(counts, "cuts")
-  reached <- if (indicator$conditional) "1" else surviving(0, indicator$start, cuts)
-  rate <- str2lang(sprintf("%s * (1 - %s)", reached, surviving(indicator$start, indicator$end, cuts)))
+  reached <- if (indicator$conditional) "1" else surviving(0, indicator$start)
+  rate <- str2lang(sprintf("%s * (1 - %s)", reached, surviving(indicator$start, indicator$end)))
   sums <- rowsum(counts[rows, all.vars(rate), drop = FALSE], design$cluster[rows])
   value <- eval(rate, as.list(colSums(sums)))
   if (!is.finite(value)) return(c(NA, NA))

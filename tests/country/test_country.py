@@ -130,7 +130,7 @@ def test_the_files_read_back_as_the_same_births(country, tmp_path):
     assert len(sb.read_boundaries(paths["map"])) == 140
     again = country.save(tmp_path / "again")
     assert all(paths[name].read_bytes() == again[name].read_bytes() for name in paths)
-    with pytest.raises(sb.SetupError, match="folder"):
+    with pytest.raises(sb.InputError, match="folder"):
         country.save(paths["areas"])
 
 

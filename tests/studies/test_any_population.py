@@ -206,3 +206,12 @@ def test_r_agrees(census, live_r):
         sb.study(census, "y - 50", statistic="total", n=90, design="stratified", draws=4, methods=methods)
     )
     assert check.agrees, check.verdict()
+
+
+def test_a_total_with_gaps_that_are_dropped_is_scaled_up():
+    """A has 4 records with a mean of 2 where known, and B has 6 with a mean of 5."""
+    frame = pd.DataFrame({"a": list("AAAABBBBBB"), "y": [1, 3, None, None, 3, 4, 5, 6, 7, None]})
+    methods = ["direct", "horvitz-thompson", lambda sample: sb.estimate(sample)]
+    options = {"statistic": "total", "unknown": "drop", "n": 7, "draws": 1, "methods": methods}
+    table = sb.study(sb.read_survey(frame, area="a"), "y", **options).table
+    np.testing.assert_allclose(table[["truth", "mean"]].T, [[8, 30] * 3] * 2)

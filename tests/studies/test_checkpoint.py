@@ -164,7 +164,7 @@ def test_progress_is_saved_along_the_way_and_holds_no_records(tmp_path, monkeypa
     assert by_area_or_method == {3, 2}
 
 
-def test_sums_of_an_earlier_smoothed_and_of_functions_without_a_context_are_made_again(tmp_path, batches):
+def test_sums_of_an_earlier_smoothed_and_of_functions_are_made_again(tmp_path, batches):
     """The first release wrote with_old_numbers, and was stopped after 6 draws. Never write it again."""
     calls = []
 
@@ -189,8 +189,7 @@ def test_sums_of_an_earlier_smoothed_and_of_functions_without_a_context_are_made
     calls.clear()
     resumed = sb.study(read(), checkpoint=folder, **options)
     assert (batches, len(calls)) == ([6], 3)
-    assert any("6 draws of smoothed, copy were made again" in note for note in resumed.notes)
-    assert any("draws of plain" in note and "were kept" in note for note in resumed.notes)
+    assert any("6 draws of smoothed, plain, copy were made again" in note for note in resumed.notes)
     pd.testing.assert_frame_equal(resumed.table, sb.study(read(), **options).table, rtol=1e-7)
 
 
@@ -206,6 +205,25 @@ def test_a_built_in_method_that_changes_is_made_again_through_interruptions(tmp_
     assert batches == [50, 100]
     assert "130 draws of s2-composite-ratio were made again" in resumed.notes[-1]
     pd.testing.assert_frame_equal(resumed.table, sb.study(read(), **OPTIONS).table)
+
+
+def test_an_earlier_release_may_have_differed_only_after_the_first_draw(tmp_path, batches, monkeypatch):
+    factor = [1]
+
+    def mine(pair):
+        deaths = pair[1].records["event"].sum()
+        factor.append(deaths)
+        return {pair[1].records["area"][0]: 0.1 * (1 if deaths == factor[1] else factor[0])}
+
+    options = OPTIONS | {"draws": 6, "methods": ["direct", mine]}
+    with monkeypatch.context() as earlier:
+        earlier.setattr(checkpoint, "_REVISION", None)
+        before = sb.study(read(), checkpoint=tmp_path, **options)
+    factor[0] = 2
+    resumed = sb.study(read(), checkpoint=tmp_path, **options)
+    assert "6 draws of mine were made again" in resumed.notes[-1]
+    assert resumed.summary["bias"][1] != before.summary["bias"][1]
+    pd.testing.assert_frame_equal(resumed.table, sb.study(read(), **options).table)
 
 
 def test_a_checkpoint_of_format_2_resumes(tmp_path, batches):

@@ -61,7 +61,7 @@ def test_a_grid_on_the_simulated_country(command, tmp_path):
         "--country",
         "revisited=true",
     ]
-    grid = ["--n", "300,200+400", "--alpha", "0.2,auto", "--draws", 2, "--method", "s2-direct"]
+    grid = ["--n", "300,200+400", "--alpha", "0.2,auto", "--draws", 2, "--methods", "s2-direct"]
     status, said = command("study", *country, *grid, "--out", tmp_path)
     assert status == 0, said
     table = pd.read_csv(tmp_path / "estimates.csv")

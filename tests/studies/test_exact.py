@@ -112,7 +112,7 @@ def test_the_tables_are_plain_statistics_of_the_draws(surveys):
 
 def test_monte_carlo_errors_allow_for_areas_that_err_together(table_of):
     """Every area's synthetic estimate is the one sample share, whose variance is known."""
-    births = table_of({f"area {number}": "1100000000" for number in range(20)})
+    births = table_of({f"area {number}": "1100000000" for number in range(20)}, id=range(200))
     summary = sb.study(births, "imr", n=50, draws=2000, methods="synthetic", jobs=1).summary.iloc[0]
     sd = np.sqrt(0.2 * 0.8 / 50 * 150 / 199)
     # 45% is three standard errors of an SD from 25 groups. Independent areas would give a fifth.

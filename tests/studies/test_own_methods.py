@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import sae_bridge as sb
@@ -24,6 +25,8 @@ def share_dead(births):
         share_dead,
         lambda births: share_dead(births).to_dict(),
         lambda births: share_dead(births).rename({"7": 7.0})[::-1],
+        lambda births: share_dead(births).rename({"A": " a", "7": "07"}),
+        lambda births: pa.table(share_dead(births).reset_index(name="estimate")),
         lambda births: share_dead(births).to_frame("estimate"),
         lambda births: share_dead(births).reset_index(name="estimate"),
     ],
@@ -102,10 +105,10 @@ def test_one_failed_draw_costs_no_other_its_estimates():
         (None, "returned a NoneType"),
         (np.zeros(3), "returned a ndarray"),
         (pd.DataFrame({"area": ["A"], "rate": [0.1]}), "no column 'estimate'"),
-        ({"A": 0.1, "Z": 0.2}, "does not have: Z"),
+        ({"A": 0.1, "Z": 0.2}, "match no area: Z"),
         ({"A": "high"}, "not numbers"),
         ({"A": 62, "B": 80}, "divide by 1,000"),
-        (pd.Series([0.1, 0.2], ["A", "A"]), "several rows for A"),
+        (pd.Series([0.1, 0.2], ["A", "A"]), "repeats 'A'"),
         (pd.DataFrame({"area": ["A"], "estimate": [0.1], "lower": [0]}), "only one limit"),
         (
             pd.DataFrame({"area": ["A"], "estimate": [0.1], "lower": [0.2], "upper": [0]}),

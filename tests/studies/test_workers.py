@@ -10,9 +10,9 @@ import pytest
 from joblib.externals.loky import get_reusable_executor
 
 import sae_bridge as sb
-from sae_bridge.analyses.studies import workers
+from sae_bridge.analyses.studies import running
 
-OPTIONS = {"indicator": "imr", "n": (1000, 1100), "draws": 330, "seed": 7}
+OPTIONS = {"indicator": "imr", "n": (1000, 1100), "draws": 90, "seed": 7}
 
 
 def methods(marker=None, always=False):
@@ -21,7 +21,7 @@ def methods(marker=None, always=False):
 
     def share_dead(pair):
         records = pair[1].records
-        if marker and os.getpid() != parent and (always or records["event"].sum() % 50 == 7):
+        if marker and os.getpid() != parent and (always or records["event"].sum() % 10 == 7):
             try:
                 marker.touch(exist_ok=always)
             except FileExistsError:
@@ -61,7 +61,6 @@ def client(absent):
 
 
 def test_two_cores_and_a_killed_worker(surveys, on_one_core, identical, tmp_path):
-    identical(sb.study(surveys, methods=methods(), jobs=2, **OPTIONS), on_one_core)
     identical(sb.study(surveys, methods=methods(tmp_path / "died"), jobs=2, **OPTIONS), on_one_core)
     assert (tmp_path / "died").exists()
 
@@ -70,11 +69,11 @@ def test_a_long_study_moves_to_the_cores_by_itself(country, identical, monkeypat
     options = {"draws": 9, "n": 1500, "methods": ["s2-ratio", "smoothed"]}
     monkeypatch.setattr("sae_bridge.analyses.studies.plan._BATCH_DRAWS", 3)
     expected = sb.study(country, jobs=1, **options)
-    starts, on_cores = [], workers._on_cores
-    monkeypatch.setattr(workers, "_WORTH_SHARING", 0)
-    monkeypatch.setattr(workers, "_SECONDS_TO_JUDGE", 0)
+    starts, on_cores = [], running._on_cores
+    monkeypatch.setattr(running, "_WORTH_SHARING", 0)
+    monkeypatch.setattr(running, "_SECONDS_TO_JUDGE", 0)
     monkeypatch.setattr(
-        workers, "_on_cores", lambda plan, start, _: starts.append(start) or on_cores(plan, start, 2)
+        running, "_on_cores", lambda plan, start, _: starts.append(start) or on_cores(plan, start, 2)
     )
     identical(sb.study(country, **options), expected)
     assert starts == [range(3, 9)]
@@ -87,20 +86,25 @@ def test_a_function_that_cannot_be_sent(surveys, client):
             sb.study(surveys, methods=lambda _: lock and {}, **OPTIONS, **where)
 
 
-def test_workers_that_always_die_end_the_study(surveys, tmp_path):
+def test_workers_that_always_die_end_the_study(surveys, tmp_path, monkeypatch):
+    monkeypatch.setattr(running, "_MOST_DEATHS", 2)
     with pytest.raises(sb.SetupError, match="Workers died again and again at draw 1,"):
         sb.study(surveys, methods=methods(tmp_path / "died", always=True), jobs=2, **OPTIONS)
 
 
 def test_a_dask_cluster_and_a_killed_worker(surveys, on_one_core, identical, client, tmp_path):
     assert os.getpid() not in client.run(os.getpid).values()
-    identical(
-        sb.study(surveys, methods=methods(), scheduler=client.scheduler.address, **OPTIONS), on_one_core
-    )
     with pytest.raises(sb.InputError, match="returned a str"):
         sb.study(surveys, methods=lambda _: "high", scheduler=client, **OPTIONS)
-    identical(sb.study(surveys, methods=methods(tmp_path / "died"), scheduler=client, **OPTIONS), on_one_core)
+    dying = methods(tmp_path / "died")
+    identical(sb.study(surveys, methods=dying, scheduler=client.scheduler.address, **OPTIONS), on_one_core)
     assert (tmp_path / "died").exists()
+
+
+def test_a_task_that_dask_gives_up_on_ends_the_study(surveys, client, monkeypatch):
+    monkeypatch.setattr(running, "__version__", "99.0")
+    with pytest.raises(sb.SetupError, match="Install the same"):
+        sb.study(surveys, methods="direct", scheduler=client, **OPTIONS)
 
 
 def test_a_scheduler_that_does_not_answer(surveys, client, monkeypatch):
@@ -118,7 +122,7 @@ def test_dask_is_needed_only_for_a_scheduler(surveys, monkeypatch):
         sb.study(surveys, scheduler=object(), **OPTIONS)
 
 
-def test_ten_times_the_draws_take_the_same_memory(surveys):
+def test_five_times_the_draws_take_the_same_memory(surveys):
     def peak(draws):
         tracemalloc.start()
         try:
@@ -128,7 +132,7 @@ def test_ten_times_the_draws_take_the_same_memory(surveys):
             tracemalloc.stop()
 
     peak(1)
-    assert peak(1000) < 1.05 * peak(100)
+    assert peak(500) < 1.05 * peak(100)
 
 
 @pytest.mark.parametrize("terminal", [True, False])

@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.studies.quantity import Quantity
+from sae_bridge.areas.keyed import Areas
 from sae_bridge.errors import InputError, check_choice, listing
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.options import note_unused
-from sae_bridge.files.tables import label
+from sae_bridge.files.tables import Table, label
 from sae_bridge.notes import collecting, note, retract
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.options.estimators import Weight
+from sae_bridge.options.option import as_pandas
 from sae_bridge.survey.records import Survey
 
 BASELINE = "direct"
@@ -170,7 +172,9 @@ def at_weights(
 
 def read_answer(answer: Any, name: str, areas: pd.Index) -> Floats:
     """What a user's function returned, as [estimate, lower, upper] by area. An area left out is missing."""
-    table = answer if isinstance(answer, pd.DataFrame | pd.Series) else getattr(answer, "table", answer)
+    table = as_pandas(answer, f"the answer of {name!r}")
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        table = getattr(table, "table", table)
     if isinstance(table, Mapping | pd.Series):
         table = pd.Series(table, dtype=object).to_frame("estimate")
     if not isinstance(table, pd.DataFrame) or "estimate" not in table:
@@ -178,19 +182,13 @@ def read_answer(answer: Any, name: str, areas: pd.Index) -> Floats:
         raise InputError(f"The method {name!r} returned {found}. It must return {_FORMS}.")
     if ("lower" in table) != ("upper" in table):
         raise InputError(f"The method {name!r} returned only one limit. Give lower and upper, or neither.")
-    given = table.get("area", table.index)
-    names = pd.Index([area if area in areas else label(area) for area in given])
+    names = [area if area in areas else label(area) for area in table.get("area", table.index)]
     rows = areas.get_indexer(names)
-    if (rows < 0).any():
-        raise InputError(
-            f"The method {name!r} returned areas that the study does not have: {listing(names[rows < 0])}. "
-            f"Use the labels of the survey's records['area'], such as {listing(areas, 3)}."
-        )
-    if names.has_duplicates:
-        raise InputError(
-            f"The method {name!r} returned several rows for {listing(names[names.duplicated()].unique())}. "
-            "Return one estimate for each area."
-        )
+    # The reader of tables by area is slow for each draw, so it gets only names that do not match exactly.
+    if (rows < 0).any() or len(set(names)) < len(names):
+        given = Table(table.reset_index(drop=True).assign(area=names), f"the answer of {name!r}")
+        table = Areas(list(areas)).align(given, name, needed=(), extra="refuse").table.frame
+        rows = np.arange(len(areas))
     try:
         numbers = table.reindex(columns=["estimate", "lower", "upper"]).astype("Float64")
     except (TypeError, ValueError):

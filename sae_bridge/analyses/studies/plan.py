@@ -42,12 +42,11 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Plan:
-    """Every estimator on the same draws of a source. Without `context`, functions get the bare sample."""
+    """Every estimator on the same draws of a source."""
 
     source: Source
     estimators: tuple[Estimator, ...]
     seed: int
-    context: bool = True
 
     @property
     def own(self) -> list[int]:
@@ -105,7 +104,7 @@ class Plan:
         for place, estimator in enumerate(self.estimators):
             if estimator.function:
                 # Each gets tables of its own, which it may change without harm to the next.
-                given = self.source.in_context(surveys) if self.context else surveys
+                given = self.source.in_context(surveys)
                 try:
                     answer = estimator.function(given if len(given) == 2 else given[0])
                 except MemoryError:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.studies.country.population import Population, draw_surveys
-from sae_bridge.errors import InputError, SetupError, check_choice, counted
+from sae_bridge.errors import InputError, check_choice, counted
 from sae_bridge.files.writing import drafting
 from sae_bridge.options.option import Number, plain
 from sae_bridge.provenance import Call
@@ -135,8 +135,6 @@ class Country(Immutable):
     def save(self, folder: str | os.PathLike[str]) -> dict[str, Path]:
         """Write the surveys for Stata, the tables as CSV and the map as GeoJSON. Returns the paths."""
         home = Path(folder).expanduser()
-        if os.path.isfile(home):
-            raise SetupError(f"Cannot write to {home}: it is a file. Choose another folder.")
         names = ("older.dta", "newer.dta", "areas.csv", "covariates.csv", "neighbours.csv", "truth.csv")
         paths = {Path(name).stem: home / name for name in names} | {"map": home / "districts.geojson"}
         tables = {

@@ -1,14 +1,14 @@
-"""Simple random samples of a mean, reduced to sums by area before the estimators see them.
+"""Simple random samples of a mean, reduced to sums by area. That is three times as fast as by rows.
 
-With one stratum and no clusters, every estimate and variance follows from the sums of w·z·z′ and w²·z·z′ in
-each area of each survey, for z = (1, y, x). Such a cell then stands for its rows, as a row with their weight
-and their means. Only what depends on the spread within a cell is worked out here.
+A cell is the records of one area in one survey. It enters the estimators as one row, with the records' total
+weight and their means. What the spread within it adds to a variance follows from the sums of w·z·z′ and
+w²·z·z′, for z = (1, y, x), where y is the outcome and x the auxiliary.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import combinations_with_replacement
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,8 @@ from sae_bridge.estimators.measure import Contributions, Measure
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import KnownAreas, StackedSample
-from sae_bridge.numeric.arrays import Floats, Ints, divide
+from sae_bridge.numeric.arrays import Floats, Ints, Rows, divide
+from sae_bridge.survey.design import ByCluster, Design, Deviations, Domains
 from sae_bridge.survey.statistics import Mean
 
 _ONE, _OUTCOME, _AUXILIARY = range(3)
@@ -56,8 +57,6 @@ class Summands:
 class SummedOccasions(Occasions):
     """`selection` has the rows drawn, which survey of which draw each is in, and those surveys' factors."""
 
-    count: Floats
-
     def __init__(
         self,
         summands: Summands,
@@ -72,19 +71,16 @@ class SummedOccasions(Occasions):
         sums = members.tocsr() @ summands.terms
         cells = np.flatnonzero(sums[:, 0])
         sums, (part, area) = sums[cells].T, np.divmod(cells, areas)
-        self.count, self.cases, weight, means = sums[0], sums[1], sums[2], sums[2:5] / sums[2]
+        self.count, cases, weight, means = sums[0], sums[1], sums[2], sums[2:5] / sums[2]
         step = (means - summands.centre[:, None]) * np.array([0, 1, 1])[:, None]
-        self.within = [_about_means(sums[at : at + 6], step) / weight**k for k, at in ((1, 5), (2, 11))]
-        survey, self.stratum = part // draws, part
-        designed = everyone.designed[[0, -1]][survey]
-        k = np.bincount(part, self.count)[part]
-        self.scale, self.centre = np.where((k > 1) & designed, (divide(k, k - 1), 1 / k), [[1], [0]])
+        by_w, by_w2 = (_about_means(sums[at : at + 6], step) / weight**k for k, at in ((1, 5), (2, 11)))
+        survey = part // draws
         sample = StackedSample(
             variables={},
             weight=weight * factors[part],
             area=area,
             stratum=survey,
-            designed=designed,
+            designed=everyone.designed[[0, -1]][survey],
             draw=part % draws,
             auxiliary=means[_AUXILIARY],
             older=int(np.count_nonzero(survey < len(everyone.spans) - 1)),
@@ -96,10 +92,12 @@ class SummedOccasions(Occasions):
             summands.parts, statistic=mean, contributes=every, case=every, reference=every, needs={}
         )
         super().__init__(sample, geography, options.measures[0], options, parts)
+        self.design = self._groupings.design = _CellDesign(
+            sample, self.design.root_fpc, sums[0], cases, by_w, by_w2
+        )
 
-    def _estimator(self) -> Any:
-        sums = _Sums(self.count, self.cases, self.within, self.stratum, self.scale, self.centre)
-        return partial(_SummedEstimate, sums)
+    def _estimator(self) -> type[DirectEstimate]:
+        return _CellEstimate
 
 
 def _about_means(sums: Floats, step: Floats) -> Floats:
@@ -113,79 +111,95 @@ def _about_means(sums: Floats, step: Floats) -> Floats:
     return moved * varies[:, None] * varies
 
 
-@dataclass(frozen=True)
-class _Sums:
-    """By cell. `within` has the products under w and w², per unit of weight."""
+class _CellDesign(Design):
+    """The rows are cells, and the PSUs are their records.
 
-    count: Floats
-    cases: Floats
-    within: list[Floats]
-    stratum: Ints
-    scale: Floats
-    centre: Floats
+    `by_w` is Σw·z·z′/Σw and `by_w2` is Σw²·z·z′/(Σw)², with y and x taken about the cell's means.
+    """
+
+    def __init__(
+        self,
+        cells: StackedSample,
+        root_fpc: Floats,
+        count: Floats,
+        cases: Floats,
+        by_w: Floats,
+        by_w2: Floats,
+    ) -> None:
+        super().__init__(cells.stratum, draw=cells.draw, designed=cells.designed, root_fpc=root_fpc)
+        self.count, self.cases, self.by_w, self.by_w2 = count, cases, by_w, by_w2
+        k = np.bincount(self.stratum, count)
+        self.is_centred = (k > 1) & (np.bincount(self.stratum, cells.designed) > 0)
+        self.scale, self.centre = np.where(self.is_centred, (divide(k, k - 1), 1 / k), [[1], [0]])
+
+    def taylor(self, estimate: Any) -> Deviations:
+        return Deviations.of(estimate.by_cell)
 
 
-class _SummedEstimate(DirectEstimate):
-    def __init__(self, sums: _Sums, *given: Any, auxiliary: bool = False) -> None:
+class _ByCell(ByCluster):
+    """A record's linearised value is (total + slope·(v − v̄))·w/Σw, where v is its value of `variable`."""
+
+    def __init__(self, domains: Domains, totals: Floats, slope: Floats | float, variable: int) -> None:
+        super().__init__(domains, totals, domains.centred(totals))
+        self._terms = (_ONE, totals), (variable, slope)
+
+    def of_records(self, other: Self) -> Floats:
+        """Each cell's sum of products of its records' linearised values."""
+        by_w2 = cast(_CellDesign, self.domains.design).by_w2
+        return np.asarray(sum(by_w2[a, b] * one * two for a, one in self._terms for b, two in other._terms))
+
+    def _products(self, other: Self, cell: Rows, group: Rows) -> Floats:
+        """The design's formula, with the records' products in place of the product of a cell's totals."""
+        design, within = self.domains.design, self.of_records(other) - self.totals * other.totals
+        return super()._products(other, cell, group) + self.domains.by_group(
+            design.scale[design.stratum] * within
+        )
+
+
+class _CellEstimate(DirectEstimate):
+    design: _CellDesign
+
+    def __init__(self, *given: Any, auxiliary: bool = False) -> None:
         super().__init__(*given)
-        self.sums, self.variable = sums, _AUXILIARY if auxiliary else _OUTCOME
+        self.variable = _AUXILIARY if auxiliary else _OUTCOME
 
-    def _within(self, power: int, a: int, b: int) -> Floats:
-        return self.sums.within[power - 1][a, b, self.subsample.rows] * self.subsample.weight**power
+    @cached_property
+    def by_cell(self) -> _ByCell:
+        share = self.subsample.weight * self.each_row(divide(1.0, self.weight))
+        totals, slope = (
+            self.domains.sum(values * self.root_fpc, self.subsample.rows)
+            for values in (self.linearised, share)
+        )
+        return _ByCell(self.domains, totals, slope, self.variable)
 
     @cached_property
     def n(self) -> Floats:
-        return self.sum(self.sums.count[self.subsample.rows])
+        return self.sum(self.design.count[self.subsample.rows])
 
     @cached_property
     def cases(self) -> Floats:
-        return self.sum(self.sums.cases[self.subsample.rows])
+        return self.sum(self.design.cases[self.subsample.rows])
+
+    @property
+    def _squared_weights(self) -> Floats:
+        return self.design.by_w2[_ONE, _ONE, self.subsample.rows] * self.subsample.weight**2
 
     @cached_property
     def kish(self) -> Floats:
-        return divide(self.weight**2, self.sum(self._within(2, _ONE, _ONE)))
+        return divide(self.weight**2, self.sum(self._squared_weights))
 
     @cached_property
     def weighting_variance(self) -> Floats:
-        return divide(self.sum(self._within(2, _ONE, _ONE) * self.root_fpc**2), self.weight**2)
+        return divide(self.sum(self._squared_weights * self.root_fpc**2), self.weight**2)
 
     def products(self, other: Any) -> Floats:
-        within = self.sum(self._within(1, self.variable, other.variable))
-        return super().products(other) + divide(within, self.weight)
-
-    def _squares(self, other: Any) -> Floats:
-        """Each cell's sum of the products of two linearised values, with its finite-population factor."""
-        share = self.each_row(divide(1.0, self.weight))
-        mine, theirs = (((each.variable, share), (_ONE, each.influence)) for each in (self, other))
-        total = sum(self._within(2, a, b) * one * two for a, one in mine for b, two in theirs)
-        return total * self.root_fpc**2
-
-    def _design_covariance(self, squares: Floats, first: Floats, second: Floats) -> Floats:
-        """From each cell's sum of products, and its two totals. Each survey is a stratum."""
-        rows = self.subsample.rows
-        stratum = self.sums.stratum[rows]
-        part = 2 * self.group + (stratum >= self.domains.draws)
-        centred = self.sums.centre[rows] * first * np.bincount(part, second)[part]
-        return self.sum(self.sums.scale[rows] * (squares - centred))
+        within = self.design.by_w[self.variable, other.variable, self.subsample.rows]
+        return super().products(other) + divide(self.sum(within * self.subsample.weight), self.weight)
 
     @cached_property
     def independent_variance(self) -> Floats:
-        return self.sum(self._squares(self))
-
-    @cached_property
-    def taylor_variance(self) -> Floats:
-        return np.maximum(self.covariance(self), 0)
-
-    @cached_property
-    def variance(self) -> Floats:
-        return self.taylor_variance
-
-    def covariance(self, other: Any) -> Floats:
-        if self.subsample.rows != other.subsample.rows:  # the two surveys are independent
-            return np.zeros_like(self.value)
-        first, second = (each.linearised * each.root_fpc for each in (self, other))
-        return self._design_covariance(self._squares(other), first, second)
+        return self.shaped(self.domains.by_group(self.by_cell.of_records(self.by_cell)))
 
     def _hidden(self) -> Floats:
-        weight = self.subsample.weight
-        return self._design_covariance(self._within(2, _ONE, _ONE), weight, weight)
+        weights = _ByCell(self.domains, self._cell_weight, 0.0, _ONE)
+        return weights.covariance(weights)

@@ -32,7 +32,7 @@ def skelleftea(every=1):
     table = table[table["m.id"] % every == 0].copy()
     table["weight"] = 0.5 + table["id"] % 7 / 3
     table["entered"] = np.where((table["exit"] > 1) & (table["id"] % 3 == 0), 0.5, 0)
-    designs = [{}, {"weight": "weight"}], [{}, {"cluster": "m.id"}]
+    designs = [{"weight": False}, {"weight": "weight"}], [{}, {"cluster": "m.id"}]
     return "sex + socBranch + m.age", table, {"time": "exit", "event": "event"}, *designs
 
 

@@ -33,8 +33,9 @@ def recent(survey_file):
     table = sb.read_table(survey_file).query("v008 - b3 < 60").reset_index(drop=True)
     died = table["b5"] == "no"
     months = np.where(died, table["b7"], table["v008"] - table["b3"])
-    columns = ["v005", "v021", "v022", "v190", "b4", "bord"]
-    return table[columns].assign(months=months, died=died.astype(int), mid=months + 0.5 * died)
+    design = {"v005": "sampling", "v021": "psu", "v022": "layer"}
+    table = table.rename(columns=design)[[*design.values(), "v190", "b4", "bord"]]
+    return table.assign(months=months, died=died.astype(int), mid=months + 0.5 * died)
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ import sae_bridge as sb
 
 FORMULA = "v190 + b4 + bord"
 MONTHS = {"time": "months", "event": "died"}
-DESIGN = {"weight": "v005", "cluster": "v021", "stratum": "v022"}
+DESIGN = {"weight": "sampling", "cluster": "psu", "stratum": "layer"}
 SURVREG = ["exponential", "weibull", "lognormal", "loglogistic"]
 TRANSFORMS = ["km", "rank", "identity"]
 
@@ -18,8 +18,8 @@ def r(in_r, recent):
     return in_r(
         """
         suppressMessages(library(survey)); options(survey.lonely.psu = "adjust")
-        d$w <- d$v005 / mean(d$v005)
-        design <- svydesign(~v021, strata = ~v022, weights = ~w, data = d)
+        d$w <- d$sampling / mean(d$sampling)
+        design <- svydesign(~psu, strata = ~layer, weights = ~w, data = d)
         both <- function(fit) cbind(coef(fit), sqrt(diag(vcov(fit)))[seq_along(coef(fit))])
         cox <- Surv(months, died) ~ v190 + b4 + bord
         d <- transform(d, lower = ifelse(months > 0, months, NA), upper = ifelse(died, months + 1, NA))
@@ -39,7 +39,7 @@ def r(in_r, recent):
           out[[paste("curve", ties)]] <- with(curve, cbind(surv, lower, upper))
         }
         out$baselines <- both(svycoxph(Surv(months, died) ~ v190 + bord + strata(b4), design))
-        out$robust <- both(coxph(cox, d, cluster = v021))
+        out$robust <- both(coxph(cox, d, cluster = psu))
         by_log_time <- function(x, t, ...) x * log(t + 0.5)
         out$log_time <- both(coxph(Surv(months, died) ~ bord + tt(bord), d, tt = by_log_time))
         for (dist in c("exponential", "weibull", "lognormal", "loglogistic")) {
@@ -53,12 +53,12 @@ def r(in_r, recent):
           out[[paste("median", dist)]] <- exp(median$fit + c(0, -1, 1) * qnorm(0.975) * median$se.fit)
         }
         # Stratum 25 has one cluster, which survey 4.1 centres on 0, and later versions on the grand mean.
-        merged <- svydesign(~v021, strata = ~ifelse(v022 == 25, 24, v022), weights = ~w, data = d)
+        merged <- svydesign(~psu, strata = ~ifelse(layer == 25, 24, layer), weights = ~w, data = d)
         log_rank <- function(on) unclass(svylogrank(Surv(months, died) ~ v190, on, method = "score"))
         out$log_rank <- rbind(log_rank(merged), log_rank(design))[, c("Chisq", "p")]
         level <- svydesign(~1, strata = ~h, weights = ~y, data = data.frame(h = c(1, 1, 2), y = 1))
         out$centres_on_mean <- vcov(svytotal(~y, level))[1] == 0
-        alive$part <- alive$v021 %% 40
+        alive$part <- alive$psu %% 40
         whole <- survreg(update(within, ~ b4), alive, weights = w)
         drop_one <- function(k) {
           start <- c(coef(whole), log(whole$scale))
@@ -113,7 +113,7 @@ def test_separate_baselines(r, births):
 
 
 def test_coxphs_robust_variance_lacks_only_the_factor(r, recent):
-    fit = sb.survival_model(FORMULA, recent, cluster="v021", **MONTHS)
+    fit = sb.survival_model(FORMULA, recent, cluster="psu", **MONTHS)
     assert_allclose(fit.coefficients["se"], r["robust"][:, 1] * np.sqrt(217 / 216), rtol=1e-5)
 
 
@@ -138,15 +138,15 @@ def test_survreg(r, recent, model):
 
 
 def test_clustered_errors_on_intervals_are_the_jackknifes_not_survregs(r, recent):
-    data = recent.eval("part = v021 % 40")
+    data = recent.eval("part = psu % 40")
     fit = sb.survival_model(
-        "b4", data, model="weibull", resolution=1, weight="v005", cluster="part", **MONTHS
+        "b4", data, model="weibull", resolution=1, weight="sampling", cluster="part", **MONTHS
     )
     assert fit.coefficients["se"][0] == pytest.approx(r["jackknife"][0], rel=0.05)
 
 
 def test_log_rank_is_svylogranks(r, recent):
-    data = recent.assign(v022=recent["v022"].replace(25, 24))
+    data = recent.assign(layer=recent["layer"].replace(25, 24))
     tests = sb.describe_survival("v190", data, **MONTHS, **DESIGN).tests
     assert_allclose(tests.loc[0, ["chisq", "p"]].astype(float), r["log_rank"][0], rtol=1e-6)
 

@@ -55,7 +55,7 @@ def test_bad_data(small, model, formula, change, message):
         ({"max_age": "five"}, "max_age"),
         ({"level": 95}, "0.95"),
         ({"event": None}, "both"),
-        ({"weight": "x"}, "negative or missing weight"),
+        ({"weight": "x"}, "negative weight"),
         ({"weight": np.ones(400)}, "name of a column"),
         ({"entry": "c"}, "entry after"),
         ({"cluster": "one"}, "one cluster"),
@@ -118,6 +118,61 @@ def test_an_event_column_that_means_alive(small):
         assert sb.survival_model("x", data, time="t", event=name, event_value=value).deaths == expected
     with pytest.raises(sb.InputError, match="censored"):
         sb.describe_survival("g", small.assign(censored=small["d"]), time="t", event="censored")
+
+
+@pytest.mark.parametrize(
+    ("column", "code", "options"),
+    [
+        ("d", 9, {}),
+        ("d", 9, {"event_value": 1}),
+        ("d", "?!", {"event_value": 1}),
+        ("g", "z", {"baseline_by": "g"}),
+        ("b", 9, {"baseline_by": "b"}),
+        ("c", 99, {"frailty": "c"}),
+        ("c", 99, {"cluster": "c"}),
+        ("b", 9, {"stratum": "b"}),
+        ("w", 9.99, {"weight": "w"}),
+        ("e", 999, {"entry": "e"}),
+    ],
+)
+def test_missing_applies_to_every_column(small, column, code, options):
+    data, coded = small.eval("b = c % 3"), small.index % 60 == 7
+    values = data[column].astype(object if isinstance(code, str) else float).mask(coded, code)
+    fit = sb.survival_model(
+        "x", data.assign(**{column: values}), missing={column: [code]}, **EXACT, **options
+    )
+    clean = sb.survival_model("x", data[~coded], **EXACT, **options)
+    pd.testing.assert_frame_equal(fit.coefficients, clean.coefficients)
+    assert fit.residuals()["row"].tolist() == (small.index[~coded] + 1).tolist()
+
+
+def test_a_code_in_the_event_is_not_taken_for_censoring(small):
+    data = small.assign(d=small["d"].mask(small.index < 20, 9))
+    for options in ({}, {"event_value": 1}):
+        with pytest.raises(sb.InputError, match=r"missing=\{'d': \[9\]\}"):
+            sb.survival_model("x", data, **EXACT, **options)
+    assert sb.survival_model("x", data, event_value=1, missing={"d": []}, **EXACT).n == 400
+
+
+@pytest.mark.parametrize("names", [("v005", "v021", "v022"), ("WTMEC2YR", "SDMVPSU", "SDMVSTRA")])
+def test_a_known_layout_brings_its_design(small, names, tmp_path):
+    data = small.eval("s = c % 4")
+    expected = sb.survival_model("x", data, weight="w", cluster="c", stratum="s", **EXACT)
+    data = data.rename(columns=dict(zip("wcs", names, strict=True)))
+    data.to_csv(tmp_path / "table.csv", index=False)
+    for source in (data, tmp_path / "table.csv"):
+        fit = sb.survival_model("x", source, **EXACT)
+        pd.testing.assert_frame_equal(fit.coefficients, expected.coefficients)
+    bare = sb.survival_model("x", data, weight=False, cluster=False, stratum=False, **EXACT)
+    pd.testing.assert_frame_equal(bare.coefficients, sb.survival_model("x", small, **EXACT).coefficients)
+
+
+def test_a_likely_weight_must_be_named_unless_it_is_analysed(small):
+    data = small.rename(columns={"w": "weight"}).eval("weight = ceil(weight)")
+    with pytest.raises(sb.InputError, match="weight=False"):
+        sb.describe_survival("g", data, **EXACT)
+    for formula, options in [("x", {"weight": False}), ("log(weight)", {}), ("x", {"frequency": "weight"})]:
+        assert "unweighted" in repr(sb.survival_model(formula, data, **EXACT, **options))
 
 
 def test_a_mark_for_missing_is_no_category(small):

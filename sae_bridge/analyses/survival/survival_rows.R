@@ -15,6 +15,9 @@ eligible <- with(all_rows, {
   in_interval <- !is.na(death_to) & death_to > death_from
   weight > 0 & !is.na(time) & !is.na(event) & entry < limit & (entry == 0 | entry < time | in_interval)
 })
+for (keyword in intersect(c("entry", "baseline_by", "frailty"), names(all_rows))) {
+  eligible <- eligible & !is.na(all_rows[[keyword]])
+}
 if (!is.null(option$period)) eligible <- eligible & all_rows$since_birth < option$period
 model <- read_formula(rows = eligible, intercept_column = FALSE)
 used <- eligible & model$complete

@@ -13,19 +13,29 @@ from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.survival.cohort.labels import variable_labels
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files import tables
+from sae_bridge.files.columns import bare_codes, is_declared, note_declared, refuse_codes
+from sae_bridge.files.covariates import tidied
 from sae_bridge.files.labelled import add_labelled
 from sae_bridge.files.tables import Table, refuse_rows
 from sae_bridge.formula import Formula
-from sae_bridge.notes import note
+from sae_bridge.notes import collecting, note
 from sae_bridge.options.option import several
-from sae_bridge.survey.columns import DESIGN, crossed, note_weight
+from sae_bridge.options.table import OPTIONS
+from sae_bridge.survey.columns import crossed, note_weight, read_weights
+from sae_bridge.survey.layouts import DESIGN, Layout, Roles, find_layout
 from sae_bridge.survey.named_codes import formula_columns
+from sae_bridge.survey.reader import Reader
+from sae_bridge.survey.records import Survey, records_of
+from sae_bridge.survey.subsamples import weighted_for
+from sae_bridge.survey.unusable import Unusable
 from sae_bridge.survey.variables import with_variables
+from sae_bridge.survey.weights import weigh
 
 PERIOD = MAX_AGE = 60
 MOST_PEOPLE = 10_000_000
-_GROUPINGS = ("cluster", "stratum", "baseline_by", "frailty")
-_AMOUNTS = ("entry", "weight", "frequency")
+_COLUMNS = ("time", "event", "entry", "frequency", "baseline_by", "frailty")
+# A narrow file is loaded whole, so that a likely weight is judged by its values as well as its name.
+_NARROW = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,76 +81,136 @@ class Records:
 
 def read_records(data: Any, formula: Formula, options: Mapping[str, Any]) -> Records:
     """A table is read by its `time` and `event`; without them it is taken for a file of births."""
-    keywords = ("time", "event", *_AMOUNTS, *_GROUPINGS)
-    given = {k: options[k] for k in keywords if options.get(k) not in (None, [])}
+    given = {k: options[k] for k in _COLUMNS if options.get(k) is not None}
+    design = {k: options[k] for k in DESIGN if options[k] not in (None, [])}
     if isinstance(data, Births):
-        records = _of_births(data, formula, given, options)
+        records = _of_births(data, formula, given, design, options)
     elif "time" in given and "event" in given:
-        records = _of_table(data, formula, {k: v for k, v in given.items() if v is not False}, options)
+        records = _of_table(data, formula, given, design, options)
     elif "time" in given or "event" in given:
         raise InputError("Name both `time` and `event`, or neither for a DHS, MICS or IPUMS file of births.")
     else:
-        design = {keyword: given.pop(keyword) for keyword in DESIGN if keyword in given}
-        births = read_births(data, keep=list(dict.fromkeys([*formula.covariates, *given.values()])), **design)
-        records = _of_births(births, formula, given, options)
+        keep = [*formula.covariates, *given.values()]
+        births = read_births(data, keep=keep, missing=options["missing"], **design)
+        records = _of_births(births, formula, given, {}, options)
     return _repeated(records) if "frequency" in given else records
 
 
-def _of_table(data: Any, formula: Formula, given: dict[str, Any], options: Mapping[str, Any]) -> Records:
-    def pick(titles: list[str], name: str) -> list[str]:
-        wanted = [(role, title) for role, named in given.items() for title in several(named)]
-        wanted += [("the formula", covariate) for covariate in formula.covariates]
-        return list(dict.fromkeys(tables.find_column(titles, title, name, role) for role, title in wanted))
+@collecting()
+def _as_survey(
+    data: Any, named: Sequence[tuple[str, str]], keywords: Mapping[str, Any]
+) -> tuple[Survey, Table]:
+    """The design as `read_survey` finds it, and the rows that it keeps.
 
-    table = tables.as_table(
-        data, needs=[given["time"], given["event"]], pick=pick, missing=options.get("missing")
-    )
+    `named` gives each role and its column. Such a column, even one called weight, is no sampling weight.
+    """
+
+    def find(titles: list[str], name: str, _: Roles) -> tuple[Layout | None, Roles]:
+        layout = find_layout(titles)
+        analysed = [tables.find_column(titles, title, name, role) for role, title in named]
+        return layout, (layout.roles(titles, name) if layout else {}) | {"analysed": analysed}
+
+    arguments = dict.fromkeys(OPTIONS["read_survey"]) | {"source": data, **keywords}
+    in_memory = isinstance(data, pd.DataFrame)
+    reader = Reader("read_survey", arguments, find, "record", np.inf if in_memory else _NARROW)
+    if reader.columns.pop("fpc", None):
+        note("The design's finite-population correction is not used, so the standard errors err upwards.")
+    reader.table = _without_codes(reader.table, reader.design_titles())
+    titles, reader.titles = reader.titles, [t for t in reader.titles if t not in reader.roles["analysed"]]
+    records = weigh(reader)
+    reader.titles, unusable = titles, Unusable(reader.table)
+    reader.mark_blank_design(unusable)
+    unusable.note_left_out()
+    reader.leave_out(unusable.rows, records)
+    reader.read_design(records)
+    survey = weighted_for(Survey(**reader.finish(records, needs_area=False)), reader.roles["analysed"])
+    return survey, reader.table._replace(name="the data") if in_memory else reader.table
+
+
+def _without_codes(table: Table, names: Sequence[str]) -> Table:
+    """With gaps in these columns for the codes that `missing` gives them."""
+    frame = table.frame.copy(deep=False)
+    for values in (tables.column(table, name) for name in names):
+        if (coded := is_declared(table, values)).any():
+            note_declared(values, coded)
+            frame[values.name] = values.mask(coded)
+    return table._replace(frame=frame)
+
+
+def _events(table: Table, name: str, event_value: Any) -> np.ndarray:
+    """A code such as 9 may be no answer, so it is not taken for censoring unless `missing` says so."""
+    table = _without_codes(table, [name])
+    if (values := tables.column(table, name)).dtype.kind in "iuf":
+        title, found = str(values.name), values.to_numpy(float, na_value=np.nan)
+        meant = [tables.label(value) for value in several(event_value)]
+        suspects = [code for code in bare_codes(table, title, found) if tables.label(code) not in meant]
+        refuse_codes(table, title, found, suspects)
+    return events(table, name, "event", value=event_value)
+
+
+def _design_of(survey: Survey) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The records' weights, clusters and strata, and the column of each that the survey has."""
+    rows = records_of(survey).filter(DESIGN)
+    weighted = "weight" in survey.columns or rows["weight"].nunique() > 1
+    return rows, {k: survey.columns.get(k, k) for k in rows if k != "weight" or weighted}
+
+
+def _of_table(
+    data: Any, formula: Formula, given: dict[str, str], design: dict[str, Any], options: Mapping[str, Any]
+) -> Records:
+    named = [*given.items(), *(("the formula", covariate) for covariate in formula.covariates)]
+    survey, table = _as_survey(data, named, design | {"missing": options["missing"]})
+    note(*survey.notes)
     time = tables.numbers(table, given["time"], "time", checked=True)
-    event = events(table, given["event"], "event", value=options["event_value"])
+    event = _events(table, given["event"], options["event_value"])
     refuse_rows(table, given["time"], time < 0, "has a negative time", "Correct those cells.")
     remedy = "Fill those in: leaving deaths out would lower the risk."
     refuse_rows(table, given["time"], (event == 1) & np.isnan(time), "gives no time for a death", remedy)
-    unit = float(options["resolution"] or 0)
-    died_at = np.where(event == 1, time, np.nan)
-    rows = pd.DataFrame(
-        {"time": time, "event": event, "weight": 1.0, "death_from": died_at, "death_to": died_at + unit},
-        copy=False,
-    )
+    unit, died_at = float(options["resolution"] or 0), np.where(event == 1, time, np.nan)
+    rows, columns = _design_of(survey)
+    rows = rows.assign(time=time, event=event, death_from=died_at, death_to=died_at + unit)
     values = formula_columns(formula, table)
-    columns, labels = (
-        _add_columns(rows, table, given),
-        variable_labels(table, [*values, given["time"]]),
-    )
-    return Records(rows, values, columns, table.name, False, unit, labels, np.arange(len(rows)))
+    _add_columns(rows, table, given)
+    labels, source = variable_labels(table, [*values, given["time"]]), table.frame.index.to_numpy()
+    return Records(rows, values, given | columns, table.name, False, unit, labels, source)
 
 
 def _of_births(
-    births: Births, formula: Formula, given: dict[str, Any], options: Mapping[str, Any]
+    births: Births,
+    formula: Formula,
+    given: dict[str, str],
+    design: dict[str, Any],
+    options: Mapping[str, Any],
 ) -> Records:
-    records, covariates = births.records, formula.covariates
+    """A column in `design` replaces the births' own, and False does without."""
+    records, covariates = records_of(births), formula.covariates
     note(*births.notes)
     unused = [k for k in ("time", "event") if given.pop(k, None)]
     if unused := unused + [k for k in ("event_value", "resolution") if options[k] is not None]:
         note(f"Births bring their own times and events, so these were ignored: {listing(unused)}.")
-    without = [keyword for keyword in DESIGN if given.get(keyword) is False]
-    given = {keyword: name for keyword, name in given.items() if keyword not in without}
-    records = records.drop(columns=without, errors="ignore")
-    rows = records.filter(["time", "event", "weight", "death_from", "death_to", "cluster", "stratum"])
-    rows = rows.astype({"event": float}).assign(weight=records.get("weight", 1.0))
+    rows, columns = _design_of(births)
+    rows = rows.drop(columns=list(design), errors="ignore").assign(weight=lambda r: r.get("weight", 1.0))
+    rows = rows.join(records[["time", "event", "death_from", "death_to"]].astype({"event": float}))
     if births.dated:
         rows["since_birth"] = records["interview"] - records["birth"]
-    wanted = [*covariates, *(title for named in given.values() for title in several(named))]
-    table = tables.with_missing(Table(_nameable(births, wanted), births.name), options.get("missing"))
-    columns = _add_columns(rows, table, given)
-    brought = {k: births.columns.get(k, k) for k in ("cluster", "stratum") if k in records}
-    if "weight" in records and ("weight" in births.columns or records["weight"].nunique() > 1):
-        brought["weight"] = births.columns.get("weight", "weight")
+    replaced = {keyword: several(names) for keyword, names in design.items() if names}
+    wanted = [*covariates, *given.values(), *(name for names in replaced.values() for name in names)]
+    table = tables.with_missing(Table(_nameable(births, wanted), births.name), options["missing"])
+    columns = {keyword: name for keyword, name in columns.items() if keyword not in design}
+    for keyword, names in replaced.items():
+        columns[keyword] = " × ".join(names)
+        if keyword == "weight":
+            rows[keyword] = weights = np.nan_to_num(read_weights(table, names[0]))
+            note_weight(table, names[0], weights)
+        else:
+            rows[keyword] = crossed(_without_codes(table, names), names, respell=keyword == "stratum")
+    _add_columns(rows, table, given)
     values = formula_columns(formula, table)
     unit = float((rows["death_to"] > rows["death_from"]).any())
     dhs = births.columns.get("birth", "").casefold() == "b3"
     labels, source = variable_labels(table, covariates, dhs=dhs), np.arange(len(rows))
     born = records["birth"].to_numpy() if births.dated else None
-    return Records(rows, values, brought | columns, births.name, True, unit, labels, source, born)
+    return Records(rows, values, given | columns, births.name, True, unit, labels, source, born)
 
 
 def _nameable(births: Births, wanted: Sequence[str]) -> pd.DataFrame:
@@ -160,32 +230,27 @@ def _nameable(births: Births, wanted: Sequence[str]) -> pd.DataFrame:
     return frame
 
 
-def _add_columns(rows: pd.DataFrame, table: Table, given: Mapping[str, Any]) -> dict[str, str]:
-    """Returns the column of each keyword, as text."""
-    for keyword, name in given.items():
-        if len(titles := several(name)) > 1:
-            rows[keyword] = crossed(table, titles, respell=True)
-        elif keyword in _GROUPINGS:
-            rows[keyword] = tables.labels(
-                table, titles[0], keyword, respell=keyword in ("stratum", "baseline_by")
-            )
-        elif keyword in _AMOUNTS:
-            rows[keyword] = values = tables.numbers(table, name, keyword, checked=True)
-            refuse_rows(
-                table, name, ~(values >= 0), f"has a negative or missing {keyword}", "Correct those cells."
-            )
-    if "weight" in given:
-        note_weight(table, given["weight"], rows["weight"].to_numpy())
-    if "frequency" in given:
-        remedy = "A frequency counts people. Give sampling weights as `weight`."
-        refuse_rows(table, given["frequency"], rows["frequency"] % 1 != 0, "is not a whole number", remedy)
-    if "entry" in rows:
-        late, remedy = (
-            rows["entry"] > rows["time"] * (1 + 1e-12),
-            "Both must be ages, counted from one origin.",
+def _add_columns(rows: pd.DataFrame, table: Table, given: Mapping[str, str]) -> None:
+    """No answer is a gap. A blank entry is refused, as it may mean an entry at 0."""
+    if name := given.get("baseline_by"):
+        known = tables.codes(table, tables.column(table, name))
+        rows["baseline_by"] = tables.as_labels(tidied(table, [name], [name])[name], known)
+    if name := given.get("frailty"):
+        values = tables.column(_without_codes(table, [name]), name)
+        rows["frailty"] = tables.as_labels(values, tables.codes(table, values))
+    if name := given.get("frequency"):
+        rows["frequency"] = counts = tables.numbers(table, name, "frequency", checked=True)
+        refuse_rows(
+            table, name, ~(counts >= 0), "has a negative or missing frequency", "Correct those cells."
         )
-        refuse_rows(table, given["entry"], late, "has an entry after the time of death or censoring", remedy)
-    return {keyword: " × ".join(several(name)) for keyword, name in given.items()}
+        remedy = "A frequency counts people. Give sampling weights as `weight`."
+        refuse_rows(table, name, counts % 1 != 0, "is not a whole number", remedy)
+    if name := given.get("entry"):
+        rows["entry"] = entry = tables.numbers(table, name, "entry", checked=True)
+        unclear = ~(entry >= 0) & ~is_declared(table, tables.column(table, name))
+        refuse_rows(table, name, unclear, "has a negative or missing entry", "Correct those cells.")
+        late, remedy = entry > rows["time"] * (1 + 1e-12), "Both must be ages, counted from one origin."
+        refuse_rows(table, name, late, "has an entry after the time of death or censoring", remedy)
 
 
 def _repeated(records: Records) -> Records:
@@ -198,6 +263,9 @@ def _repeated(records: Records) -> Records:
         )
     if not counts.all():
         note(f"Left out for a frequency of 0: {records.numbered(counts == 0)}.")
-    source = np.repeat(records.source, counts.astype(np.intp))
-    rows = records.rows.drop(columns="frequency").iloc[source].reset_index(drop=True)
-    return replace(records, rows=rows, covariates=records.covariates.iloc[source], source=source)
+    each = np.repeat(np.arange(len(counts)), counts.astype(np.intp))
+    rows = records.rows.drop(columns="frequency").iloc[each].reset_index(drop=True)
+    born = None if records.born is None else records.born[each]
+    return replace(
+        records, rows=rows, covariates=records.covariates.iloc[each], source=records.source[each], born=born
+    )

@@ -78,6 +78,9 @@ def _choose_rows(
         "no time or no event": rows["time"].isna() | rows["event"].isna(),
         f"no value of {listing(formula.lacking(records.covariates[keep & gaps]))}": gaps,
     }
+    for keyword in ("entry", "baseline_by", "frailty"):
+        if keyword in rows:
+            reasons[f"no {keyword} in {records.columns[keyword]}"] = rows[keyword].isna()
     if "entry" in rows:
         exact = ~(rows["death_to"] > rows["death_from"])
         reasons["no time between entry and exit"] = (

@@ -61,7 +61,7 @@ def worst(checks):
 if __name__ == "__main__":
     for name, case, group in [("model survey", model_survey(), "v021"), ("Skellefteå", skelleftea(), "m.id")]:
         frailties = [
-            sb.survival_model(*case[:2], frailty=group, ties=ties, entry=entry, **case[2])
+            sb.survival_model(*case[:2], frailty=group, ties=ties, entry=entry, weight=False, **case[2])
             for ties, entry in product(["efron", "breslow"], [None, "entered"])
         ]
         for kind, results in [("grid", list(grid(*case))), ("frailty", frailties)]:

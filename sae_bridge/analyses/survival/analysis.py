@@ -9,7 +9,7 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival import display
-from sae_bridge.analyses.survival.cohort import build_cohort
+from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
 from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
 from sae_bridge.analyses.survival.cohort.records import PERIOD
 from sae_bridge.analyses.survival.comparison import (
@@ -23,12 +23,11 @@ from sae_bridge.analyses.survival.comparison import (
 )
 from sae_bridge.analyses.survival.cox.ph_tests import changing_terms
 from sae_bridge.analyses.survival.description import SurvivalDescription, describe
-from sae_bridge.analyses.survival.fit import SurvivalFit
+from sae_bridge.analyses.survival.fit import SurvivalFit, fit_model
 from sae_bridge.analyses.survival.inference.wald import note_small_sample
 from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.paper import PaperTable, paper_tables
-from sae_bridge.analyses.survival.regression import applicable, fit_model
-from sae_bridge.analyses.survival.withheld import hidden_terms, without_terms
+from sae_bridge.analyses.survival.withheld import fields_of, in_place_of, refitted, small_categories
 from sae_bridge.errors import ConvergenceError, InputError, listing
 from sae_bridge.notes import collecting, is_about, note, noted
 from sae_bridge.options.table import public
@@ -61,6 +60,7 @@ class SurvivalAnalysis(Result):
     cox_variants: pd.DataFrame | None
     level: float
     time_unit: str
+    _cohort: Cohort
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {
@@ -81,23 +81,33 @@ class SurvivalAnalysis(Result):
         return {name: table for name, table in tables.items() if table is not None}
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        description, hidden = (
-            self.description.withheld(fewest),
-            hidden_terms(self.cox._estimate.matrix, fewest),
-        )
-        if description is self.description and not hidden:
+        saved, matrix = self, self.cox._estimate.matrix
+        if small := small_categories(matrix, fewest):
+            again = refitted(lambda rest: _analyse(rest, self.call), self._cohort, matrix.coding, small)
+            saved = self._saved_from(again)
+        # A rare value of a number is a group in the description, but no category in the models.
+        description = saved.description.withheld(fewest)
+        if description is self.description and not small:
             return {}
-        gone, comparison = (
-            set(self.description.notes) - set(description.notes),
-            self.comparison.withheld(fewest),
-        )
-        return {
-            **without_terms(self, ("coefficients", "ph_test", "time_interactions", "cox_variants"), hidden),
-            "description": description,
-            "comparison": comparison,
-            "cox": comparison.fits["cox"],
-            "notes": tuple(note for note in (*self.notes, *description.notes) if note not in gone),
+        gone = set(saved.description.notes) - set(description.notes)
+        notes = tuple(note for note in (*saved.notes, *description.notes) if note not in gone)
+        return fields_of(saved) | {"description": description, "notes": notes}
+
+    def _saved_from(self, again: "SurvivalAnalysis | None") -> "SurvivalAnalysis":
+        """The analysis without the small groups. If there is none, only the description has values."""
+        comparison = self.comparison._saved_from(again.comparison if again else None)
+        undetermined = again.cox._estimate.matrix.undetermined if again else ()
+        parts: dict[str, Any] = {
+            name: in_place_of(whole, getattr(again, name, None), undetermined)
+            for name in ("coefficients", "ph_test", "time_interactions", "cox_variants")
+            if (whole := getattr(self, name)) is not None
         }
+        parts["coefficients"] = parts["coefficients"].loc[lambda rows: rows["model"].isin(comparison.fits)]
+        parts |= {"comparison": comparison, "cox": comparison.fits["cox"]}
+        if again:
+            return replace(again, **parts)
+        notes = (*self.description.notes, *comparison.notes)
+        return replace(self, **parts, table=comparison.table, frailty=None, notes=notes)
 
     def _paper_tables(self) -> list[PaperTable]:
         return paper_tables(self.description, self.comparison, self.coefficients)
@@ -161,20 +171,20 @@ def analyse_survival(
     >>> analysis = sb.analyse_survival("b4 + v025", births, models=["cox", "weibull"])
     """
     options = dict(locals())
-    call, fitted = Call.of("analyse_survival", options), list(dict.fromkeys(["cox", *chosen_models(models)]))
-    used = applicable(options | {"models": fitted}, fitted)
-    with_frailty = build_cohort(formula, data, used)
-    cohort = with_frailty.regrouped(frailty=None)
+    fitted = list(dict.fromkeys(["cox", *chosen_models(models)]))
+    cohort = build_cohort(formula, data, options | {"models": fitted}, fitted)
     if not cohort.formula.terms:
         raise InputError(
             "The analysis needs a covariate. Without one, fit a single `model`, or use compare_survival()."
         )
-    with collecting() as shared:
-        note(*cohort.notes)
-        cohort.note_design()
-    note(*shared)
+    return _analyse(cohort, Call.of("analyse_survival", options))
+
+
+@collecting()
+def _analyse(with_frailty: Cohort, call: Call) -> SurvivalAnalysis:
+    cohort, options = with_frailty.regrouped(frailty=None), with_frailty.options
     comparison = compare(
-        cohort, used, call_of_part(call, "compare_survival", models=fitted, frailty=None, horizon=None)
+        cohort, call_of_part(call, "compare_survival", models=options["models"], frailty=None, horizon=None)
     )
     fits = comparison.fits
     if "cox" not in fits:
@@ -182,7 +192,7 @@ def analyse_survival(
             next(remark for remark in comparison.notes if is_about(remark, Remark.NO_COX_FIT))
         )
     unused = dict.fromkeys(["models", "ties", "frailty", "midpoints", "cuts"])
-    description = describe(cohort, level, horizon, call_of_part(call, "describe_survival", **unused))
+    description = describe(cohort, options["horizon"], call_of_part(call, "describe_survival", **unused))
     note(*description.notes, *comparison.notes)
 
     def attempt(what: str, compute: Callable[[], Any]) -> Any:
@@ -205,18 +215,18 @@ def analyse_survival(
     if interactions is not None:
         note_small_sample(interactions, "the coefficient of")
     frail = variants = None
-    if frailty is not None:
+    if "frailty" in with_frailty.records.columns:
         plain, part = (
             with_frailty.without_design(),
             call_of_part(call, "survival_model", models=None, horizon=None),
         )
-        frail = fit_model(ModelMatrix.of(plain, merge=False), "cox", used, part)
+        frail = fit_model(ModelMatrix.of(plain), "cox", part)
         others = {
             "plain": plain.regrouped(frailty=None),
             "cluster-robust": plain.regrouped(cluster="frailty", frailty=None),
         }
         variants = by_model(
-            {name: fit_model(ModelMatrix.of(own), "cox", used, part).ratios for name, own in others.items()}
+            {name: fit_model(ModelMatrix.of(own), "cox", part).ratios for name, own in others.items()}
             | {"frailty": frail.ratios}
         )
         note(*frail.notes)
@@ -225,14 +235,15 @@ def analyse_survival(
     return SurvivalAnalysis(
         table=comparison.table.assign(cox_snell=comparison.table["model"].map(distances)),
         coefficients=by_model(ratios),
-        description=replace(description, notes=(*shared, *description.notes)),
-        comparison=replace(comparison, notes=(*shared, *comparison.notes)),
+        description=description,
+        comparison=comparison,
         cox=fits["cox"],
         ph_test=ph_test,
         time_interactions=interactions,
         frailty=frail,
         cox_variants=variants,
-        level=level,
+        level=options["level"],
+        _cohort=with_frailty,
         time_unit=cohort.records.time_unit,
         notes=noted(),
         call=call,

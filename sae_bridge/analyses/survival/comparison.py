@@ -12,18 +12,18 @@ from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
 from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
 from sae_bridge.analyses.survival.cohort.records import PERIOD
-from sae_bridge.analyses.survival.fit import SurvivalFit
+from sae_bridge.analyses.survival.fit import CRITERIA, SurvivalFit, fit_model
 from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.models import MODELS
-from sae_bridge.analyses.survival.regression import applicable, fit_model
+from sae_bridge.analyses.survival.withheld import NO_REFIT, fields_of, refitted, small_categories
 from sae_bridge.errors import ConvergenceError, InputError, listing
 from sae_bridge.notes import Note, collecting, note, noted
 from sae_bridge.options.option import several
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
+from sae_bridge.withholding import blanked
 
-_CRITERIA = ("loglik", "loglik_null", "df", "df_effective", "aic", "bic")
 _SLIGHT_LEAD = 4
 
 
@@ -67,8 +67,25 @@ class SurvivalComparison(Result):
         return {"estimates": self.table, "coefficients": by_model(parameters)}
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        fits = {model: fit.withheld(fewest) for model, fit in self.fits.items()}
-        return {} if fits == self.fits else {"fits": fits}
+        matrix = next(iter(self.fits.values()))._estimate.matrix
+        if not (small := small_categories(matrix, fewest)):
+            return {}
+        again = refitted(lambda rest: compare(rest, self.call), self._cohort, matrix.coding, small)
+        return fields_of(self._saved_from(again))
+
+    def _saved_from(self, again: "SurvivalComparison | None") -> "SurvivalComparison":
+        """The comparison without the small groups. If there is none, every value is blank."""
+        if again:
+            fits = {model: self.fits.get(model, fit)._saved_from(fit) for model, fit in again.fits.items()}
+            return replace(again, fits=fits)
+        table = self.table.sort_values("model", ignore_index=True)
+        return replace(
+            self,
+            table=blanked(table, [True] * len(table)),
+            fits={model: fit._saved_from(None) for model, fit in self.fits.items()},
+            best=None,
+            notes=(*self._cohort.remarks, NO_REFIT),
+        )
 
     def overview(self) -> Overview:
         title = f"Survival models compared: {self._cohort.formula.text}"
@@ -83,7 +100,7 @@ def by_model(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
 def shown_comparison(table: pd.DataFrame, adjusted: bool) -> dict[str, pd.DataFrame]:
     digits = {"df": 0, "rank": 0, "cox_snell": 3}
     shown = table.assign(
-        **{name: display.fixed(table[name], digits.get(name, 1)) for name in table.columns[1:]}
+        **{name: display.fixed(table[name], digits.get(name, 1)) for name in table.select_dtypes("number")}
     )
     shown, cox = shown.drop(columns=[] if adjusted else ["df_effective"]), table["model"] == "cox"
     parts = {
@@ -128,13 +145,8 @@ def compare_survival(
     >>> ranking = sb.compare_survival("b4", births, models=["exponential", "weibull"]).table
     """
     options = dict(locals())
-    used = applicable(options, chosen_models(models))
-    cohort = build_cohort(formula, data, used)
-    result = compare(cohort, used, Call.of("compare_survival", options))
-    note(*cohort.notes)
-    cohort.note_design()
-    note(*result.notes)
-    return replace(result, notes=noted())
+    cohort = build_cohort(formula, data, options, chosen_models(models))
+    return compare(cohort, Call.of("compare_survival", options))
 
 
 def chosen_models(models: Any) -> list[str]:
@@ -151,28 +163,25 @@ def call_of_part(call: Call, function: str, **changes: Any) -> Call:
 
 
 @collecting()
-def compare(cohort: Cohort, options: Mapping[str, Any], call: Call) -> SurvivalComparison:
-    """The comparison, without the cohort's notes. A model that has no fit keeps its row."""
-    matrix, models = ModelMatrix.of(cohort), chosen_models(options["models"])
-    with collecting() as of_design:
-        cohort.note_design()
+def compare(cohort: Cohort, call: Call) -> SurvivalComparison:
+    """A model that has no fit keeps its row."""
+    note(*cohort.remarks)
+    matrix, models = ModelMatrix.of(cohort), chosen_models(cohort.options["models"])
     fits, failures = {}, []
     for name in models:
         try:
-            fit = fit_model(
-                matrix, name, options, call_of_part(call, "survival_model", model=name, models=None)
-            )
+            fit = fit_model(matrix, name, call_of_part(call, "survival_model", model=name, models=None))
         except ConvergenceError as error:
             failures.append(error)
             topic = Remark.NO_COX_FIT if name == "cox" else None
             note(Note(f"The {name} model has no fit, and is not ranked. {error}", topic))
         else:
-            fits[name] = replace(fit, notes=(*cohort.notes, *of_design, *fit.notes))
+            fits[name] = fit
             note(*fit.notes)
     if not fits:
         raise failures[0]
-    rows = {name: [getattr(fit, criterion) for criterion in _CRITERIA] for name, fit in fits.items()}
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=_CRITERIA).reindex(models)
+    rows = {name: [getattr(fit, criterion) for criterion in CRITERIA] for name, fit in fits.items()}
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=CRITERIA).reindex(models)
     ranked = table["aic"].mask(table.index == "cox")
     table = table.assign(delta_aic=ranked - ranked.min(), rank=ranked.rank(method="first"))
     table = table.sort_values("rank", kind="stable").rename_axis("model").reset_index()
@@ -182,7 +191,7 @@ def compare(cohort: Cohort, options: Mapping[str, Any], call: Call) -> SurvivalC
         table=table,
         fits=fits,
         best=best,
-        level=options["level"],
+        level=cohort.options["level"],
         time_unit=cohort.records.time_unit,
         _cohort=cohort,
         notes=noted(),

@@ -69,7 +69,7 @@ class SurvivalDescription(Result):
         # The default horizon is the longest time, which may be a withheld person's own.
         longest = np.concatenate([np.bincount(group, times == times.max()) for group in groups]) > 0
         if means["horizon"].iloc[0] == times.max() != roughly(times.max()) and (longest & small).any():
-            means = describe(self._cohort, self.level, roughly(times.max()), self.call).restricted_means
+            means = describe(self._cohort, roughly(times.max()), self.call).restricted_means
         return {
             "table": blanked(table, hidden),
             "medians": blanked(self.medians, hidden),
@@ -137,11 +137,7 @@ def describe_survival(
     """
     options = dict(locals())
     cohort = build_cohort(formula, data, options)
-    result = describe(cohort, level, horizon, Call.of("describe_survival", options))
-    note(*cohort.notes)
-    cohort.note_design()
-    note(*result.notes)
-    return replace(result, notes=noted())
+    return describe(cohort, horizon, Call.of("describe_survival", options))
 
 
 class Grouping(NamedTuple):
@@ -193,8 +189,9 @@ def _quartiles(numbers: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
 
 
 @collecting()
-def describe(cohort: Cohort, level: float, horizon: float | None, call: Call) -> SurvivalDescription:
-    """The description, without the cohort's notes."""
+def describe(cohort: Cohort, horizon: float | None, call: Call) -> SurvivalDescription:
+    note(*cohort.remarks)
+    level = cohort.options["level"]
     people, rows, curves, tests, estimates = cohort.people, [], [], [], {}
     horizon = float(horizon or people.time.max())
     for variable in compress(cohort.formula.variables, at_quartiles(cohort)):

@@ -1,22 +1,47 @@
-"""The result of one survival model."""
+"""One fitted model: its checks, and its result."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.survival import display, prediction, residuals
+from sae_bridge.analyses.survival.cohort import Cohort
+from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
 from sae_bridge.analyses.survival.cox import ph_tests
+from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihood
 from sae_bridge.analyses.survival.estimate import Estimate, Specification, estimate
 from sae_bridge.analyses.survival.inference.concordance import concordance
-from sae_bridge.analyses.survival.inference.tables import alone_and_joint, nested_tests, refit
+from sae_bridge.analyses.survival.inference.tables import (
+    alone_and_joint,
+    nested_tests,
+    parameter_table,
+    ratio_table,
+    refit,
+    term_tests,
+)
+from sae_bridge.analyses.survival.inference.wald import note_small_sample
+from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, note_late_entry, roughly
+from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.residuals import CoxSnell
-from sae_bridge.analyses.survival.withheld import hidden_terms, without_terms
-from sae_bridge.errors import InputError, check_choice
+from sae_bridge.analyses.survival.withheld import NO_REFIT, fields_of, in_place_of, refitted, small_categories
+from sae_bridge.errors import ConvergenceError, InputError, check_choice, counted, listing
+from sae_bridge.formula import refuse_collinear
+from sae_bridge.notes import collecting, note, noted
+from sae_bridge.numeric.grouped import sum_by
+from sae_bridge.numeric.newton import invert
 from sae_bridge.options.shared import SEED
+from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
+
+_FEW_DEATHS = 5
+_LEAST_DESIGN_EFFECT = 0.25
+CRITERIA = ("loglik", "loglik_null", "df", "df_effective", "aic", "bic")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,8 +95,8 @@ class SurvivalFit(Result):
         if self._fitter is not None or not self._estimate.model.in_lifelines:
             return self._fitter
         _, fitter, notes = self._estimate.through_lifelines()
-        for note in notes:
-            warnings.warn(note, stacklevel=3)
+        for remark in notes:
+            warnings.warn(remark, stacklevel=3)
         return fitter
 
     @cached_property
@@ -144,15 +169,36 @@ class SurvivalFit(Result):
     def tables(self) -> dict[str, pd.DataFrame]:
         names = ("ancillary", "ratios", "term_tests", "frailty", "frailties")
         others = {name: table for name in names if (table := getattr(self, name)) is not None and len(table)}
-        criteria = ("n", "deaths", "loglik", "loglik_null", "df", "df_effective", "aic", "bic")
-        fit = pd.DataFrame([{name: getattr(self, name) for name in ("model", "metric", *criteria)}])
+        fit = pd.DataFrame(
+            [{name: getattr(self, name) for name in ("model", "metric", "n", "deaths", *CRITERIA)}]
+        )
         return {"estimates": self.coefficients, **others, "fit": fit}
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
         """Frailties are never saved, as each stands beside a mother's or a household's ID."""
-        hidden = hidden_terms(self._estimate.matrix, fewest)
-        changes: dict[str, Any] = without_terms(self, ("coefficients", "ratios", "term_tests"), hidden)
+        matrix, changes = self._estimate.matrix, {}
+        if small := small_categories(matrix, fewest):
+            again = refitted(
+                lambda rest: fit_model(ModelMatrix.of(rest), self.model, self.call),
+                matrix.cohort,
+                matrix.coding,
+                small,
+            )
+            changes = fields_of(self._saved_from(again))
         return changes if self.frailties is None else changes | {"frailties": None}
+
+    def _saved_from(self, again: "SurvivalFit | None") -> "SurvivalFit":
+        """The fit without the small groups, with this one's rows. If there is none, every value is blank."""
+        names = ("coefficients", "ratios", "term_tests")
+        undetermined = again._estimate.matrix.undetermined if again else ()
+        tables: dict[str, Any] = {
+            name: in_place_of(getattr(self, name), getattr(again, name, None), undetermined) for name in names
+        }
+        if again:
+            return replace(again, **tables)
+        tables |= dict.fromkeys(set(CRITERIA) - {"df"}, np.nan) | dict.fromkeys(["frailty", "frailties"])
+        notes = (*self._estimate.matrix.cohort.remarks, NO_REFIT)
+        return replace(self, **tables, ancillary=self.ancillary[:0], covariance=pd.DataFrame(), notes=notes)
 
     def overview(self) -> Overview:
         cohort, model = self._estimate.matrix.cohort, self._estimate.model
@@ -174,6 +220,7 @@ class SurvivalFit(Result):
             f"{kind}-likelihood {self.loglik:,.2f} ({self.loglik_null:,.2f} without covariates); "
             f"{'design-adjusted ' * cohort.has_design}AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
         )
+        criteria = criteria if np.isfinite(self.loglik) else "The fit is withheld"
         parameters = pd.concat([self.coefficients, self.ancillary], ignore_index=True)
         tables = {f"Coefficients: log {self.metric} ratios": display.shown_coefficients(parameters)}
         tables |= {name.capitalize(): t for name, t in display.shown_ratios(self.ratios, self.level).items()}
@@ -181,4 +228,165 @@ class SurvivalFit(Result):
             tables["Wald tests of whole terms"] = display.shown_tests(self.term_tests)
         if self.frailty is not None:
             tables["Frailty, and the test that it has no variance"] = display.shown_tests(self.frailty)
-        return Overview(title, (*cohort.facts(), f"With {', '.join(details)}", criteria), tables)
+        return Overview(
+            title,
+            (
+                *cohort.facts(),
+                f"With {', '.join(details)}",
+                criteria,
+            ),
+            tables,
+        )
+
+
+@collecting()
+def fit_model(matrix: ModelMatrix, name: str, call: Call) -> SurvivalFit:
+    note(*matrix.cohort.remarks)
+    model = _specify(matrix, name, matrix.cohort.options)
+    fit, fitter = estimate(matrix, model), None
+    if fit.suits_lifelines:
+        try:
+            fit, fitter, remarks = fit.through_lifelines()
+            note(*remarks)
+        except ConvergenceError as error:
+            note(f"{error} The estimates are those of Newton's method, whose maximum is verified.")
+    _cautions(fit)
+    return _result(fit, fitter, call)
+
+
+def _specify(matrix: ModelMatrix, name: str, options: Mapping[str, Any]) -> Specification:
+    cohort, level = matrix.cohort, options["level"]
+    metric = options.get("metric") or MODELS[name].metrics[0]
+    if metric not in MODELS[name].metrics:
+        others = [other for other, model in MODELS.items() if metric in model.metrics]
+        raise InputError(
+            f"The {name} model has no {metric} ratios. Leave out `metric`, or choose one of: "
+            f"{', '.join(others)}."
+        )
+    if name == "cox":
+        _check_cox(matrix)
+        return Specification(
+            name, metric, level, options["ties"], frailty="frailty" in cohort.records.columns
+        )
+    people = cohort.people
+    if (instant := people.upper == 0).any():
+        raise InputError(
+            "A parametric model cannot take a death at exactly time 0, as in "
+            f"{cohort.records.numbered(cohort.used[instant])}. If the times are completed units, give "
+            "resolution=1: a death at 0 then lies in [0, 1)."
+        )
+    if not cohort.records.unit and not (people.time[people.event] % 1).any():
+        note("The times are whole numbers, taken as exact. If they are completed units, give resolution=1.")
+    cuts: tuple[float, ...] = ()
+    if name == "piecewise":
+        cuts = cohort.cuts if options["cuts"] is None else _checked_cuts(cohort, options["cuts"])
+        note(f"The hazard is constant between the cuts at {listing((f'{c:g}' for c in (0, *cuts)), 20)}.")
+    return Specification(name, metric, level, cuts=cuts)
+
+
+def _check_cox(matrix: ModelMatrix) -> None:
+    spells, cohort = matrix.spells, matrix.cohort
+    if not (spells.event & ((spells.entry < spells.time) | (spells.entry == 0))).any():
+        raise InputError("Every death is at its own time of entry, so nobody was at risk. Check `entry`.")
+    if spells.baseline.any():
+        sizes = np.bincount(spells.baseline)[:, None]
+        within = spells.x - (sum_by(spells.baseline, spells.x, len(sizes)) / sizes)[spells.baseline]
+        where = f" within each {cohort.records.columns['baseline_by']}"
+        refuse_collinear(np.where(abs(within) < 1e-10, 0, within), matrix.coding.names, where=where)
+    if "frailty" in cohort.records.columns and len(cohort.groups("frailty").categories) < 2:
+        raise InputError(
+            f"frailty={cohort.records.columns['frailty']!r} has one group. Name the mother or cluster."
+        )
+
+
+def _checked_cuts(cohort: Cohort, given: Any) -> tuple[float, ...]:
+    try:
+        cuts = np.asarray(given, dtype=float).ravel()
+    except (TypeError, ValueError):
+        cuts = np.array([np.nan])
+    cuts = cuts[1:] if len(cuts) and cuts[0] == 0 else cuts
+    if not (np.isfinite(cuts) & (np.diff(np.r_[0, cuts]) > 0)).all():
+        raise InputError(f"cuts={given!r:.60} must be rising times above 0, such as [1, 12, 24].")
+    people, edges = cohort.people, np.r_[0, cuts, np.inf]
+    deaths = np.bincount(np.searchsorted(cuts, people.lower[people.event], "right"), minlength=len(cuts) + 1)
+    if not deaths.all():
+        empty = [f"[{edges[k]:g}, {edges[k + 1]:g})" for k in np.flatnonzero(deaths == 0)]
+        raise InputError(
+            f"There are no deaths in the band {listing(empty)}, so it has no hazard. Use fewer cuts."
+        )
+    return tuple(cuts.tolist())
+
+
+def _cautions(fit: Estimate) -> None:
+    spells, deaths = fit.matrix.spells, fit.matrix.cohort.deaths
+    if deaths < _FEW_DEATHS * fit.df:
+        note(
+            f"There are only {counted(deaths, 'death')} for {counted(fit.df, 'parameter')}, so the limits "
+            "and p-values are rough."
+        )
+    # A cluster's own residuals sum to 0 in a term that it alone carries, so the sandwich misses them.
+    effects = (np.diag(fit.covariance) / np.diag(invert(fit.point.information)))[fit.slopes]
+    if shrunk := list(compress(fit.matrix.coding.names, effects < _LEAST_DESIGN_EFFECT)):
+        note(
+            f"The design-based standard error of {listing(shrunk)} is under half the model-based one. It is "
+            "probably too small, as happens when a term rests on very few clusters or deaths. Merge rare "
+            "categories."
+        )
+    if (uncounted := deaths - _deaths_counted(fit)) > 0:
+        note(f"Cox's model leaves out {counted(uncounted, 'death')} in the very unit of entry.")
+    if fit.frailty is not None and not fit.frailty.variance:
+        note("The frailty variance is estimated as 0, so the fit is that of the plain Cox model.")
+    if fit.model.name == "cox" and spells.entry.any() and not spells.baseline.any():
+        # No warning, as the ratios are sound.
+        note_late_entry({"": KaplanMeier(spells)}, "Predicted survival")
+    if spells.entry.all():
+        note(
+            f"Nobody is followed before about time {roughly(spells.entry.min()):g}, so predicted survival "
+            + ("is conditional on reaching it." if fit.model.name == "cox" else "extrapolates back to 0.")
+        )
+
+
+def _deaths_counted(fit: Estimate) -> int:
+    if isinstance(fit.kernel, PartialLikelihood):
+        return int(fit.matrix.spells.count[fit.kernel.sets.dead].sum())
+    return fit.matrix.cohort.deaths
+
+
+def _result(fit: Estimate, fitter: Any, call: Call) -> SurvivalFit:
+    cohort, model, loglik = fit.matrix.cohort, fit.model, fit.point.loglik
+    parameters, deaths = parameter_table(fit, model.metric), _deaths_counted(fit)
+    frailty = frailties = None
+    if fit.frailty is not None:
+        frailty = pd.DataFrame([{k: v for k, v in vars(fit.frailty).items() if k != "effects"}])
+        groups = cohort.groups("frailty").categories
+        frailties = pd.DataFrame({"group": groups, "frailty": np.exp(fit.frailty.effects)})
+    # As in R, the size of a Cox fit is its number of deaths.
+    size = deaths if model.name == "cox" else len(cohort.used)
+    note_small_sample(parameters, "the coefficient of")
+    return SurvivalFit(
+        model=model.name,
+        metric=model.metric,
+        level=model.level,
+        time_unit=cohort.records.time_unit,
+        n=len(cohort.used),
+        deaths=deaths,
+        coefficients=parameters.iloc[: fit.slopes.stop].copy(),
+        ancillary=parameters.iloc[fit.slopes.stop :].reset_index(drop=True),
+        covariance=pd.DataFrame(
+            fit.reported(model.metric).covariance, parameters["term"], parameters["term"].tolist()
+        ),
+        ratios=ratio_table(fit),
+        term_tests=term_tests(fit),
+        loglik=loglik,
+        loglik_null=fit.loglik_null,
+        df=fit.df,
+        df_effective=fit.df_effective,
+        aic=-2 * loglik + 2 * fit.df_effective,
+        bic=float(-2 * loglik + np.log(size) * fit.df_effective),
+        frailty=frailty,
+        frailties=frailties,
+        _estimate=fit,
+        _fitter=fitter,
+        notes=noted(),
+        call=call,
+    )

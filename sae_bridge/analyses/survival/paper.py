@@ -55,6 +55,7 @@ def term_labels(cohort: Cohort) -> dict[str, str]:
 
 def coefficient_labels(cohort: Cohort, coding: Coding) -> pd.DataFrame:
     """Characteristic, Category and `term`, with a row for each coefficient and each reference category."""
+    coding = cohort.whole or coding
     labels, variables = term_labels(cohort), coding.formula.variables
     rows: list[tuple[str, str, str | None]] = []
 
@@ -129,7 +130,10 @@ def _side_by_side(
     columns = {}
     for model, ratios in of_model.items():
         fit, kind = comparison.fits[model], "HR" if "hazard" in MODELS[model].metrics else "TR"
-        criteria = [f"{value:,.1f}" + " ‡" * (model == "cox") for value in (fit.loglik, fit.aic)]
+        mark = " ‡" if model == "cox" else ""
+        criteria = [
+            str(WITHHELD) if np.isnan(value) else f"{value:,.1f}{mark}" for value in (fit.loglik, fit.aic)
+        ]
         columns[f"{MODELS[model].title} {kind} ({interval})"] = [*_ratios(ratios, "joint"), *criteria]
     aic = "Design-adjusted AIC" if comparison._cohort.has_design else "AIC"
     foot = pd.DataFrame({"Characteristic": ["Log-likelihood", aic], "Category": ""})

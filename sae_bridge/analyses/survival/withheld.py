@@ -1,20 +1,32 @@
-"""Survival results without what rests on a few people."""
+"""Survival results without what rests on a few people.
+
+Blanking a small group's coefficient is not enough: the other standard errors and the log-likelihood give
+its deaths and times back. So models are saved from a fit without its records.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import fields, replace
 from itertools import permutations
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
-from sae_bridge.formula import INTERCEPT
+from sae_bridge.analyses.survival.cohort import Cohort
+from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix, two_valued
+from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.formula import Coding
 from sae_bridge.numeric.arrays import Bools, Ints
 from sae_bridge.numeric.grouped import number_patterns
 from sae_bridge.withholding import Sum, blanked, covered, too_small
 
 _FEWEST_STEPS = 20
+NO_REFIT = (
+    "The models are withheld, as they cannot be fitted without the records of the smallest categories. Merge "
+    "those with others."
+)
+T = TypeVar("T")
 
 
 def hidden_groups(groups: Sequence[Ints], n: np.ndarray, fewest: int) -> Bools:
@@ -45,38 +57,57 @@ def at_round_times(curves: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(at_risk=steps["at_risk"].first().to_numpy(), deaths=steps["deaths"].sum().to_numpy())
 
 
-def hidden_terms(matrix: ModelMatrix, fewest: int) -> set[str]:
-    """The coefficients that a category of a few people decides, with their terms.
-
-    Such a category has a leverage of 1 among the categories of its term. If it is the reference, it decides
-    all of the term's coefficients, and the intercept.
-    """
-    coding, spells, hidden = matrix.coding, matrix.spells, set[str]()
-    terms = list(zip(coding.terms, map(set, coding.formula.terms), strict=True))
-    two_valued = ((spells.x == spells.x.min(axis=0)) | (spells.x == spells.x.max(axis=0))).all(axis=0)
-    for term, variables in terms:
-        places = [k for other, own in terms if own <= variables for k in coding.terms[other] if two_valued[k]]
-        if not places:
-            continue
-        category = number_patterns(spells.x[:, k] for k in places)
-        if (small := too_small(np.bincount(category, spells.count), fewest)).any():
-            first = spells.x[np.unique(category, return_index=True)[1]][:, places]
-            x = np.column_stack([np.ones(len(first)), first * matrix.scale[places] + matrix.centre[places]])
-            effect = np.linalg.pinv(x)
-            alone = small & (np.vecdot(x, effect.T) > 1 - 1e-8)
-            names = np.array([INTERCEPT, *(coding.names[k] for k in places)])
-            hidden |= {
-                *names[(np.abs(effect[:, alone]) > 1e-8).any(axis=1)].tolist(),
-                *[term] * bool(alone.any()),
-            }
-    return hidden
+def small_categories(matrix: ModelMatrix, fewest: int) -> dict[str, Bools]:
+    """By term, the people who are in a category of fewer than `fewest`, or would be once the others go."""
+    coding, covariates = matrix.coding, matrix.cohort.covariates
+    categories = {}
+    for index, (variable, levels) in enumerate(zip(coding.formula.variables, coding.levels, strict=True)):
+        values = variable.values(covariates)
+        if levels or two_valued(values):
+            categories[index] = values
+        elif (unusual := values != np.median(values)).sum() < fewest:  # they alone decide the slope
+            categories[index] = unusual
+    cells = {
+        ":".join(coding.formula.variables[index].label for index in term): number_patterns(own)
+        for term in coding.formula.terms
+        if (own := [categories[index] for index in term if index in categories])
+    }
+    found: dict[str, Bools] = {}
+    keep, count = np.ones(len(covariates), bool), None
+    while count != (count := keep.sum()):
+        for term, cell in cells.items():
+            if (small := too_small(np.bincount(cell, keep), fewest)[cell]).any():
+                found[term], keep = small | found.get(term, False), keep & ~small
+    return found
 
 
-def without_terms(result: Any, names: Sequence[str], hidden: set[str]) -> dict[str, pd.DataFrame]:
-    """Those of the result's tables that have a row of these terms, or of their products with time."""
-    tables = {name: table for name in names if (table := getattr(result, name)) is not None}
-    return {name: blanked_terms(table, hidden) for name, table in tables.items() if hidden}
+def refitted(
+    fit: Callable[[Cohort], T], cohort: Cohort, coding: Coding, small: Mapping[str, Bools]
+) -> T | None:
+    """The result of `fit` without those people, or None where the others cannot give one."""
+    gone = np.any(list(small.values()), axis=0)
+    if not cohort.people.event[~gone].any():
+        return None
+    remark = (
+        f"These files come from a fit without {counted(int(gone.sum()), 'record')} in the smallest "
+        f"categories of {listing(small)}, so their numbers differ a little from those printed."
+    )
+    try:
+        return fit(replace(cohort.only(~gone), whole=cohort.whole or coding, notes=(*cohort.notes, remark)))
+    except InputError:
+        return None
 
 
-def blanked_terms(table: pd.DataFrame, hidden: set[str]) -> pd.DataFrame:
-    return blanked(table, [term.removesuffix(":log(t)") in hidden for term in table["term"]])
+def in_place_of(
+    whole: pd.DataFrame, again: pd.DataFrame | None, undetermined: Collection[str]
+) -> pd.DataFrame:
+    """The rows of `whole` with the second fit's values. Those that it does not determine are flagged."""
+    keys = [name for name in ("model", "term", "metric") if name in whole]
+    again = whole[:0] if again is None else again
+    table = whole[keys].astype(object).merge(again, how="left", on=keys, indicator=True)
+    absent = table.pop("_merge") != "both"
+    return blanked(table, absent | table["term"].str.removesuffix(":log(t)").isin(undetermined))
+
+
+def fields_of(result: Any) -> dict[str, Any]:
+    return {field.name: getattr(result, field.name) for field in fields(result)}

@@ -1,7 +1,9 @@
 """The people whom all the models of an analysis share: their follow-up, their design, and both in words."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,8 +14,8 @@ from sae_bridge.analyses.survival.cohort.records import (
 )
 from sae_bridge.analyses.survival.cohort.spells import Spells
 from sae_bridge.errors import InputError, counted, listing
-from sae_bridge.formula import Formula
-from sae_bridge.notes import note
+from sae_bridge.formula import Coding, Formula
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.arrays import Rows
 from sae_bridge.survey.design import Design, Sandwich
 
@@ -23,7 +25,11 @@ _FEW_DEGREES = 30
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """`used` numbers the records that were kept, and `people` is their follow-up, with weights of mean 1."""
+    """`used` numbers the records that were kept, and `people` is their follow-up, with weights of mean 1.
+
+    `options` are the call's keywords. Where small groups were left out for saving, `whole` is the coding of
+    the covariates before that.
+    """
 
     formula: Formula
     records: Records
@@ -33,6 +39,8 @@ class Cohort:
     used: np.ndarray
     people: Spells
     notes: tuple[str, ...]
+    options: Mapping[str, Any]
+    whole: Coding | None = None
 
     @property
     def deaths(self) -> int:
@@ -166,7 +174,22 @@ class Cohort:
         people = replace(self.people, weight=np.ones(len(self.used)))
         return replace(bare, records=replace(bare.records, rows=rows), people=people)
 
-    def note_design(self) -> None:
+    def only(self, keep: np.ndarray) -> "Cohort":
+        """Some of the people. The others still count in the design, as in any domain."""
+        people = self.people.take(keep)
+        baseline = np.unique(people.baseline, return_inverse=True)[1]
+        people = replace(people, weight=people.weight / people.weight.mean(), baseline=baseline)
+        return replace(self, used=self.used[keep], people=people)
+
+    @cached_property
+    def remarks(self) -> tuple[str, ...]:
+        """The notes on the rows and their design, with which every result's notes begin."""
+        with collecting():
+            note(*self.notes)
+            self._note_design()
+            return noted()
+
+    def _note_design(self) -> None:
         design = self.design(np.zeros(len(self.used), dtype=np.intp))
         if design is None:
             return

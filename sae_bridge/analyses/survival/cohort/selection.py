@@ -1,7 +1,7 @@
 """The rows that an analysis uses: chosen and censored once for all of its models."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from sae_bridge.analyses.survival.cohort.records import (
     read_records,
 )
 from sae_bridge.analyses.survival.cohort.spells import Spells
+from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.formula import Formula, parse_formula
 from sae_bridge.notes import collecting, note, noted
@@ -37,9 +38,24 @@ def covariate_formula(formula: str) -> Formula:
     return parse_formula(formula)
 
 
+def _applicable(options: Mapping[str, Any], models: Sequence[str]) -> dict[str, Any]:
+    """The options, less those that none of the models uses, and a note of them."""
+    used = {name: value for name, value in options.items() if name != "data"}
+    for owner, model in MODELS.items() if models else ():
+        given = [name for name, default in model.options.items() if options.get(name, default) != default]
+        if given and owner not in models:
+            note(f"Only the {owner} model uses {listing(given)}, so that was ignored.")
+            used |= model.options
+    if list(models) == ["cox"] and used["midpoints"]:
+        note("Cox's model uses completed units, so midpoints was ignored.")
+        used["midpoints"] = False
+    return used
+
+
 @collecting()
-def build_cohort(formula: str, data: Any, options: Mapping[str, Any]) -> Cohort:
-    """`options` are the keywords of a public function."""
+def build_cohort(formula: str, data: Any, options: Mapping[str, Any], models: Sequence[str] = ()) -> Cohort:
+    """`options` are the keywords of a public function, and `models` those that it fits."""
+    options = _applicable(options, models)
     parsed = covariate_formula(formula)
     records = read_records(data, parsed, options)
     if not parsed.intercept:
@@ -64,7 +80,7 @@ def build_cohort(formula: str, data: Any, options: Mapping[str, Any]) -> Cohort:
             f"There are no deaths among the {counted(len(used), 'row')} used, so there is nothing to fit. "
             "Check the event column, and widen `period` or `max_age` if you gave them."
         )
-    return Cohort(parsed, records, period, max_age, midpoints, used, people, noted())
+    return Cohort(parsed, records, period, max_age, midpoints, used, people, noted(), options)
 
 
 def _choose_rows(
@@ -89,8 +105,9 @@ def _choose_rows(
         reasons["an entry at or after max_age"] = rows["entry"] >= (max_age or np.inf)
     for reason, lost in reasons.items():
         if (lost := keep & np.asarray(lost)).any():
-            deaths = counted(int(rows["event"][lost].sum()), "death")
-            note(f"Left out for {reason}, with {deaths}: {records.numbered(np.asarray(lost))}.")
+            # Notes are saved, and a count among one or two rows would say who died.
+            deaths = f", with {counted(int(rows['event'][lost].sum()), 'death')}" if lost.sum() > 2 else ""
+            note(f"Left out for {reason}{deaths}: {records.numbered(np.asarray(lost))}.")
             keep = keep & ~lost
     if not keep.any():
         raise InputError(

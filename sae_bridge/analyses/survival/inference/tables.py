@@ -53,8 +53,8 @@ def alone_and_joint(fit: Estimate) -> pd.DataFrame:
     coding, joint = fit.matrix.coding, ratio_table(fit)
     alone = [
         ratio_table(estimate_alone(fit, term), [coding.names[column] for column in columns])
-        for (term, columns), variables in zip(coding.terms.items(), coding.formula.terms, strict=True)
-        if len(variables) == 1
+        for term, columns in coding.terms.items()
+        if len(coding.columns[columns[0]]) == 1
     ]
     left = pd.concat(alone or [joint.iloc[:0]]).set_index(["term", "metric"]).add_prefix("alone_")
     right = joint.set_index(["term", "metric"]).add_prefix("joint_")
@@ -75,10 +75,8 @@ def refit(fit: Estimate, formula: str, model: str) -> Estimate:
             f"{formula!r} is not nested in this model, which lacks {listing(further)}. Call anova on the "
             "larger fit, and give it the smaller."
         )
-    smaller = replace(
-        cohort, formula=parsed.fitted(cohort.records.covariates[cohort.records.within(cohort.period)])
-    )
-    matrix = ModelMatrix.of(smaller, merge=not fit.model.frailty)
+    parsed = parsed.fitted(cohort.records.covariates[cohort.records.within(cohort.period)])
+    matrix = ModelMatrix.of(replace(cohort, formula=parsed, whole=None))
     return estimate(matrix, replace(fit.model, name=model))
 
 

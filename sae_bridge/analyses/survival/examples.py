@@ -33,7 +33,7 @@ def examples() -> Iterator[tuple[str, Result]]:
     data = data.assign(months=np.floor(np.minimum(death, seen)), died=death < seen)
     data["entry"] = np.where(data["months"] > 6, rng.integers(0, 6, n), 0)
     formula = "wealth + age"
-    common: dict[str, Any] = {"time": "months", "event": "died", "resolution": 1}
+    common: dict[str, Any] = {"time": "months", "event": "died", "resolution": 1, "weight": False}
     survey: dict[str, Any] = common | {"weight": "weight", "cluster": "cluster", "stratum": "stratum"}
     yield "Cox, with cox.zph", survival_model(formula, data, **common)
     yield (

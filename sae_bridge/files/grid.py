@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files import cells
-from sae_bridge.files.asides import is_footnote
+from sae_bridge.files.area_rows import is_footnote
 from sae_bridge.files.headers import filled, find_header, is_figure
 from sae_bridge.files.limits import check_limit
 

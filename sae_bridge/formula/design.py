@@ -1,4 +1,4 @@
-"""From a formula and rows to a model matrix, with R's columns in R's order."""
+"""From a formula's variables and rows to a model matrix of full rank, with R's columns in R's order."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,15 +8,94 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.errors import InputError, counted, listing, suggestion
 from sae_bridge.formula import expression
-from sae_bridge.formula.collinearity import INTERCEPT, refuse_collinear
+from sae_bridge.formula.expression import Expression
 from sae_bridge.formula.expression.columns import named_rows, refuse_undefined, require_columns
 from sae_bridge.formula.expression.transforms import Transform
-from sae_bridge.formula.variable import Variable
+from sae_bridge.formula.expression.tree import BASES
 
 MOST_COEFFICIENTS = 1000
 Piece = tuple[int, str | int]  # a variable's index, and its level or the number of its column
+INTERCEPT = "Intercept"
+_COLLINEAR = 1e-7  # the share of a column's length that the earlier ones must leave, as in R's lm
+_BLOCK_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Variable:
+    """What a formula adds or multiplies: a column, a function of columns, or a factor."""
+
+    label: str
+    expression: Expression
+    factor: bool = False
+    reference: str | None = None
+
+    @property
+    def width(self) -> int:
+        """Its number of columns, if it is no factor."""
+        return self.expression.value.width if self.expression.op in BASES else 1
+
+    def numbers(self, data: pd.DataFrame) -> np.ndarray:
+        """Finite values. For poly and ns, those of the argument."""
+        values = self.expression.numbers(data)
+        refuse_undefined(self.label, data, np.isnan(values))
+        return values
+
+    def matrix(self, data: pd.DataFrame) -> np.ndarray:
+        """Its columns, if it is no factor."""
+        values = self.numbers(data)
+        if self.expression.op not in BASES:
+            return values[:, None]
+        with np.errstate(all="ignore"):
+            basis = self.expression.fitted(data).learnt.apply(values)
+        refuse_undefined(self.label, data, ~np.isfinite(basis).all(axis=1))
+        return basis
+
+    def values(self, data: pd.DataFrame) -> pd.Series:
+        """Numbers or categories, for complete rows."""
+        values = self.expression.series(data)
+        if self.expression.op != "column":
+            undefined = ~np.isfinite(values) if values.dtype.kind == "f" else values.isna()
+            refuse_undefined(self.label, data, np.asarray(undefined))
+        return values
+
+    def levels(self, data: pd.DataFrame) -> tuple[str, ...] | None:
+        """The levels, reference first, or None for a number."""
+        values = self.values(data)
+        if not self.factor and not _holds_categories(values):
+            return None
+        levels = expression.categories(values)[1]
+        if len(levels) < 2:
+            raise InputError(
+                f"{self.label} is {listing(levels)} in every row used. Take it out of the formula."
+            )
+        if self.reference is None:
+            return levels
+        if self.reference not in levels:
+            raise InputError(
+                f"{self.label} has no level {self.reference!r} in the rows used."
+                f"{suggestion(self.reference, levels)} Choose ref from: {listing(levels, 10)}."
+            )
+        return (self.reference, *(level for level in levels if level != self.reference))
+
+
+def _holds_categories(values: pd.Series) -> bool:
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
+        return True
+    if values.dtype.kind in "fiu":
+        return False
+    if values.dtype.kind != "O":
+        raise InputError(
+            f"Column {values.name!r} holds {values.dtype}. Turn it into numbers, or use factor()."
+        )
+    distinct = pd.Series(values.unique(), dtype=object)
+    if all(isinstance(value, bool | np.bool_) for value in distinct):
+        return True
+    # Numbers with a stray word among them must be refused as numbers, not fitted as dozens of levels.
+    numeric = pd.to_numeric(distinct, errors="coerce").notna()
+    text = all(isinstance(value, str) for value in distinct)
+    return text and not (numeric.sum() > 10 and numeric.mean() > 0.5 and not numeric.all())
 
 
 @dataclass(frozen=True)
@@ -155,7 +234,7 @@ class Formula:
         formula = self.fitted(data)
         formula.require_complete(data)
         levels = tuple(variable.levels(data) for variable in formula.variables)
-        columns: list[tuple[Piece, ...]] = [()] * (self.intercept and intercept_column)
+        columns: list[tuple[Piece, ...]] = [()] if self.intercept and intercept_column else []
         factors = list(self._pieces(levels, spanned=self.intercept or not intercept_column))
         sizes = [prod(map(len, choices)) for _, choices in factors]
         if (size := len(columns) + sum(sizes)) > min(len(data), MOST_COEFFICIENTS):
@@ -201,3 +280,51 @@ class Formula:
         if isinstance(part, str):
             return f"{variable.label}[{part}]"
         return variable.label + (str(part + 1) if variable.width > 1 else "")
+
+
+def _surely_independent(x: np.ndarray, *, centred: bool) -> bool:
+    """From cross-products, which need no copy of a large matrix but cannot resolve a near miss."""
+    if not x.size:
+        return False
+    with np.errstate(all="ignore"):
+        centre, gram = x.mean(axis=0) * centred, np.zeros((x.shape[1], x.shape[1]))
+        for start in range(0, len(x), _BLOCK_ROWS):
+            block = x[start : start + _BLOCK_ROWS] - centre
+            gram += block.T @ block
+        lengths = np.sqrt(np.diag(gram))
+        cosines = gram / np.outer(lengths, lengths)
+        varied = lengths > np.maximum(1e-6 * np.sqrt(len(x)) * abs(centre), 1e-100)
+    return bool(varied.all() and np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > 1e-8)
+
+
+def refuse_collinear(
+    matrix: np.ndarray, names: Sequence[str], *, implied_intercept: bool = False, where: str = ""
+) -> None:
+    """Name the first column that the earlier ones determine. `where` says which rows these are."""
+    if not matrix.shape[1]:
+        return
+    first = int(names[0] == INTERCEPT)
+    if _surely_independent(matrix[:, first:], centred=bool(first or implied_intercept)):
+        return
+    peak = np.abs(matrix).max(axis=0)
+    scaled = matrix / np.where(peak > 0, peak, 1)
+    if first or implied_intercept:
+        # Centred, so that a covariate far from zero is not taken for the intercept.
+        scaled, names = scaled[:, first:] - scaled[:, first:].mean(axis=0), names[first:]
+    lengths = np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
+    if (flat := lengths <= 1e-13 * np.sqrt(len(matrix))).any():
+        raise InputError(
+            f"The term {names[int(flat.argmax())]} is the same in every row{where}, so it is collinear and "
+            "its effect cannot be estimated. Take it out, or merge its levels."
+        )
+    triangle = np.asarray(np.linalg.qr(scaled / lengths, mode="r"))
+    left = np.zeros(len(names))
+    left[: len(triangle)] = np.abs(np.diag(triangle))
+    if (left < _COLLINEAR).any():
+        k = int((left < _COLLINEAR).argmax())
+        weights = np.linalg.solve(triangle[:k, :k], triangle[:k, k])
+        partners = [name for name, weight in zip(names, weights, strict=False) if abs(weight) > 1e-6]
+        raise InputError(
+            f"The term {names[k]} is collinear with {listing(partners)}{where}, so their effects cannot be "
+            "told apart. Take one of them out."
+        )

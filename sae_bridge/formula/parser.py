@@ -6,12 +6,10 @@ from itertools import chain
 from operator import or_
 
 from sae_bridge.errors import InputError
-from sae_bridge.formula.design import MOST_COEFFICIENTS, Formula
+from sae_bridge.formula.design import MOST_COEFFICIENTS, Formula, Variable
 from sae_bridge.formula.expression import Expression, label
-from sae_bridge.formula.expression.arguments import TRUTHS, Arguments, constants
-from sae_bridge.formula.expression.parser import FACTORS, convert
-from sae_bridge.formula.expression.syntax import Node, Reader
-from sae_bridge.formula.variable import Variable
+from sae_bridge.formula.expression.parser import FACTORS, TRUTHS, Arguments, constants, convert
+from sae_bridge.formula.expression.syntax import Node, Tokens
 
 _HIGHEST_POWER = 100
 _BINDING = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5}
@@ -32,7 +30,7 @@ def parse_formula(text: str) -> Formula:
 
 @lru_cache(maxsize=256)
 def _parse(text: str) -> Formula:
-    reader, response = Reader(text, _ADVICE), None
+    reader, response = Tokens(text, _ADVICE), None
     if any(token.text == "~" for token in reader.tokens):
         response = None if reader.peek().text == "~" else _variable(reader.expression())
         reader.expect("~")
@@ -50,7 +48,7 @@ def _parse(text: str) -> Formula:
 class _Algebra:
     """Expands the right side while it reads it, so that a formula is refused as soon as it is too large."""
 
-    def __init__(self, reader: Reader) -> None:
+    def __init__(self, reader: Tokens) -> None:
         self.reader, self.intercept = reader, True
         self.variables: dict[tuple[Expression, bool, str | None], tuple[int, Variable]] = {}
 

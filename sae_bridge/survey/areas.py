@@ -130,7 +130,7 @@ def without_unknown(areas: pd.Categorical, title: str, may_be_missing: bool) -> 
     if unknown and may_be_missing:
         note(f"{listing(map(repr, unknown))} in {title} was taken as no area.")
         areas, unknown = areas.remove_categories(unknown), []
-    if unsure := [*unknown, *["NA"] * ("NA" in areas.categories)]:
+    if unsure := [*unknown, *areas.categories.intersection(["NA"])]:
         shown = listing(map(repr, unsure))
         note(f"{shown} in {title} was taken as the name of an area, not as a missing value.")
     return areas

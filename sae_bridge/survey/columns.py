@@ -17,7 +17,7 @@ _WIDEST_GAP = 200
 _FEWEST_TO_JUDGE, _FEWEST_AREAS, _FEWEST_CLUSTERS = 20, 8, 10
 
 
-class About(Enum):
+class DesignNote(Enum):
     """The notes that change when an analysis takes a subsample's weight."""
 
     COLUMNS = auto()
@@ -29,7 +29,7 @@ def design_note(layout: Layout | None, columns: Mapping[str, str], unit: str) ->
     parts += [f"fpc {columns['fpc']}"] if "fpc" in columns else []
     simple = "" if columns.keys() & set(DESIGN) else f", so the {unit}s count as a simple random sample"
     text = f"{f'{layout.programme} layout' if layout else 'Design'}: {', '.join(parts)}{simple}."
-    return Note(text, About.COLUMNS)
+    return Note(text, DesignNote.COLUMNS)
 
 
 def lacking_design(layout: Layout | None, lacking: Sequence[str], titles: Sequence[str], name: str) -> None:

@@ -54,9 +54,9 @@ def with_named_codes(
 ) -> pd.DataFrame:
     """Their columns, from a table that was `carried`, with the codes that they name put back."""
     names = dict.fromkeys(name for tree in trees for name in tree.columns())
-    frame = table.frame[[name for name in names if name in table.frame]].copy()
-    for name in list(frame):
-        values, known = frame[name], frame.attrs.get("meanings", {}).get(name, {})
+    columns = {name: table.frame[name] for name in names if name in table.frame}
+    for name, values in columns.items():
+        known = table.frame.attrs.get("meanings", {}).get(name, {})
         named, blanked = _named(name, trees, beside), table.frame.get(name + BLANKED)
         uses = [use for tree in trees for use in tree.uses(name)]
         seeks_gaps = any(use.op == "is.na" or (use.op == "%in%" and None in use.value) for use in uses)
@@ -82,7 +82,9 @@ def with_named_codes(
                     f"Where an expression names {listing(map(label, found))} of {name}, that is an answer, "
                     f"in {counted(int(blanked.isin(found).sum()), 'row')}."
                 )
-        frame[name] = values
+        columns[name] = values
+    frame = pd.DataFrame(columns, index=table.frame.index)
+    frame.attrs = table.frame.attrs
     return frame
 
 

@@ -166,14 +166,9 @@ class Reader:
             self.table, self.rows = self.table._replace(frame=self.table.frame[~bad]), self.rows[~bad]
             records.update({name: values[~bad] for name, values in records.items()})
 
-    def note_rows(self, text: str, title: str, rows: np.ndarray, *, doubtful: bool = False) -> None:
+    def note_rows(self, text: str, title: str, rows: np.ndarray) -> None:
         if rows.any():
-            note(
-                Note(
-                    f"{text} {first_rows(self.table.frame[title], rows)}".removesuffix(".") + ".",
-                    doubtful=doubtful,
-                )
-            )
+            note(f"{text} {first_rows(self.table.frame[title], rows)}".removesuffix(".") + ".")
 
     def read_design(self, records: dict[str, Any]) -> None:
         table, columns = self.table, self.columns

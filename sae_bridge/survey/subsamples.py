@@ -11,7 +11,7 @@ import pandas as pd
 from sae_bridge.errors import Ambiguous, listing
 from sae_bridge.files.tables import as_labels, match_column, numbers
 from sae_bridge.notes import Note, is_about
-from sae_bridge.survey.columns import About, read_weights
+from sae_bridge.survey.columns import DesignNote, read_weights
 from sae_bridge.survey.layouts import SVYDESIGN
 from sae_bridge.survey.records import AnySurvey, Origin, origin_of, records_of
 
@@ -125,16 +125,16 @@ def _reweighted(survey: AnySurvey, origin: Origin, own: str, variables: Sequence
     used = survey.columns["weight"]
     records = records_of(survey).assign(weight=np.nan_to_num(read_weights(origin.table([own]), own)))
     notes = [
-        Note(note.replace(used, own), About.COLUMNS) if is_about(note, About.COLUMNS) else note
+        Note(note.replace(used, own), DesignNote.COLUMNS) if is_about(note, DesignNote.COLUMNS) else note
         for note in survey.notes
-        if not is_about(note, About.WEIGHT)
+        if not is_about(note, DesignNote.WEIGHT)
     ]
     text = (
         f"The weight is {own}, not {used}, as it is {origin.programme}'s weight for {listing(variables)}. "
         f"{int((records['weight'] > 0).sum()):,} of the {len(records):,} records have it."
     )
     columns = survey.columns | {"weight": own}
-    return replace(survey, records=records, columns=columns, notes=(*notes, Note(text, About.WEIGHT)))
+    return replace(survey, records=records, columns=columns, notes=(*notes, Note(text, DesignNote.WEIGHT)))
 
 
 def _weight_for(

@@ -59,7 +59,8 @@ def carried(
         elif changed.any() and (changed := changed & ~is_missing(raw)).any():
             frame[name + BLANKED] = raw.where(changed)
     frame.attrs = frame.attrs | {key: found for key, found in attrs.items() if found}
-    return frame.reset_index(drop=True)
+    frame.index = pd.RangeIndex(len(frame))
+    return frame
 
 
 def _meanings(table: Table, values: pd.Series) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from sae_bridge.errors import Ambiguous, InputError, listing
 from sae_bridge.files.spellings import plain_letters
 from sae_bridge.files.tables import as_labels, first_rows, numbers
 from sae_bridge.notes import Note, note
-from sae_bridge.survey.columns import About, read_weights, stray_weights
+from sae_bridge.survey.columns import DesignNote, read_weights, stray_weights
 from sae_bridge.survey.layouts import LAYOUTS
 from sae_bridge.survey.reader import Reader
 
@@ -42,14 +42,14 @@ def weigh(reader: Reader) -> dict[str, Any]:
     blank, zero = np.isnan(weights), weights == 0
     if reader.given["weight"] is None and (others := _other_weights(reader, title)):
         text = f"Of the file's weights, {title} is used, not {listing(others)}. weight chooses another."
-        note(Note(text, About.WEIGHT))
+        note(Note(text, DesignNote.WEIGHT))
         # The rows without it may count for the variables of another part of a merged file.
         records["weight"], zero, blank = np.nan_to_num(weights), zero | blank, np.zeros_like(blank)
         _join_designs(reader)
     reader.note_rows("Records with no weight were left out, in", title, blank)
     if zero.any():
         rows = first_rows(reader.table.frame[title], zero).removesuffix(".")
-        note(Note(f"Records with a weight of 0 count in no estimate, in {rows}.", About.WEIGHT))
+        note(Note(f"Records with a weight of 0 count in no estimate, in {rows}.", DesignNote.WEIGHT))
         for part in reader.design_titles():
             blank |= zero & reader.blank(part)
     reader.leave_out(blank, records)

@@ -19,7 +19,7 @@ from sae_bridge.survey.statistics import Mean
 _OTHER_UNIT = 5
 
 
-class Variable(Measure):
+class OutcomeMeasure(Measure):
     """Of surveys that have been through `with_outcome`. The values that they hold decide its scale."""
 
     def __init__(self, surveys: Sequence[Survey], outcome: str, per: str | None, statistic: str) -> None:

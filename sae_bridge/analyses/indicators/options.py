@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sae_bridge.analyses.indicators.keywords import ESTIMATE
-from sae_bridge.analyses.indicators.measure import Variable
+from sae_bridge.analyses.indicators.measure import OutcomeMeasure
 from sae_bridge.analyses.indicators.outcome import with_outcome
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.methods import EVERY_METHOD
@@ -50,7 +50,7 @@ def resolve_options(survey: object, given: Mapping[str, Any]) -> tuple[list[Surv
     others = [given[name] for name in ("by", "post_strata") if given[name] is not None]
     summed = (statistic == "total" and given["sizes"] is None) or "horvitz-thompson" in shared["methods"]
     used = [with_outcome(each, texts, others, given["unknown"], summed=summed) for each in used]
-    measure = Variable(used, given["outcome"], per, statistic)
+    measure = OutcomeMeasure(used, given["outcome"], per, statistic)
     design, calibrated = used[-1].columns.keys(), given["post_totals"] is not None
     options = VariableOptions(
         weighted=calibrated or bool(design & {"weight", "fpc"}),
@@ -64,7 +64,7 @@ def resolve_options(survey: object, given: Mapping[str, Any]) -> tuple[list[Surv
     return [*surveys[: -len(used)], *used], options
 
 
-def _transform(transform: str | None, measure: Variable, used: bool) -> str | None:
+def _transform(transform: str | None, measure: OutcomeMeasure, used: bool) -> str | None:
     bounded = measure.scale.bounded
     if used and (
         (transform in ("logit", "arcsine") and not bounded) or (transform == "log" and measure.signed)
@@ -74,7 +74,7 @@ def _transform(transform: str | None, measure: Variable, used: bool) -> str | No
     return None if transform == "none" else transform or ("logit" if bounded else None)
 
 
-def _checked(options: VariableOptions, measure: Variable, given: Mapping[str, Any]) -> None:
+def _checked(options: VariableOptions, measure: OutcomeMeasure, given: Mapping[str, Any]) -> None:
     if options.threshold is not None and measure.scale.bounded and not 0 < options.threshold < 1:
         raise InputError(f"threshold={options.threshold!r} must be a proportion. For 25%, give 0.25.")
     if measure.ratio and options.any_method("uses_sizes"):

@@ -71,7 +71,9 @@ def with_outcome(
     survey = _with_columns(survey, trees, others)
     table, (row, rows, _) = Table(survey.covariates, survey.name), nouns(survey)
     note(*survey.notes)
-    records = records_of(survey).drop(columns="per", errors="ignore")
+    records = records_of(survey).copy(deep=False)
+    if "per" in records:
+        del records["per"]
     counts = records["weight"].to_numpy() > 0
 
     def read(keyword: str) -> Floats:

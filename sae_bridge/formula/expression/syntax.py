@@ -37,7 +37,7 @@ class Node:
     depth: int = field(default=0, compare=False)
 
 
-class Reader:
+class Tokens:
     """The tokens of a text, read from left to right. `advice` ends the message if they make no sense."""
 
     def __init__(self, text: str, advice: str) -> None:

@@ -31,15 +31,15 @@ def _require_distinct(x: np.ndarray, least: int) -> None:
 
 
 @dataclass(frozen=True)
-class Scale:
+class Standardised:
     center: bool | float = True
     scale: bool | float = True
 
-    def fitted(self, x: np.ndarray) -> "Scale":
+    def fitted(self, x: np.ndarray) -> "Standardised":
         _require_distinct(x, 2 if self.scale is True else int(self.center is True))
         center = float(x.mean() if self.center is True else self.center)
         spread = np.sqrt(((x - center) ** 2).sum() / (len(x) - 1)) if self.scale is True else self.scale
-        return Scale(center, 1.0 if spread is False else float(spread))
+        return Standardised(center, 1.0 if spread is False else float(spread))
 
     def apply(self, x: np.ndarray) -> np.ndarray:
         return (x - self.center) / self.scale
@@ -183,4 +183,4 @@ class NaturalSpline:
         return basis @ np.linalg.qr(splines([low, high], 2).T + 0.0, mode="complete")[0][:, 2:]
 
 
-Transform = Scale | Cut | Poly | NaturalSpline
+Transform = Standardised | Cut | Poly | NaturalSpline

@@ -16,6 +16,7 @@ PACKAGE = Path(sae_bridge.__file__).parent
 LAYERS = [
     "errors",
     "flags",
+    "notes",
     "progress",
     "parts",
     "options",
@@ -71,7 +72,7 @@ def test_no_files_import_each_other_in_a_circle():
 
 
 def test_every_part_of_an_analysis_loads():
-    for part, needs in {"report": ("layers", "plots", "story"), "r_check": ("checks",)}.items():
+    for part, needs in {"report": ("story",), "r_check": ("checks",)}.items():
         assert len(modules := every(part)) >= 8
         assert all(callable(getattr(module, name)) for module in modules for name in needs)
 

@@ -127,7 +127,7 @@ def likely_codes(values: np.ndarray) -> list[float]:
     reserved = _is_reserved(distinct)
     found = np.isin(distinct, _ANNOTATIONS)
     for place in np.flatnonzero(reserved & (np.abs(distinct) >= 66) & (distinct % 1 == 0) & (counts >= 5)):
-        found[place] = _heap_among_values(place, distinct, counts, reserved)
+        found[place] = _heap_among_values(int(place), distinct, counts, reserved)
     found |= _negative_codes(distinct, counts, reserved | found)
     if len(real := np.flatnonzero(~reserved & ~found)):
         for place in np.arange(real[-1] + 1, len(distinct)):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.fay_herriot import r_check as area
-from sae_bridge.analyses.indicators.outcome import parsed, term_of
+from sae_bridge.analyses.indicators.outcome import beside, parsed, term_of
 from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.methods import EVERY_METHOD
@@ -147,15 +147,16 @@ def _records(result: EstimateResult) -> dict[str, pd.DataFrame]:
             )
         if "class" in sample.variables:
             rows["class"] = sample.variables["class"][span] + 1
-        for keyword in ("outcome", "per", "where"):
-            if (text := getattr(result.options, keyword)) is not None:
-                with collecting():
-                    term = term_of(parsed(text, survey), variables)
-                if result.call.options.get("unknown") == "no":
-                    term = term.unknown_as_no(keyword)
-                if term.tree.op == "column":
-                    rows[keyword] = term.values()
-                else:
-                    tables |= expression_tables(term.tree, term.frame, f"{keyword}{number}")
+        texts = {keyword: getattr(result.options, keyword) for keyword in ("outcome", "per", "where")}
+        trees = {keyword: parsed(text, survey) for keyword, text in texts.items() if text is not None}
+        for keyword, tree in trees.items():
+            with collecting():
+                term = term_of(tree, variables, beside(keyword, trees))
+            if result.call.options.get("unknown") == "no":
+                term = term.unknown_as_no(keyword)
+            if term.tree.op == "column":
+                rows[keyword] = term.values()
+            else:
+                tables |= expression_tables(term.tree, term.frame, f"{keyword}{number}")
         tables[f"records{number}"] = rows
     return tables

@@ -191,3 +191,24 @@ def test_normality_is_tested_on_residuals_that_share_no_area_effect():
     assert measures["residual_kurtosis"] == pytest.approx(3, abs=3 * (24 / 900) ** 0.5)
     assert measures["residual_shapiro_p"] > 0.01
     assert f"p = {measures['residual_shapiro_p']:.2g}" in found.overview().facts[-1]
+
+
+@pytest.mark.parametrize(
+    ("transform", "back", "slope"),
+    [
+        ("log", np.exp, np.exp),
+        ("logit", stats.logistic.cdf, stats.logistic.pdf),
+        ("arcsine", lambda t: np.sin(t) ** 2, lambda t: np.sin(2 * t)),
+    ],
+)
+def test_the_mse_transformed_back_is_the_true_squared_error(transform, back, slope):
+    """Each squared error over its MSE is about χ² on 1 degree of freedom, of mean 1 and variance 2."""
+    rng, count = np.random.default_rng(1), 20_000
+    x, psi = rng.uniform(-1, 1, count), rng.uniform(0.0005, 0.002, count)
+    truth = rng.normal(0.6 + 0.3 * x, 0.03)
+    direct = rng.normal(truth, np.sqrt(psi))
+    data = {"p": back(direct), "v": slope(direct) ** 2 * psi, "x": x}
+    table = sb.fay_herriot("p ~ x", data, variance="v", transform=transform).table
+    ratio = (table["estimate"] - back(truth)) ** 2 / table["mse"]
+    for half in (x < 0, x > 0):
+        assert ratio[half].mean() == pytest.approx(1, abs=4 * np.sqrt(2 / half.sum()))

@@ -172,7 +172,7 @@ def test_bad_input_is_named(districts, cells, options, message):
 def test_unused_options_are_noted_and_the_data_is_left_alone(districts):
     before = districts.copy()
     found = fit(districts, sample_size="n", seed=3, bias_correction=True, time_effect="ar1")
-    assert sum("was ignored" in note for note in found.notes) == 4
+    assert sum("was ignored" in note for note in found.notes) == 3
     pd.testing.assert_frame_equal(districts, before)
     districts.loc[0, ["name", "p"]] = "changed", 9
     pd.testing.assert_frame_equal(found.data, before)

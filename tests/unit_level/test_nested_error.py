@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import sae_bridge as sb
-from sae_bridge.analyses.unit_level.indicators import Additive, Scale
-from sae_bridge.analyses.unit_level.model import Model
+from sae_bridge.analyses.unit_level.indicators import Additive, BoxCox
+from sae_bridge.analyses.unit_level.model import NestedErrorModel
 
 FORMULA = "income ~ age + job"
 POOR = {"transform": "log", "indicator": "poverty-rate", "line": 800}
@@ -44,7 +44,7 @@ def test_spanish_incomes_equal_sae(shared):
 def test_balanced_samples_give_the_analysis_of_variance():
     y = np.random.default_rng(1).normal(size=(300, 6, 4))
     within, between = y.var(axis=2, ddof=1).mean(axis=1), 4 * y.mean(axis=2).var(axis=1, ddof=1)
-    fits = Model(np.ones((24, 1)), np.repeat(np.arange(6), 4), "reml").fit(y.reshape(300, 24))
+    fits = NestedErrorModel(np.ones((24, 1)), np.repeat(np.arange(6), 4), "reml").fit(y.reshape(300, 24))
     assert 50 < (between < within).sum() < 250
     assert_allclose(fits.sigma2, np.maximum(between - within, 0) / 4, atol=1e-10)
 
@@ -69,7 +69,7 @@ def test_moments_equal_numerical_integrals(name, power, mean, sd):
         / (sd * np.sqrt(2 * np.pi))
         for k in (1, 2)
     )
-    indicator = Additive(name, Scale(power, 0 if power is None else 2), 8)
+    indicator = Additive(name, BoxCox(power, 0 if power is None else 2), 8)
     found = indicator.moments(np.array([float(mean)]), np.array([float(sd)]))
     assert_allclose(np.ravel(found), [first, second - first**2], rtol=2e-5)
 

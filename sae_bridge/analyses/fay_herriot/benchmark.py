@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.fay_herriot.estimates import Estimates
+from sae_bridge.analyses.fay_herriot.estimates import AreaLevelFit
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS
 from sae_bridge.areas.keyed import Areas
@@ -21,7 +21,7 @@ from sae_bridge.provenance import Call
 _OTHER_UNIT = 3
 
 
-def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, Call]:
+def counts(fit: AreaLevelFit, population: Any) -> tuple[pd.DataFrame, Call]:
     table = fit.table
     rows = Rows.of(table)
     note("The populations count as exact.")
@@ -47,7 +47,7 @@ def counts(fit: Estimates, population: Any) -> tuple[pd.DataFrame, Call]:
 
 
 def benchmark(
-    fit: Estimates, population: Any, mean: Any, total: Any, by: str | None, method: str
+    fit: AreaLevelFit, population: Any, mean: Any, total: Any, by: str | None, method: str
 ) -> tuple[pd.DataFrame, Call]:
     if mean is not None and total is not None:
         raise InputError("Give the target as mean or as total, not both.")
@@ -62,11 +62,15 @@ def benchmark(
     def within(values: np.ndarray, summary: str = "sum") -> np.ndarray:
         return pd.Series(values).groupby(keys).transform(summary).to_numpy()
 
-    size = within(people)
+    # A saved fit may have blank rows. The others of their group then meet the same mean as the whole.
+    known, whole = ~np.isnan(before), within(people)
+    size = np.where(known, within(people * known), np.nan)
     rows.refuse(size == 0, "The whole group's population is 0", "Correct it.")
     if mean is None and total is None:
         rows.refuse(
-            table["direct"].isna().to_numpy(), "There is no direct estimate", "Give a mean or a total."
+            known & table["direct"].isna().to_numpy(),
+            "There is no direct estimate",
+            "Give a mean or a total.",
         )
         target = within(people * table["direct"].to_numpy()) / size
         note("With no target given, it is the population-weighted mean of the direct estimates.")
@@ -76,7 +80,7 @@ def benchmark(
         rows.refuse(
             within(target, "min") != within(target, "max"), f"The {keyword} varies in the group", "Give one."
         )
-        target = target if total is None else target / size
+        target = target if total is None else target / whole
     current = within(people * before) / size
     if method == "ratio":
         signs = (before < 0) | (current <= 0) | (target <= 0)
@@ -85,13 +89,16 @@ def benchmark(
         )
     # The gap is shared out in proportion to this.
     share = {"ratio": before, "difference": np.ones(len(before)), "mse": table["mse"].to_numpy()}[method]
-    rows.refuse(within(people * share) == 0, "Every MSE in the group is 0", "Use method='difference'.")
+    share = np.where(known, share, np.nan)
+    rows.refuse(
+        known & (within(people * share) == 0), "Every MSE in the group is 0", "Use method='difference'."
+    )
     after = before + (target - current) * share * size / within(people * share)
     transform = TRANSFORMS[fit.options.transform]
     with np.errstate(all="ignore"):
         eta = transform.forward(after)
     rows.refuse(
-        ~np.isfinite(eta),
+        known & ~np.isfinite(eta),
         f"Benchmarking leaves the range of the {fit.options.transform}",
         "Check that the target is on the estimates' scale: mean= is a proportion, total= a number of people.",
     )
@@ -154,7 +161,7 @@ def _in_people(shares: np.ndarray, people: np.ndarray, rows: Rows) -> np.ndarray
     return people * shares.clip(0, 1)
 
 
-def _populations(fit: Estimates, given: Any, rows: Rows) -> tuple[np.ndarray, Any]:
+def _populations(fit: AreaLevelFit, given: Any, rows: Rows) -> tuple[np.ndarray, Any]:
     """Each row's population, and the argument as run.json keeps it."""
     data = Table(fit.data, "the fit's data")
     if isinstance(given, pd.Series) and isinstance(given.index, pd.RangeIndex) and 0 in given:

@@ -7,16 +7,15 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sae_bridge.analyses.fay_herriot.api import fay_herriot
-from sae_bridge.analyses.fay_herriot.goodness import criteria
+from sae_bridge.analyses.fay_herriot.diagnostics import criteria
 from sae_bridge.analyses.fay_herriot.keywords import Criterion, Stepwise
-from sae_bridge.analyses.fay_herriot.results import FayHerriotComparison, FayHerriotFit
+from sae_bridge.analyses.fay_herriot.results import FayHerriotComparison, FayHerriotFit, ranked
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import Source
 from sae_bridge.formula import Variable, parse_formula
-from sae_bridge.notes import is_doubtful, note, noted, reworded
+from sae_bridge.notes import noted
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
@@ -69,15 +68,10 @@ def compare_fay_herriot(
             # The criterion needs no MSE, so the search draws no bootstrap samples.
             quick, (largest,) = keywords | {"mse": "analytic"}, named.values()
             path, rivals = _search(largest, stepwise, criterion, partial(fit, "tried", **quick))
-            chosen, steps = _named(path + rivals), [*steps, *range(len(path)), *[None] * len(rivals)]
+            chosen = _named(path + rivals)
+            steps += [*range(len(path)), *(None for _ in rivals)]
         fits |= {name + suffix: fit(name + suffix, formula, **keywords) for name, formula in chosen.items()}
-    table = _table(fits, criterion)
-    _notes(fits, table["model"][table[criterion].argmin()])
-    if stepwise:
-        table["step"] = pd.array(steps, "Int64")
-        note("The chosen model's errors and p-values ignore the search, and so are too small.")
-    if options["method"] != "ml":
-        note("As in R's sae, AIC uses the full log-likelihood at these estimates. Only 'ml' maximises it.")
+    table = ranked(fits, criterion, steps if stepwise else None)
     # As the last fit recorded them: a matrix has gained its names.
     if isinstance(recorded := [*fits.values()][-1].call.inputs.get("neighbours"), dict):
         neighbours = recorded
@@ -117,7 +111,7 @@ def _search(
             for t in formula.terms
             if frozenset(t) in model
         ]
-        return f"{response} ~ {' + '.join(parts) or 1}{' - 1' * (not formula.intercept)}"
+        return f"{response} ~ {' + '.join(parts) or 1}{'' if formula.intercept else ' - 1'}"
 
     def score(model: frozenset[frozenset[int]]) -> float:
         if not model and not formula.intercept:
@@ -132,7 +126,7 @@ def _search(
         now = path[-1]
         fewer = [now - {t} for t in terms if t in now and not any(t < other for other in now)]
         more = [now | {t} for t in terms if t not in now and all(o in now for o in terms if o < t)]
-        near = fewer * (direction != "forward") + more * (direction != "backward")
+        near = {"backward": fewer, "forward": more, "both": fewer + more}[direction]
         if not near or score(best := min(near, key=score)) >= score(now) - 1e-8:
             rivals = [written(model) for model in near if model not in path and score(model) < np.inf]
             return [written(model) for model in path if score(model) < np.inf] or [text], rivals
@@ -147,31 +141,3 @@ def _as_written(variable: Variable) -> str:
         "" if variable.reference is None else f", ref={json.dumps(variable.reference, ensure_ascii=False)}"
     )
     return f"factor({name}{reference})" if variable.factor else name
-
-
-def _table(fits: dict[str, FayHerriotFit], criterion: str) -> pd.DataFrame:
-    table = pd.DataFrame(
-        {
-            "model": name,
-            "formula": fit.options.formula,
-            "spatial": fit.neighbours is not None,
-            "df": len(fit.coefficients) + len(fit.components),
-            **{figure: getattr(fit, figure) for figure in ("loglik", "aic", "bic", "sigma2")},
-            "rho": np.nan if fit.rho is None else fit.rho,
-            "kic": criteria(fit)["kic"],
-        }
-        for name, fit in fits.items()
-    )
-    table.insert(7, "delta_aic", table["aic"] - table["aic"].min())
-    table.insert(
-        8, "rank", (table[criterion] - table[criterion].min()).round(8).rank(method="min").astype(int)
-    )
-    return table
-
-
-def _notes(fits: dict[str, FayHerriotFit], best: str) -> None:
-    """Each note once. Only the doubts about the best model stay warnings."""
-    for remark in dict.fromkeys(remark for fit in fits.values() for remark in fit.notes):
-        models = [name for name, fit in fits.items() if remark in fit.notes]
-        text = remark if len(models) == len(fits) else f"Model {listing(models)}: {remark}"
-        note(text if is_doubtful(remark) and best not in models else reworded(remark, text))

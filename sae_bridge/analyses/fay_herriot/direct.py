@@ -1,13 +1,13 @@
-"""Direct estimates and their sampling variances, checked and taken to the model's scale."""
+"""Direct estimates and their sampling variances: checked, smoothed, and taken to the model's scale."""
 
 import re
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from sae_bridge.analyses.fay_herriot.options import Options
 from sae_bridge.analyses.fay_herriot.rows import Rows
-from sae_bridge.analyses.fay_herriot.smoothing import smoothed_variances
 from sae_bridge.analyses.fay_herriot.transforms import TRANSFORMS
 from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Table, numbers
@@ -21,6 +21,9 @@ _HOLDS = {
     "variances": r"var|variances?|vardir|mse",
     "coefficients of variation": r"cv|rse",
 }
+_STEEPEST, _FLATTEST = -2.0, 0.0
+# How many standard errors from −1 the fitted power must lie before it is used at all.
+_EVIDENCE = 3
 
 
 @dataclass(frozen=True)
@@ -35,8 +38,13 @@ class DirectEstimates:
     from_size: np.ndarray
 
 
-def read_direct(table: Table, response: str, options: Options, rows: Rows) -> DirectEstimates:
+def read_direct(
+    table: Table, response: str, options: Options, rows: Rows, withheld: np.ndarray | None
+) -> DirectEstimates:
+    """The `withheld` rows are read as unsampled."""
     estimate = numbers(table, response, checked=True)
+    if withheld is not None:
+        estimate[withheld] = np.nan
     sampled = ~np.isnan(estimate)
     if not sampled.any():
         raise InputError(
@@ -148,3 +156,45 @@ def _variances(table: Table, options: Options, rows: Rows, estimate: np.ndarray)
     if (variance > 0).any():
         variance[variance < _NO_VARIANCE * np.median(variance[variance > 0])] = 0
     return variance
+
+
+def smoothed_variances(psi: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, str]:
+    """Each row's ψ from its sample size, by the generalised variance function ψ = c·n^b; and that formula.
+
+    A variance from n units is about ψ·χ²/(n − 1), so this is a gamma regression with weights n − 1. With
+    b = −1, c is the pooled variance of a unit. Rows whose `psi` is missing are not fitted.
+    """
+    known = ~np.isnan(psi)
+    if (psi > 0).sum() < 3:
+        raise InputError("smooth_variance needs at least 3 areas with a positive variance to learn from.")
+    freedom = np.maximum(size - 1, size / 10)[known]
+    weight = freedom / freedom.sum()
+    centre = weight @ np.log(size[known])
+    logs = np.log(size) - centre
+    power = _power(psi[known], logs[known], weight)
+    factor = weight @ (psi[known] * np.exp(-power * logs[known]))
+    return factor * np.exp(power * logs), f"{factor:.4g}·(n/{np.exp(centre):.4g})^{power:.3f}"
+
+
+def _power(psi: np.ndarray, logs: np.ndarray, weight: np.ndarray) -> float:
+    """b, shrunk towards −1 by its own standard error. `logs` are the centred logarithms of n."""
+    if np.ptp(logs) < 1e-9:
+        return -1.0
+
+    def residuals(power: float) -> np.ndarray:
+        ratio = psi * np.exp(-power * logs)
+        return ratio / (weight @ ratio) - 1
+
+    def score(power: float) -> float:
+        return float((weight * logs) @ residuals(power))
+
+    if score(_STEEPEST) <= 0 or score(_FLATTEST) >= 0:
+        power = _STEEPEST if score(_STEEPEST) <= 0 else _FLATTEST
+    else:
+        power = brentq(score, _STEEPEST, _FLATTEST, xtol=1e-14)
+    # The sandwich variance HC3 (MacKinnon and White 1985), as a few large areas hold most of the weight.
+    information = weight @ logs**2
+    leverage = weight * (1 + logs**2 / information)
+    terms = weight * logs * residuals(power) / np.maximum(1 - leverage, 1e-6)
+    noise, gap = _EVIDENCE**2 * (terms @ terms) / information**2, power + 1
+    return -1.0 if gap**2 <= noise else float(power - noise / gap)

@@ -1,4 +1,4 @@
-"""What a reader must know of a fit. The doubtful notes are also warnings."""
+"""The flags of a fit's rows, and its notes. The doubtful notes are also warnings."""
 
 from enum import Enum, auto
 
@@ -8,12 +8,18 @@ from scipy.special import chdtr
 
 from sae_bridge.analyses.fay_herriot.direct import DirectEstimates
 from sae_bridge.analyses.fay_herriot.estimates import standardised_residuals
-from sae_bridge.analyses.fay_herriot.flags import CLIPPED, MSE_GUARDED, OUTLIER, UNSAMPLED
 from sae_bridge.analyses.fay_herriot.options import Options
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.flags import Flag
 from sae_bridge.notes import doubt, note
 from sae_bridge.numeric.variance_search import RHO_LIMIT
+
+UNSAMPLED = Flag("unsampled")
+ISLAND = Flag("island")
+VARIANCE_FROM_SIZE = Flag("variance-from-size")
+MSE_GUARDED = Flag("mse-guarded")
+CLIPPED = Flag("clipped")
+OUTLIER = Flag("outlier")
 
 
 class Advice(Enum):
@@ -47,7 +53,8 @@ def on_flags(flags: dict[Flag, np.ndarray], rows: Rows, options: Options) -> Non
 
 
 def on_components(components: dict[str, float], near_zero: bool, options: Options) -> None:
-    remedy = f"method='bayes'{', without neighbours,' * ('rho' in components)} allows for that uncertainty."
+    independent = ", without neighbours," if "rho" in components else ""
+    remedy = f"method='bayes'{independent} allows for that uncertainty."
     if options.occasion:
         remedy = "Compare with method='bayes' on each occasion."
     elif options.covariate_variance:
@@ -57,7 +64,8 @@ def on_components(components: dict[str, float], near_zero: bool, options: Option
             remark = f"{variance} is estimated as 0, its boundary"
             remark += f", so {rho} has no effect and is given as 0." if rho in components else "."
             if variance == "sigma2" and not options.covariate_variance:
-                near_zero, bootstrap = False, ", the more so by bootstrap" * (options.mse != "analytic")
+                near_zero = False
+                bootstrap = "" if options.mse == "analytic" else ", the more so by bootstrap"
                 remark = doubt(
                     f"{remark} Every estimate is then the regression's alone, and its interval may be too "
                     f"narrow{bootstrap}. {remedy}",
@@ -112,8 +120,8 @@ def on_moving_variances(model: dict[str, np.ndarray], options: Options) -> None:
             f"The sampling variances move with the estimates (a correlation of {r:.2f} between their logs "
             f"and the residuals), as those of rare proportions and skewed amounts do. So {side} direct "
             f"estimates get the most weight, and the results may be too {side}: on average they differ from "
-            f"the direct ones by {shift:+.4g}{', transformed' * bool(options.transform)}. Use "
-            f"smooth_variance=True with sample_size{', and no transform' * bool(options.transform)}.",
+            f"the direct ones by {shift:+.4g}{', transformed' if options.transform else ''}. Use "
+            f"smooth_variance=True with sample_size{', and no transform' if options.transform else ''}.",
             Advice.SMOOTH_VARIANCE,
         )
     )
@@ -157,4 +165,4 @@ def on_method(options: Options) -> None:
         return
     remark = f"The MSEs are from {options.draws:,} bootstrap samples with seed {options.seed}."
     error = f" Each has a Monte Carlo error of about {(2 / options.draws) ** 0.5:.0%}."
-    note(remark + error * (not options.corrects_mse))
+    note(remark if options.corrects_mse else remark + error)

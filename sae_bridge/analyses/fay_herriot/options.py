@@ -1,4 +1,4 @@
-"""The options of a fit: which go together, and which the chosen method leaves unused."""
+"""The methods of fitting, and the options: which go together, and which a method leaves unused."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -85,7 +85,8 @@ def settle(options: Options, spatial: bool) -> Options:
         options = ignore("neighbours_in_order", "there are no neighbours", False)
     sized = options.smooth_variance or options.transform == "arcsine" or options.method == "bayes"
     if options.sample_size is not None and not sized:
-        options = ignore("sample_size", "only Bayes, the arcsine and smooth_variance use it")
+        note("sample_size does not enter this fit. It shows which areas are too small to be saved.")
+        options = replace(options, sample_size=None)
     if options.mse == "analytic" and not options.models_variances:
         for keyword in ("draws", "seed"):
             if getattr(options, keyword) is not None:
@@ -124,3 +125,35 @@ def _refuse_clashes(options: Options, spatial: bool) -> None:
     if options.area is None and (options.occasion or (spatial and not options.neighbours_in_order)):
         link = "occasion" if options.occasion else "neighbours"
         raise InputError(f"With {link}, rows are matched by the area's name. Name that column with area=.")
+
+
+@dataclass(frozen=True)
+class FittingMethod:
+    """It needs `spare` more estimates than coefficients. A `correlated` one takes neighbours or occasions."""
+
+    title: str
+    mse_source: str
+    spare: int = 1
+    correlated: bool = False
+    mse: str = "analytic MSE"
+
+
+METHODS = {
+    "reml": FittingMethod("REML", "Prasad and Rao 1990; Datta and Lahiri 2000", correlated=True),
+    "ml": FittingMethod("maximum likelihood", "Datta and Lahiri 2000", correlated=True),
+    "fh": FittingMethod("the moment method", "Datta, Rao and Smith 2005"),
+    "adjusted": FittingMethod("adjusted REML", "see Rao and Molina 2015", spare=3),
+    "bayes": FittingMethod("hierarchical Bayes", "Rao and Molina 2015", spare=5, mse="posterior variance"),
+    "robust": FittingMethod(
+        "robust ML", "Chambers, Chandra and Tzavidis 2011", spare=2, mse="pseudo-linear MSE"
+    ),
+    MEASUREMENT_ERROR: FittingMethod(
+        "modified least squares", "Jiang, Lahiri and Wan 2002", spare=3, mse="jackknife MSE"
+    ),
+}
+BOOTSTRAPS = {
+    "bootstrap": "bootstrap MSE",
+    "bootstrap-corrected": "bias-corrected bootstrap MSE",
+    "nonparametric": "non-parametric bootstrap MSE",
+    "nonparametric-corrected": "bias-corrected non-parametric bootstrap MSE",
+}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.fay_herriot.flags import MSE_GUARDED
+from sae_bridge.analyses.fay_herriot.notes import MSE_GUARDED
 from sae_bridge.analyses.fay_herriot.options import MEASUREMENT_ERROR
 from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotComparison, FayHerriotFit
 from sae_bridge.analyses.fay_herriot.rows import Rows

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
+from sae_bridge.analyses.fay_herriot.options import BOOTSTRAPS, METHODS
 from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotComparison, FayHerriotFit
 from sae_bridge.errors import counted
 from sae_bridge.report.figures import style
@@ -42,6 +42,8 @@ def _fit(result: Fitted) -> FayHerriotFit:
 
 def layers(result: Fitted) -> list[Layer]:
     """A comparison shows its best model."""
+    if not _fit(result)._has_fit:
+        return []
     return area_layers(result.best if isinstance(result, FayHerriotComparison) else result)
 
 
@@ -88,7 +90,7 @@ def _gaps(comparison: FayHerriotComparison) -> pd.Series:
 
 
 def _aic(comparison: FayHerriotComparison) -> Figure:
-    table = comparison.table.sort_values(comparison.criterion)
+    table = comparison.table.dropna(subset=comparison.criterion).sort_values(comparison.criterion)
     names = table["formula"].str.partition("~")[2].str.strip() + np.where(table["spatial"], ", spatial", "")
     figure = style.behind_the_best(names, _gaps(comparison)[table.index])
     figure.axes[0].set_xlabel(
@@ -109,7 +111,14 @@ def _goodness(fit: FayHerriotFit) -> pd.DataFrame:
 
 
 def story(result: Fitted) -> Story:
-    fit, lead = _fit(result), layers(result)[0]
+    fit = _fit(result)
+    if not fit._has_fit:
+        return Story(
+            findings=["No estimate is saved: too little is left for a fit once small cells are withheld."],
+            methods="No model is saved.",
+            about_areas=False,
+        )
+    lead = layers(result)[0]
     counts = isinstance(result, AreaTable) and result.kind == "counts"
     subject = "numbers of people" if counts else f"estimates of {lead.topic}"
     said = findings(lead, f"{subject} for {lead.variant}" if fit.steps else subject)

@@ -1,37 +1,36 @@
 """What the area-level models return."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-import sae_bridge
-from sae_bridge.analyses.fay_herriot import benchmark, diagnostics, goodness, prediction
-from sae_bridge.analyses.fay_herriot.design import response_of
-from sae_bridge.analyses.fay_herriot.estimates import Estimates
-from sae_bridge.analyses.fay_herriot.flags import CLIPPED
+from sae_bridge.analyses.fay_herriot import benchmark, diagnostics, estimates, withheld
+from sae_bridge.analyses.fay_herriot.estimates import AreaLevelFit
 from sae_bridge.analyses.fay_herriot.keywords import Benchmarking
-from sae_bridge.analyses.fay_herriot.methods import BOOTSTRAPS, METHODS
-from sae_bridge.errors import InputError, counted
+from sae_bridge.analyses.fay_herriot.notes import CLIPPED
+from sae_bridge.analyses.fay_herriot.options import BOOTSTRAPS, METHODS
+from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.results import is_untyped
-from sae_bridge.files.tables import Source, Table, column, numbers
-from sae_bridge.flags import flag_column
-from sae_bridge.formula import parse_formula
-from sae_bridge.notes import collecting, noted, warn_of_doubts
+from sae_bridge.files.tables import Source, Table, column
+from sae_bridge.notes import collecting, is_doubtful, note, noted, reworded, warn_of_doubts
 from sae_bridge.options.option import Number, plain
 from sae_bridge.options.table import public
-from sae_bridge.provenance import Call
 from sae_bridge.result import About, AreaResult, Estimand, Overview, Result, are_codes, with_codes
-from sae_bridge.withholding import PREDICTED, WITHHELD, too_small
+from sae_bridge.withholding import WITHHELD, blanked, too_small
 
 Target: TypeAlias = float | str | Mapping[Any, float] | pd.Series | None
 _SHOWN = ("area", "occasion", "direct", "estimate", "se", "lower", "upper", "cv", "gamma", "flag")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class FayHerriotFit(Estimates, AreaResult):
+class FayHerriotFit(AreaLevelFit, AreaResult):
     """A fitted area-level model. Every table by area is in the order of the input's rows."""
+
+    #: Within `estimate`: the fit without what rests on fewer than so many records, or None if there is none.
+    _refit: Callable[[int], "FayHerriotFit | None"] | None = None
 
     @public
     def benchmark(
@@ -59,18 +58,18 @@ class FayHerriotFit(Estimates, AreaResult):
 
     def predict(self, new: Source) -> pd.DataFrame:
         """Estimates for areas with no sample, from a table of their covariates, on that table's index."""
-        found = prediction.predict(self, new)
+        found = estimates.predict(self, new)
         warn_of_doubts(found.attrs["notes"])
         from_file = "area" in found and not isinstance(new, pd.DataFrame) and are_codes(found["area"])
         return with_codes(found, ["area"] if from_file and self.table["area"].dtype.kind == "i" else [])
 
     def exceedance(self, threshold: float) -> pd.DataFrame:
         """Each row's chance that its true value is above `threshold`, which is on the original scale."""
-        return prediction.exceedance(self, Number().check("threshold", plain(threshold)))
+        return estimates.exceedance(self, Number().check("threshold", plain(threshold)))
 
     def goodness(self) -> pd.Series:
         """Information criteria, R², Brown's test and tests of normality."""
-        return goodness.goodness(self)
+        return diagnostics.goodness(self)
 
     def diagnostics(self) -> pd.DataFrame:
         """For each row: the standardised residual, the shrinkage, and the gain over the direct estimate."""
@@ -100,33 +99,25 @@ class FayHerriotFit(Estimates, AreaResult):
         return ["area"] if is_untyped(self.call.inputs.get("data")) and are_codes(self.table["area"]) else []
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        """The fit without the small areas' direct estimates, which its other numbers would give back."""
-        data, options, table = self.data, dict(self.call.options), Table(self.data, "the fit's data")
-        if options["sample_size"] is None:
+        sampled, refit = self._model.problem.sampled, None
+        if self._refit is not None:
+            other = self._refit(fewest)
+            small = sampled if other is None else sampled & ~other._model.problem.sampled
+            if other is not None:
+                refit = vars(other) | {"table": other.table.assign(area=self.table["area"])}
+        elif self._records is None:
             return {}
-        small = too_small(numbers(table, options["sample_size"]), fewest) & self._model.problem.sampled
+        elif (small := sampled & too_small(self._records, fewest)).any():
+            refit = withheld.refitted(self, self.notes, small)
         if not small.any():
             return {}
-        response = column(table, response_of(parse_formula(options["formula"]))).name
-        data[response] = self.table["direct"].mask(small).to_numpy()
-        options |= {"neighbours": self.neighbours, "neighbours_in_order": False, "map_key": None}
-        try:
-            fit = sae_bridge.fay_herriot.__wrapped__(data=data, **options)  # type: ignore[attr-defined]
-        except InputError as error:
-            raise InputError(
-                f"Nothing was saved: without the {counted(int(small.sum()), 'direct estimate')} of under "
-                f"{fewest} records, the model has no fit. {error} Or give suppress=0 to save them too."
-            ) from error
-        flags = fit.table["flag"].mask(small, "")
-        note = f"The saved model was fitted without {counted(int(small.sum()), 'direct estimate')}."
-        return {field.name: getattr(fit, field.name) for field in fields(fit)} | {
-            "table": fit.table.assign(flag=flag_column({WITHHELD: small, PREDICTED: small}, flags)),
-            "notes": (*fit.notes, note),
-            "call": _without_data(self.call),
-        }
+        changes = withheld.marked(refit, small) if refit else withheld.without_fit(self, self.notes)
+        return changes | {"call": withheld.without_data(self.call), "_records": None, "_refit": None}
 
     def overview(self) -> Overview:
         options, table = self.options, self.table
+        if not self._has_fit:
+            return Overview("Fay–Herriot model", (options.formula,), {"Estimates": table.filter(_SHOWN)})
         rows = counted(len(table), "area-occasion" if options.occasion else "area")
         scale = f", on the {options.transform} scale" if options.transform else ""
         mse = METHODS[options.method].mse if options.mse == "analytic" else BOOTSTRAPS[options.mse]
@@ -145,6 +136,8 @@ class FayHerriotFit(Estimates, AreaResult):
         return Overview(f"{kind} model, by {METHODS[options.method].title}", facts, tables)
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        if not self._has_fit:
+            return {"estimates": self.table}
         tables = {
             "estimates": self.table,
             "coefficients": self.coefficients,
@@ -186,22 +179,35 @@ class AreaTable(AreaResult):
     def _withheld(self, fewest: int) -> dict[str, Any]:
         if not (changes := self.fit._withheld(fewest)):
             return {}
-        fit, given = replace(self.fit, **changes), {**self.call.inputs, **self.call.options}
+        fit = replace(self.fit, **changes)
+        try:
+            table = self._from(fit) if fit._has_fit else None
+        except InputError:
+            note("No estimate is saved: those of the refitted model cannot meet the target.")
+            table = None
+        if table is None:
+            table = blanked(self.table, np.ones(len(self.table), bool)).drop(
+                columns="target", errors="ignore"
+            )
+        call = withheld.without_data(self.call)
+        return {"table": table, "fit": fit, "notes": (*fit.notes, *noted()), "call": call}
+
+    def _from(self, fit: FayHerriotFit) -> pd.DataFrame:
+        """The same table from a saved fit."""
+        given = {**self.call.inputs, **self.call.options}
         if self.kind == "counts":
-            table, _ = benchmark.counts(fit, given["population"])
-        else:
-            # In the default target, a prediction stands in for each withheld direct estimate.
-            rows = fit.table
-            rows["direct"] = rows["direct"].mask(WITHHELD.on(rows["flag"]), rows["estimate"])
-            arguments = [given.get(name) for name in ("population", "mean", "total", "by", "method")]
-            table, _ = benchmark.benchmark(replace(fit, table=rows), *arguments)  # type: ignore[arg-type]
-        return {"table": table, "fit": fit, "notes": (*fit.notes, *noted()), "call": _without_data(self.call)}
+            return benchmark.counts(fit, given["population"])[0]
+        # In the default target, a prediction stands in for each withheld direct estimate.
+        rows = fit.table
+        rows["direct"] = rows["direct"].mask(WITHHELD.on(rows["flag"]), rows["estimate"])
+        arguments: list[Any] = [given.get(name) for name in ("population", "mean", "total", "by", "method")]
+        return benchmark.benchmark(replace(fit, table=rows), *arguments)[0]
 
     def overview(self) -> Overview:
         model, table = self.fit.overview(), self.table
         if self.kind == "counts":
             people = ["population", "estimate", "se", "lower", "upper"]
-            table[people] = table[people].round().astype("int64")
+            table[people] = table[people].round().astype("Int64")
         shown = table.drop(
             columns=["population", "mse", "count", "count_lower", "count_upper"], errors="ignore"
         )
@@ -227,21 +233,28 @@ class FayHerriotComparison(Result):
     @property
     def best(self) -> FayHerriotFit:
         """The fit that ranks first."""
-        return self.fits[int(self.table[self.criterion].argmin())]
+        return self.fits[int(self.table[self.criterion].fillna(np.inf).argmin())]
 
+    @collecting()
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        """Only the best fit is shown by area."""
-        best = self.best
-        if not (changes := best._withheld(fewest)):
+        fits = [replace(fit, **fit._withheld(fewest)) for fit in self.fits]
+        if fits[0].notes == self.fits[0].notes:
             return {}
-        fits = tuple(replace(fit, **changes) if fit is best else fit for fit in self.fits)
-        notes = (*(note for note in self.notes if note not in best.notes), *changes["notes"])
-        return {"fits": fits, "notes": notes, "call": _without_data(self.call)}
+        steps, named = self.table.get("step"), dict(zip(self.table["model"], fits, strict=True))
+        table = ranked(named, self.criterion, None if steps is None else list(steps))
+        if steps is not None:
+            note("The models listed are those of the search on all the data.")
+        return {
+            "table": table,
+            "fits": tuple(fits),
+            "notes": noted(),
+            "call": withheld.without_data(self.call),
+        }
 
     def overview(self) -> Overview:
         table = self.table
         for name in ("loglik", "aic", "bic", "kic", "delta_aic"):
-            table[name] = table[name].map("{:.2f}".format)
+            table[name] = table[name].map("{:.2f}".format, na_action="ignore")
         if self.criterion != "kic":
             table = table.drop(columns="kic")
         if not table["spatial"].any():
@@ -254,11 +267,31 @@ class FayHerriotComparison(Result):
         return {"estimates": self.table}
 
 
-def _without_data(call: Call) -> Call:
-    """run.json would store a table of areas that was given in memory, with its direct estimates."""
-    inputs = dict(call.inputs)
-    if isinstance(inputs.get("self"), Call):
-        inputs["self"] = _without_data(inputs["self"])
-    if isinstance(inputs.get("data"), pd.DataFrame):
-        inputs["data"] = object()
-    return replace(call, inputs=inputs)
+def ranked(fits: Mapping[str, FayHerriotFit], criterion: str, steps: list[int | None] | None) -> pd.DataFrame:
+    """A comparison's table. Each of the fits' notes is made once, and only the best one's stay warnings."""
+    table = pd.DataFrame(
+        {
+            "model": name,
+            "formula": fit.options.formula,
+            "spatial": fit.neighbours is not None,
+            "df": fit._parameters,
+            **{figure: getattr(fit, figure) for figure in ("loglik", "aic", "bic", "sigma2")},
+            "rho": np.nan if fit.rho is None else fit.rho,
+            "kic": diagnostics.criteria(fit)["kic"],
+        }
+        for name, fit in fits.items()
+    )
+    rank = (table[criterion] - table[criterion].min()).round(8).rank(method="min")
+    table.insert(7, "delta_aic", table["aic"] - table["aic"].min())
+    table.insert(8, "rank", rank.astype("Int64" if rank.hasnans else int))
+    best = table["model"][table[criterion].fillna(np.inf).argmin()]
+    for remark in dict.fromkeys(remark for fit in fits.values() for remark in fit.notes):
+        models = [name for name, fit in fits.items() if remark in fit.notes]
+        text = remark if len(models) == len(fits) else f"Model {listing(models)}: {remark}"
+        note(text if is_doubtful(remark) and best not in models else reworded(remark, text))
+    if steps is not None:
+        table["step"] = pd.array(steps, "Int64")
+        note("The chosen model's errors and p-values ignore the search, and so are too small.")
+    if fits[best].options.method != "ml":
+        note("As in R's sae, AIC uses the full log-likelihood at these estimates. Only 'ml' maximises it.")
+    return table

@@ -5,14 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from sae_bridge.analyses.unit_level.diagnostics import assumptions
-from sae_bridge.analyses.unit_level.indicators import POWERS, Scale, best_power
+from sae_bridge.analyses.unit_level.estimates import Workings, checked_model
 from sae_bridge.analyses.unit_level.keywords import Indicator, Method, Transform
-from sae_bridge.analyses.unit_level.model import LARGEST_RATIO, Model
 from sae_bridge.analyses.unit_level.population import from_census, from_means
-from sae_bridge.analyses.unit_level.results import NestedErrorFit, Workings
+from sae_bridge.analyses.unit_level.results import NestedErrorFit
 from sae_bridge.analyses.unit_level.sample import Sample, read_sample
-from sae_bridge.errors import ConvergenceError, InputError, counted
+from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Source
 from sae_bridge.formula import parse_formula
 from sae_bridge.notes import note, noted
@@ -62,22 +60,16 @@ def nested_error(
     """
     given = dict(locals())
     _settle(given)
-    sample = read_sample(parse_formula(formula), data, area, missing)
-    model = _model(sample, method)
-    scale = _scale(sample, model, given)
+    # `size` is a column of the means alone.
+    in_data = {name: codes for name, codes in (missing or {}).items() if name != size}
+    sample = read_sample(parse_formula(formula), data, area, in_data)
+    model = checked_model(sample, method)
+    _check_outcome(sample, line, transform, shift)
     if means is not None:
-        population = from_means(means, size, sample)
+        population = from_means(means, size, sample, missing)
     else:
         population = from_census(given["census"], census_excludes_sample, sample)
-    y = scale.forward(sample.y)
-    fit = model.fit(y[None])
-    if fit.ratio[0] >= LARGEST_RATIO or fit.sigma2_e[0] <= 1e-24 * (y @ y) / len(y):
-        raise ConvergenceError(
-            f"The area and the covariates fix {sample.outcome} exactly, so there is no error to model. For "
-            "an outcome that is measured by area, use fay_herriot()."
-        )
-    work = Workings(sample, population, scale, model, y, fit)
-    assumptions(sample, model, y, fit, indicator != "mean" or transform is not None)
+    work = Workings.of(sample, population, model, given)
     # The call never saves records, and a copy of a census would double the memory.
     given |= {name: given[name][:0] for name in ("data", "census") if isinstance(given[name], pd.DataFrame)}
     call = Call.of("nested_error", given)
@@ -115,28 +107,9 @@ def _settle(given: dict[str, Any]) -> None:
             raise InputError(message)
     if 0 < given["draws"] < _FEW_DRAWS:
         note(f"With {counted(given['draws'], 'bootstrap sample')}, the MSE is rough. Use 200 or more.")
-        return
 
 
-def _model(sample: Sample, method: str) -> Model:
-    model = Model(sample.x, sample.group, method)
-    between, within = model.degrees()
-    if between < 1:
-        raise InputError(
-            f"The variance between areas cannot be estimated from {counted(len(model.n), 'sampled area')} "
-            "with this formula. Check area=, and take out any term that names the areas, or some of those "
-            "that never change within an area."
-        )
-    if within < 1:
-        raise InputError(
-            f"The variance within areas cannot be estimated from {counted(len(sample.y), 'record')} in "
-            f"{counted(len(model.n), 'area')}. Check area=. For one row to each area, use fay_herriot()."
-        )
-    return model
-
-
-def _scale(sample: Sample, model: Model, given: dict[str, Any]) -> Scale:
-    shift, line, power = given["shift"], given["line"], given["power"]
+def _check_outcome(sample: Sample, line: float | None, transform: str | None, shift: float) -> None:
     if line is not None and not sample.y.min() < line <= sample.y.max():
         side = "No" if line <= sample.y.min() else "Every"
         said = f"{side} sampled {sample.outcome} is below the line of {line:g}."
@@ -146,15 +119,8 @@ def _scale(sample: Sample, model: Model, given: dict[str, Any]) -> Scale:
                 "another unit, or the sample says nothing of it. Give line= in the outcome's own unit."
             )
         note(said)
-    if given["transform"] is None:
-        return Scale()
-    if low := int((sample.y + shift <= 0).sum()):
+    if transform and (low := int((sample.y + shift <= 0).sum())):
         raise InputError(
-            f"{sample.outcome}{' plus the shift' * bool(shift)} is 0 or less in {counted(low, 'record')}, "
+            f"{sample.outcome}{' plus the shift' if shift else ''} is 0 or less in {counted(low, 'record')}, "
             f"which cannot be transformed. Give a shift= above {0 - sample.y.min():.10g}."
         )
-    if given["transform"] == "box-cox" and power is None:
-        power = best_power(model, sample.y + shift)
-        end = ", at an end of its range" * (power in POWERS)
-        note(f"The Box–Cox power is estimated as {power:.3g}{end}. The MSE takes it as known.")
-    return Scale(float(power or 0), shift)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr, ndtri
 
-from sae_bridge.analyses.unit_level.model import Fits, Model
+from sae_bridge.analyses.unit_level.model import Fits, NestedErrorModel
 from sae_bridge.analyses.unit_level.sample import Sample
 from sae_bridge.notes import doubt, note
 from sae_bridge.numeric.arrays import Floats
@@ -14,7 +14,7 @@ _MOST_GROUPS = 40
 _STRONG_EVIDENCE = 0.001
 
 
-def standardised(model: Model, y: Floats, fit: Fits) -> tuple[Floats, Floats]:
+def standardised(model: NestedErrorModel, y: Floats, fit: Fits) -> tuple[Floats, Floats]:
     """Residuals of the records and of the areas, each nearly independent and standard normal under the model.
 
     Those of the records are Fuller and Battese's (1973).
@@ -51,7 +51,7 @@ def in_groups(fitted: Floats, residual: Floats, fewest: int) -> tuple[pd.DataFra
     return trend[trend["n"] >= fewest], quantiles
 
 
-def assumptions(sample: Sample, model: Model, y: Floats, fit: Fits, needs_normality: bool) -> None:
+def assumptions(sample: Sample, model: NestedErrorModel, y: Floats, fit: Fits, needs_normality: bool) -> None:
     """Notes on what the model leaves out, doubtful where the residuals show that it matters."""
     units, areas = standardised(model, y, fit)
     note(_weights(sample.weight, model, units))
@@ -91,7 +91,7 @@ def assumptions(sample: Sample, model: Model, y: Floats, fit: Fits, needs_normal
         )
 
 
-def _unlike(model: Model, fitted: Floats, residual: Floats) -> str:
+def _unlike(model: NestedErrorModel, fitted: Floats, residual: Floats) -> str:
     """What differs between areas: by Levene's test, and by a score test of a slope for each area."""
     group, n = model.group, model.n
     residual, fitted = (values - model.area_means(values)[group] for values in (residual, fitted))
@@ -113,7 +113,7 @@ def _unlike(model: Model, fitted: Floats, residual: Floats) -> str:
     )
 
 
-def _weights(weight: Floats | None, model: Model, residual: Floats) -> str:
+def _weights(weight: Floats | None, model: NestedErrorModel, residual: Floats) -> str:
     said = "The model ignores survey weights"
     if weight is not None:
         # Within areas, as weights that differ only between areas bias no area's own mean.

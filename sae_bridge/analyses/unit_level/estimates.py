@@ -1,23 +1,29 @@
 """Each area's estimate, its error and its limits, from a fitted model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from sae_bridge.analyses.fay_herriot.design import Span
 from sae_bridge.analyses.unit_level import diagnostics
-from sae_bridge.analyses.unit_level.bootstrap import bootstrap_mse
-from sae_bridge.analyses.unit_level.indicators import Additive, Scale
-from sae_bridge.analyses.unit_level.model import Fits, Model
-from sae_bridge.analyses.unit_level.population import Population
-from sae_bridge.analyses.unit_level.prediction import BestPredictor
+from sae_bridge.analyses.unit_level.indicators import POWERS, Additive, BoxCox, best_power
+from sae_bridge.analyses.unit_level.model import LARGEST_RATIO, Fits, NestedErrorModel
+from sae_bridge.analyses.unit_level.population import AreaPopulations
+from sae_bridge.analyses.unit_level.prediction import (
+    BestPredictor,
+    SimulatedPredictor,
+    bootstrap_mse,
+    units_by_area,
+)
 from sae_bridge.analyses.unit_level.sample import Sample
-from sae_bridge.analyses.unit_level.simulation import SimulatedPredictor, units_by_area
+from sae_bridge.errors import ConvergenceError, InputError, counted
 from sae_bridge.flags import flag_column
-from sae_bridge.numeric.arrays import Bools, Floats
+from sae_bridge.notes import note, noted
+from sae_bridge.numeric.arrays import Floats
 from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
 from sae_bridge.result import UNSAMPLED
 
@@ -27,13 +33,40 @@ class Workings:
     """The records and the fit, for diagnostics and the check in R. `y` is on the scale of the fit."""
 
     sample: Sample
-    population: Population
-    scale: Scale
-    model: Model
+    population: AreaPopulations
+    scale: BoxCox
+    model: NestedErrorModel
     y: Floats
     fit: Fits
+    #: The notes that depend on the fit.
+    notes: tuple[str, ...]
     #: The fewest records behind a dot of a figure.
     fewest: int = 3
+    #: In a fit without withheld records, the model matrix has only these columns.
+    span: Span | None = None
+
+    @classmethod
+    def of(
+        cls, sample: Sample, population: AreaPopulations, model: NestedErrorModel, options: Mapping[str, Any]
+    ) -> "Workings":
+        """Fit the model, and note what its residuals say."""
+        earlier, transform, power = noted(), options["transform"], options["power"]
+        if transform == "box-cox" and power is None:
+            power = best_power(model, sample.y + options["shift"])
+            end = ", at an end of its range" if power in POWERS else ""
+            note(f"The Box–Cox power is estimated as {power:.3g}{end}. The MSE takes it as known.")
+        scale = BoxCox(float(power or 0), options["shift"]) if transform else BoxCox()
+        y = scale.forward(sample.y)
+        fit = model.fit(y[None])
+        if fit.ratio[0] >= LARGEST_RATIO or fit.sigma2_e[0] <= 1e-24 * (y @ y) / len(y):
+            raise ConvergenceError(
+                f"The area and the covariates fix {sample.outcome} exactly, so there is no error to model. "
+                "For an outcome that is measured by area, use fay_herriot()."
+            )
+        diagnostics.assumptions(
+            sample, model, y, fit, options["indicator"] != "mean" or transform is not None
+        )
+        return cls(sample, population, scale, model, y, fit, noted()[len(earlier) :])
 
     def standardised(self) -> tuple[Floats, Floats]:
         return diagnostics.standardised(self.model, self.y, self.fit)
@@ -43,16 +76,13 @@ class Workings:
         fit = self.fit
         beta, se = fit.beta[0], np.sqrt(fit.sigma2_e[0] * np.diag(fit.unscaled[0]))
         lower, upper = normal_limits(beta, se, options["level"])
-        columns = {
-            "term": self.sample.coding.names,
-            "estimate": beta,
-            "se": se,
-            "lower": lower,
-            "upper": upper,
-        }
+        terms, span = list(self.sample.coding.names), self.span
+        fitted = terms if span is None else np.array(terms)[span.kept]
+        columns = {"term": fitted, "estimate": beta, "se": se, "lower": lower, "upper": upper}
+        coefficients = pd.DataFrame(columns | {"p": 2 * ndtr(-abs(beta / se))})
         return {
             "table": area_table(self, options),
-            "coefficients": pd.DataFrame(columns | {"p": 2 * ndtr(-abs(beta / se))}),
+            "coefficients": coefficients if span is None else span.in_full(coefficients, terms),
             "sigma2": float(fit.sigma2[0]),
             "sigma2_e": float(fit.sigma2_e[0]),
             "power": self.scale.power,
@@ -60,16 +90,22 @@ class Workings:
             "_workings": self,
         }
 
-    def without(self, areas: Bools) -> "Workings | None":
-        """The fit to the other sampled areas, if they can bear one."""
-        sample, kept = self.sample.without(areas), ~areas[self.sample.group]
-        if np.linalg.matrix_rank(sample.x) < sample.x.shape[1]:
-            return None
-        model, y = Model(sample.x, sample.group, self.model.method), self.y[kept]
-        if min(model.degrees()) < 1:
-            return None
-        population = self.population.without_sample(areas, self.model.n)
-        return replace(self, sample=sample, population=population, model=model, y=y, fit=model.fit(y[None]))
+
+def checked_model(sample: Sample, method: str) -> NestedErrorModel:
+    model = NestedErrorModel(sample.x, sample.group, method)
+    between, within = model.degrees()
+    if between < 1:
+        raise InputError(
+            f"The variance between areas cannot be estimated from {counted(len(model.n), 'sampled area')} "
+            "with this formula. Check area=, and take out any term that names the areas, or some of those "
+            "that never change within an area."
+        )
+    if within < 1:
+        raise InputError(
+            f"The variance within areas cannot be estimated from {counted(len(sample.y), 'record')} in "
+            f"{counted(len(model.n), 'area')}. Check area=. For one row to each area, use fay_herriot()."
+        )
+    return model
 
 
 def area_table(work: Workings, given: Mapping[str, Any]) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import boxcox, inv_boxcox, ndtr
 
-from sae_bridge.analyses.unit_level.model import Model
+from sae_bridge.analyses.unit_level.model import NestedErrorModel
 from sae_bridge.numeric.arrays import Floats
 
 POWERS = (0.0, 2.0)
@@ -22,7 +22,7 @@ def _legendre() -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Scale:
+class BoxCox:
     """The Box–Cox transform of y + shift. A power of 0 is the logarithm, and None is no transform."""
 
     power: float | None = None
@@ -71,7 +71,7 @@ class Additive:
     """An indicator that is the mean over units of some value: y itself, or Foster, Greer and Thorbecke's."""
 
     name: str
-    scale: Scale
+    scale: BoxCox
     line: float = np.nan
 
     @property
@@ -105,7 +105,7 @@ class Additive:
         return first, second - first**2
 
 
-def best_power(model: Model, positive: Floats) -> float:
+def best_power(model: NestedErrorModel, positive: Floats) -> float:
     """The power of the highest likelihood. Scaled by the geometric mean, the Jacobian is 1."""
     centre = np.exp(np.log(positive).mean())
 

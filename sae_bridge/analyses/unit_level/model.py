@@ -44,7 +44,7 @@ class Fits:
         return self.ratio * self.sigma2_e
 
 
-class Model:
+class NestedErrorModel:
     """`group` numbers the areas from 0, and the rows are sorted by it."""
 
     def __init__(self, x: Floats, group: np.ndarray, method: str) -> None:

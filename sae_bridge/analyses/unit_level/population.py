@@ -1,7 +1,9 @@
 """The population's covariates, from a table of means or from a census, matched to the sample's areas."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +36,7 @@ _ROWS_AT_ONCE = 250_000
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class AreaPopulations:
     """The areas to estimate, and their units in cells that share an area and a row of the model matrix.
 
     `names`, `size` and `group` are by area. A size is infinite where none was given, and `group` is the
@@ -53,15 +55,11 @@ class Population:
         """Values for the sample's areas, on the last axis, as values for these. An unsampled area has 0."""
         return np.where(self.group < 0, 0, by_group[..., self.group])
 
-    def without_sample(self, gone: Bools, n: np.ndarray) -> "Population":
-        """As if these of the sample's areas, of `n` records, had no sample. The rest are renumbered."""
-        group = np.append(np.where(gone, -1, np.cumsum(~gone) - 1), -1)[self.group]
-        return replace(self, group=group, size=self.size - self.of_areas(n * gone) * self.excludes_sample)
-
-    def only(self, areas: Bools) -> "Population":
-        cells = areas[self.area]
-        by_cell = (np.cumsum(areas) - 1)[self.area[cells]], self.x[cells], self.count[cells]
-        return Population(self.names[areas], self.size[areas], self.group[areas], *by_cell)
+    def without_records(self, lost: np.ndarray, n: np.ndarray) -> "AreaPopulations":
+        """As if each of the sample's areas had `lost` so many of its `n` records. The rest are renumbered."""
+        group = np.append(np.where(lost < n, np.cumsum(lost < n) - 1, -1), -1)[self.group]
+        size = self.size - self.of_areas(lost) if self.excludes_sample else self.size
+        return replace(self, group=group, size=size)
 
     def places(self, sample: Sample) -> np.ndarray:
         """Each record's area among these, or −1."""
@@ -70,11 +68,14 @@ class Population:
         return place[sample.group]
 
 
-def from_means(source: Source, size: str | None, sample: Sample) -> Population:
+def from_means(
+    source: Source, size: str | None, sample: Sample, missing: Mapping[str, Any] | None
+) -> AreaPopulations:
     key = sample.area_column
     given = as_table(source, "means", needs=[key, size], text=[key])
     keyed = Areas(list(sample.areas), [key]).read(given, "means")
-    table, areas = with_missing(keyed.table, sample.frame.attrs["missing"]), np.array(keyed.names, object)
+    table = with_missing(keyed.table, {**sample.frame.attrs["missing"], **(missing or {})})
+    areas = np.array(keyed.names, object)
     x = _mean_matrix(table, areas, sample)
     if size is None:
         sizes = np.full(len(areas), np.inf)
@@ -85,7 +86,9 @@ def from_means(source: Source, size: str | None, sample: Sample) -> Population:
             "or leave out those rows."
         )
     names, group = _as_given(table, keyed.key, areas), _groups(keyed, sample)
-    found = Population(names, sizes, group, np.arange(len(areas)), x, np.where(np.isinf(sizes), 1, sizes))
+    found = AreaPopulations(
+        names, sizes, group, np.arange(len(areas)), x, np.where(np.isinf(sizes), 1, sizes)
+    )
     return _checked(found, sample, table.name)
 
 
@@ -128,7 +131,7 @@ def _mean_matrix(table: Table, areas: np.ndarray, sample: Sample) -> Floats:
     return x
 
 
-def from_census(source: Source, excludes_sample: bool, sample: Sample) -> Population:
+def from_census(source: Source, excludes_sample: bool, sample: Sample) -> AreaPopulations:
     key, needs = sample.area_column, sample.coding.formula.covariates
 
     def pick(titles: list[str], name: str) -> list[str]:
@@ -160,7 +163,7 @@ def from_census(source: Source, excludes_sample: bool, sample: Sample) -> Popula
     check_limit(table.name, len(areas.categories), "areas")
     names, area = areas.categories.to_numpy(), areas.codes.astype(np.intp)
     group = _groups(Keyed(Table(pd.DataFrame({key: names}), table.name), key, list(names), [], []), sample)
-    found = Population(
+    found = AreaPopulations(
         _as_given(cells, key, names), np.bincount(area, count), group, area, x, count, excludes_sample
     )
     if excludes_sample:
@@ -182,18 +185,18 @@ def _covariates(table: Table, names: list[str], sample: Sample) -> pd.DataFrame:
     # One column at a time, and no copy of those that were right as they stood: a census is large.
     for name in dict.fromkeys(names):
         own, kind = column(table, name), sample.frame[name].dtype.kind
-        category = kind == "O" or name in sample.coding.formula.categories
+        categories = [name] if kind == "O" or name in sample.coding.formula.categories else []
         trees = [v.expression for v in sample.coding.formula.variables]
         with collecting() as more:
             if any(tree.named(name) for tree in trees):
-                loaded = Table(carried(table, [name], None, [name] * category), table.name)
+                loaded = Table(carried(table, [name], None, categories), table.name)
                 values = with_named_codes(trees, loaded)[name].set_axis(own.index)
             elif kind == "b" and own.dtype.kind in "iuf" and own.isin([0, 1]).all():
                 values = own.astype(bool)
-            elif kind in "iuf" and own.dtype.kind == "O" and not category:
+            elif kind in "iuf" and own.dtype.kind == "O" and not categories:
                 values = pd.Series(numbers(table, name, checked=True), own.index)
             else:
-                values = covariates(table, [name], [name] * category)[name]
+                values = covariates(table, [name], categories)[name]
         note(*(reworded(text, f"In {table.name}: {text}") for text in more if text not in noted()))
         columns[name] = own if own.dtype.kind in "iuf" and values.equals(own) else values
     return pd.DataFrame(columns, index=table.frame.index, copy=False)
@@ -246,7 +249,7 @@ def _groups(population: Keyed, sample: Sample) -> np.ndarray:
     return group
 
 
-def _checked(population: Population, sample: Sample, name: str) -> Population:
+def _checked(population: AreaPopulations, sample: Sample, name: str) -> AreaPopulations:
     if (short := population.size < population.of_areas(np.bincount(sample.group))).any():
         raise InputError(
             f"The population in {name} is smaller than the sample for {_named(population.names[short])}. "

@@ -14,9 +14,14 @@ from sae_bridge.errors import counted
 from sae_bridge.report.figures import style
 from sae_bridge.report.figures.areas import scatter
 from sae_bridge.report.findings import findings
-from sae_bridge.report.layers import layers
+from sae_bridge.report.layers import Layer
+from sae_bridge.report.layers import layers as area_layers
 from sae_bridge.report.story import CV_RULE, Picture, Story, Table
 from sae_bridge.withholding import WITHHELD
+
+
+def layers(fit: NestedErrorFit) -> list[Layer]:
+    return area_layers(fit) if fit._has_fit else []
 
 
 def plots(fit: NestedErrorFit) -> dict[str, Callable[..., Figure]]:
@@ -46,6 +51,12 @@ def _residuals(fit: NestedErrorFit) -> Figure:
 
 
 def story(fit: NestedErrorFit) -> Story:
+    if not fit._has_fit:
+        return Story(
+            findings=["No estimate is saved: too little is left for a fit once small cells are withheld."],
+            methods="No model is saved.",
+            about_areas=False,
+        )
     lead, line = layers(fit)[0], fit.call.options["line"]
     said = findings(lead, f"estimates of the {fit._topic}")
     if line is not None:

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.unit_level import diagnostics
-from sae_bridge.analyses.unit_level.estimates import Workings, area_table
-from sae_bridge.errors import counted
+from sae_bridge.analyses.unit_level.estimates import Workings
+from sae_bridge.analyses.unit_level.withheld import exposed_records, without
+from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.results import is_untyped
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.result import About, AreaResult, Estimand, Overview, are_codes, with_codes
-from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, predicted, too_small
+from sae_bridge.withholding import WITHHELD, blanked, predicted
 
 _PREDICTED = ["estimate", "mse", "se", "lower", "upper", "cv"]
-_REFITTED = "The saved model was fitted without the withheld records."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -40,11 +41,11 @@ class NestedErrorFit(AreaResult):
 
     @property
     def aic(self) -> float:
-        return 2 * (len(self.coefficients) + 2 - self.loglik)
+        return 2 * (self._workings.fit.beta.size + 2 - self.loglik)
 
     @property
     def bic(self) -> float:
-        return float(np.log(len(self._workings.y)) * (len(self.coefficients) + 2) - 2 * self.loglik)
+        return float(np.log(len(self._workings.y)) * (self._workings.fit.beta.size + 2) - 2 * self.loglik)
 
     def residuals(self) -> pd.DataFrame:
         """For each record used, on the input's index: area, fitted, residual, standardised. Never saved."""
@@ -73,6 +74,11 @@ class NestedErrorFit(AreaResult):
     def normality(self) -> pd.DataFrame:
         """The skewness and excess kurtosis of the residuals of records and of areas, and a test of both."""
         return diagnostics.normality(*self._workings.standardised())
+
+    @property
+    def _has_fit(self) -> bool:
+        """False only for a saved copy in which too few records are left."""
+        return not np.isnan(self.sigma2)
 
     @property
     def _topic(self) -> str:
@@ -112,6 +118,8 @@ class NestedErrorFit(AreaResult):
 
     def overview(self) -> Overview:
         options, table, work = self.call.options, self.table, self._workings
+        if not self._has_fit:
+            return Overview("Nested-error model", (options["formula"],), {"Estimates": table})
         line = f", with the line at {options['line']:,.10g}" if options["line"] is not None else ""
         mse = f"MSE from {counted(options['draws'], 'bootstrap sample')}" if options["draws"] else "no MSE"
         facts = (
@@ -126,33 +134,43 @@ class NestedErrorFit(AreaResult):
         tables = {"Coefficients": self.coefficients, "Residuals": self.normality(), "Estimates": shown}
         return Overview(f"Nested-error model, by {options['method'].upper()}", facts, tables)
 
+    @collecting()
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        """A withheld area is predicted as unsampled.
-
-        The areas' effects add up to 0, so the others give the sum of the withheld ones. Where that sum has
-        too few records, the model is fitted again without them, or failing that, a further area is withheld.
-        """
-        work, options = replace(self._workings, fewest=max(fewest, 3)), self.call.options
-        small, hidden = too_small(work.model.n, fewest), hidden_areas(work.model.n, fewest)[0]
-        if not small.any():
+        work, options, table = self._workings, self.call.options, self.table
+        if not self._has_fit or not (exposed := exposed_records(work.sample, fewest)).any():
             return {}
-        rest = work.without(small) if (hidden != small).any() else None
-        hidden = small if rest else hidden
-        rows = work.population.of_areas(hidden) > 0
-        fields: dict[str, Any] = {"table": self.table, "_workings": work}
-        if rest:
-            fields = rest.fields(options) | {"notes": (*self.notes, _REFITTED)}
-        if not rows.any():
-            return fields
-        if rest:
-            again = fields["table"][rows]
-        else:
-            alone = work.population.without_sample(hidden, work.model.n).only(rows)
-            again = area_table(replace(work, population=alone), options)
-        table = blanked(fields["table"].assign(**self.table[["n", "population"]]), rows)
-        return fields | {"table": predicted(table, rows, again[_PREDICTED])}
+        earlier = [note for note in self.notes if note not in work.notes]
+        records = counted(int(exposed.sum()), "withheld record")
+        try:
+            rest, blank = without(work, exposed, options)
+            fields = replace(rest, fewest=max(fewest, 3)).fields(options)
+        except InputError:
+            return {
+                "table": blanked(table, np.ones(len(table), bool)),
+                "coefficients": self.coefficients[["term"]].reindex(columns=self.coefficients.columns),
+                **dict.fromkeys(("sigma2", "sigma2_e", "loglik"), np.nan),
+                "power": None,
+                "notes": (*earlier, f"No estimate is saved: without {records}, the model has no fit."),
+            }
+        note(
+            f"The saved numbers differ from the printed ones: the model was fitted again without {records}, "
+            f"which the whole fit would give back, as from an area or a category of under {fewest:,}."
+        )
+        if rest.span is not None and not rest.span.kept.all():
+            note(
+                "A blank coefficient needs the withheld records. The units of their category count as those "
+                "of another, and an area with many such units is blank."
+            )
+        again = fields["table"]
+        emptied = ((again["n"] == 0) & (table["n"] > 0)).to_numpy()
+        again = again.assign(n=again["n"].mask(emptied, table["n"]), population=table["population"])
+        shown = emptied & ~blank
+        table = predicted(blanked(again, emptied | blank), shown, again.loc[shown, _PREDICTED])
+        return fields | {"table": table, "notes": (*earlier, *noted())}
 
     def tables(self) -> dict[str, pd.DataFrame]:
+        if not self._has_fit:
+            return {"estimates": self.table}
         components = self.components | ({} if self.power is None else {"power": self.power})
         return {
             "estimates": self.table,

@@ -39,17 +39,17 @@ class Sample:
     weight: Floats | None
     clustered: bool
 
-    def without(self, areas: Bools) -> "Sample":
-        kept = ~areas[self.group]
-        return replace(
-            self,
-            y=self.y[kept],
-            x=self.x[kept],
-            group=(np.cumsum(~areas) - 1)[self.group[kept]],
-            areas=self.areas[~areas],
-            rows=self.rows[kept],
-            weight=None if self.weight is None else self.weight[kept],
-        )
+    def only(self, kept: Bools) -> "Sample":
+        """These records, with their areas numbered anew."""
+        areas, group = np.unique(self.group[kept], return_inverse=True)
+        weight = None if self.weight is None else self.weight[kept]
+        by_record: dict[str, Any] = {
+            "y": self.y[kept],
+            "x": self.x[kept],
+            "rows": self.rows[kept],
+            "weight": weight,
+        }
+        return replace(self, group=group, areas=self.areas[areas], **by_record)
 
 
 def read_sample(

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from sae_bridge.analyses.fay_herriot.models.eblup import Likelihood, likelihood, regress
+from sae_bridge.analyses.fay_herriot.models.eblup import ProfileLikelihood, likelihood, regress
 from sae_bridge.analyses.fay_herriot.models.problem import (
-    Posterior,
     Problem,
     Solution,
+    VarianceMixture,
     batches,
     normal_loglik,
     row_forms,
@@ -59,7 +59,7 @@ def _gibbs(
     problem: Problem, rows: np.ndarray, freedom: np.ndarray, length: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draws of σ² and ψ. The steps for β and σ² mix well because the area effects are integrated out."""
-    data = Likelihood(problem.y[rows], problem.psi[rows], problem.x[rows], "reml")
+    data = ProfileLikelihood(problem.y[rows], problem.psi[rows], problem.x[rows], "reml")
     nodes, weight = _quadrature(problem)
     stride = 2.4 * np.sqrt(weight @ (np.log(nodes) - weight @ np.log(nodes)) ** 2)
     sigma2 = rng.choice(nodes, (_CHAINS, 1), p=weight)
@@ -102,7 +102,7 @@ def _mix(problem: Problem, sigma2: np.ndarray, psi: np.ndarray, weight: np.ndarr
     fits = [regress(x, y, 1 / (sigma2[part, None] + psi[part]))[:2] for part in parts]
     betas, covariances = (np.concatenate(column) for column in zip(*fits, strict=True))
     estimate, mse, gamma, limits = *np.empty((3, len(y))), np.empty((2, len(y)))
-    posterior = Posterior(problem, sigma2, psi, weight, betas, covariances)
+    posterior = VarianceMixture(problem, sigma2, psi, weight, betas, covariances)
     for rows, mixture, own in posterior.of_rows():
         gamma[rows] = own
         (estimate[rows], mse[rows]), limits[:, rows] = mixture.moments(), mixture.limits(level)

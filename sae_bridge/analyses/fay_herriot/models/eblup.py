@@ -39,7 +39,7 @@ def regress(x: np.ndarray, y: np.ndarray, weights: np.ndarray, gram: np.ndarray 
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class ProfileLikelihood:
     """A method's log-likelihood as a function of σ², over the sampled rows."""
 
     y: np.ndarray
@@ -103,7 +103,7 @@ class Likelihood:
         known, typical = dict(zip(scan, scores, strict=True)), 1 / np.mean(1 / self.psi)
 
         # brentq holds its function in a reference cycle, so the data go in as an argument.
-        def score(sigma2: float, data: Likelihood) -> float:
+        def score(sigma2: float, data: ProfileLikelihood) -> float:
             found = known[sigma2] if sigma2 in known else data.score(np.array([sigma2]))[0]
             return found * (1 + sigma2 / typical) ** 2  # nearly a straight line, which takes fewer steps
 
@@ -112,10 +112,10 @@ class Likelihood:
         return float(peaks[0] if len(peaks) == 1 else peaks[self.loglik(np.array(peaks)).argmax()])
 
 
-def likelihood(problem: Problem, method: str, y: np.ndarray | None = None) -> Likelihood:
+def likelihood(problem: Problem, method: str, y: np.ndarray | None = None) -> ProfileLikelihood:
     keep = problem.sampled
     y = problem.y if y is None else y
-    return Likelihood(y[keep], problem.psi[keep], np.asfortranarray(problem.x[keep]), method)
+    return ProfileLikelihood(y[keep], problem.psi[keep], np.asfortranarray(problem.x[keep]), method)
 
 
 @dataclass(frozen=True)

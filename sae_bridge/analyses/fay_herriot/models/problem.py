@@ -27,7 +27,6 @@ class Problem:
     sampled: np.ndarray
     scale: float
     offset: np.ndarray
-    #: The user's coefficients are `scale * (first_fit + rotation @ beta)`.
     first_fit: np.ndarray
     rotation: np.ndarray
 
@@ -46,9 +45,13 @@ class Problem:
         y = np.where(sampled, y - fitted, 0)
         return cls(y, psi, x, sampled, scale, fitted * scale, rotation @ first, rotation)
 
+    def coefficients(self, beta: np.ndarray) -> np.ndarray:
+        """Those of the user's own columns, in the user's unit."""
+        return self.scale * (self.first_fit + self.rotation @ beta)
+
 
 @dataclass(frozen=True)
-class Posterior:
+class VarianceMixture:
     """The variances σ² and ψ at each node or draw, its weight, and the normal law of β given them."""
 
     problem: Problem
@@ -98,7 +101,7 @@ class Solution:
     limits: np.ndarray | None = None
     coefficient_limits: np.ndarray | None = None
     coefficient_p: np.ndarray | None = None
-    posterior: Posterior | None = None
+    posterior: VarianceMixture | None = None
 
 
 def batches(values: np.ndarray, numbers_each: int) -> list[np.ndarray]:

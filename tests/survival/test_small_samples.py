@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import sae_bridge as sb
-from sae_bridge.analyses.survival.cox.ph_tests import changing_terms
+from sae_bridge.analyses.survival.ph_tests import changing_terms
 
 OPTIONS = {"time": "t", "event": "d", "cluster": "c", "ties": "breslow"}
 

@@ -10,8 +10,6 @@ import pandas as pd
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
-from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
-from sae_bridge.analyses.survival.cohort.records import PERIOD
 from sae_bridge.analyses.survival.comparison import (
     Remark,
     SurvivalComparison,
@@ -21,12 +19,14 @@ from sae_bridge.analyses.survival.comparison import (
     compare,
     shown_comparison,
 )
-from sae_bridge.analyses.survival.cox.ph_tests import changing_terms
 from sae_bridge.analyses.survival.description import SurvivalDescription, describe
+from sae_bridge.analyses.survival.estimate import ModelMatrix
 from sae_bridge.analyses.survival.fit import SurvivalFit, fit_model
-from sae_bridge.analyses.survival.inference.wald import note_small_sample
 from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.paper import PaperTable, paper_tables
+from sae_bridge.analyses.survival.ph_tests import changing_terms
+from sae_bridge.analyses.survival.records import PERIOD
+from sae_bridge.analyses.survival.wald import note_small_sample
 from sae_bridge.analyses.survival.withheld import fields_of, in_place_of, refitted, small_categories
 from sae_bridge.errors import ConvergenceError, InputError, listing
 from sae_bridge.notes import collecting, is_about, note, noted
@@ -258,7 +258,7 @@ def _findings(log_rank: pd.DataFrame, ph_test: pd.DataFrame | None) -> None:
         )
     if ph_test is not None and (changing := changing_terms(ph_test, _ALARMING_P)):
         terms = ph_test["p"].iloc[:-1].count()
-        allowing = f", allowing for the {terms} terms by Holm's rule" * int(terms > 1)
+        allowing = f", allowing for the {terms} terms by Holm's rule" if terms > 1 else ""
         note(
             f"The test of proportional hazards has p < {_ALARMING_P} for {listing(changing, 20)}{allowing}. "
             "A hazard ratio is then an average over the follow-up."

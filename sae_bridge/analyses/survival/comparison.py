@@ -10,11 +10,11 @@ import pandas as pd
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
-from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
-from sae_bridge.analyses.survival.cohort.records import PERIOD
+from sae_bridge.analyses.survival.estimate import ModelMatrix
 from sae_bridge.analyses.survival.fit import CRITERIA, SurvivalFit, fit_model
 from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.models import MODELS
+from sae_bridge.analyses.survival.records import PERIOD
 from sae_bridge.analyses.survival.withheld import NO_REFIT, fields_of, refitted, small_categories
 from sae_bridge.errors import ConvergenceError, InputError, listing
 from sae_bridge.notes import Note, collecting, note, noted
@@ -104,7 +104,7 @@ def shown_comparison(table: pd.DataFrame, adjusted: bool) -> dict[str, pd.DataFr
     )
     shown, cox = shown.drop(columns=[] if adjusted else ["df_effective"]), table["model"] == "cox"
     parts = {
-        f"Parametric models, by {'design-adjusted ' * adjusted}AIC": shown[~cox],
+        f"Parametric models, by {'design-adjusted ' if adjusted else ''}AIC": shown[~cox],
         "Cox's model: a partial likelihood, never ranked with the rest": shown[cox].drop(
             columns=["delta_aic", "rank"]
         ),

@@ -11,10 +11,10 @@ import pandas as pd
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
-from sae_bridge.analyses.survival.cohort.records import PERIOD
-from sae_bridge.analyses.survival.inference.wald import note_small_sample, tabulate_tests
 from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, log_rank, note_late_entry, roughly
+from sae_bridge.analyses.survival.records import PERIOD
 from sae_bridge.analyses.survival.residuals import evenly
+from sae_bridge.analyses.survival.wald import note_small_sample, tabulate_tests
 from sae_bridge.analyses.survival.withheld import at_round_times, hidden_groups
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.flags import Flag
@@ -97,9 +97,8 @@ class SurvivalDescription(Result):
             tables[f"{caption} (NR: not reached)"] = groups.assign(**times)
         if len(self.tests):
             strata = cohort.records.columns.get("baseline_by")
-            tables["Log-rank tests" + f", stratified by {strata}" * bool(strata)] = display.shown_tests(
-                self.tests
-            )
+            caption = f"Log-rank tests, stratified by {strata}" if strata else "Log-rank tests"
+            tables[caption] = display.shown_tests(self.tests)
         return Overview(f"Survival by group: {cohort.formula.text}", cohort.facts(), tables)
 
 

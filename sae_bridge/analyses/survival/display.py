@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.survival.inference.wald import rests_on_few
 from sae_bridge.analyses.survival.models import MODELS
+from sae_bridge.analyses.survival.wald import rests_on_few
 from sae_bridge.withholding import WITHHELD, flagged
 
 TITLES = {name: model.title for name, model in MODELS.items()}

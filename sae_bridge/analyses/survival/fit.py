@@ -10,25 +10,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.survival import display, prediction, residuals
+from sae_bridge.analyses.survival import display, ph_tests, prediction, residuals
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
-from sae_bridge.analyses.survival.cox import ph_tests
-from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihood
-from sae_bridge.analyses.survival.estimate import Estimate, Specification, estimate
-from sae_bridge.analyses.survival.inference.concordance import concordance
-from sae_bridge.analyses.survival.inference.tables import (
+from sae_bridge.analyses.survival.estimate import Estimate, ModelMatrix, Specification, estimate
+from sae_bridge.analyses.survival.inference import (
     alone_and_joint,
+    concordance,
     nested_tests,
     parameter_table,
     ratio_table,
     refit,
     term_tests,
 )
-from sae_bridge.analyses.survival.inference.wald import note_small_sample
 from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, note_late_entry, roughly
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.residuals import CoxSnell
+from sae_bridge.analyses.survival.wald import note_small_sample
 from sae_bridge.analyses.survival.withheld import NO_REFIT, fields_of, in_place_of, refitted, small_categories
 from sae_bridge.errors import ConvergenceError, InputError, check_choice, counted, listing
 from sae_bridge.formula import refuse_collinear
@@ -101,7 +98,7 @@ class SurvivalFit(Result):
 
     @cached_property
     def _cox(self) -> Estimate:
-        """Proportional hazards are a matter of the data, so any model's are checked on Cox's."""
+        """Cox's model on the same rows, on which any model's proportional hazards are checked."""
         own = self._estimate
         return (
             own if self.model == "cox" else estimate(own.matrix, Specification("cox", "hazard", self.level))
@@ -203,7 +200,7 @@ class SurvivalFit(Result):
     def overview(self) -> Overview:
         cohort, model = self._estimate.matrix.cohort, self._estimate.model
         title, columns = f"{display.TITLES[self.model]} model: {cohort.formula.text}", cohort.records.columns
-        details = [f"{model.ties.title()}'s ties"] * (self.model == "cox")
+        details = [f"{model.ties.title()}'s ties"] if self.model == "cox" else []
         if "baseline_by" in columns:
             details.append(f"a baseline for each {columns['baseline_by']}")
         if model.frailty:
@@ -218,7 +215,7 @@ class SurvivalFit(Result):
         kind = "Log" if self.model != "cox" else "Marginal log" if model.frailty else "Partial log"
         criteria = (
             f"{kind}-likelihood {self.loglik:,.2f} ({self.loglik_null:,.2f} without covariates); "
-            f"{'design-adjusted ' * cohort.has_design}AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
+            f"{'design-adjusted ' if cohort.has_design else ''}AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
         )
         criteria = criteria if np.isfinite(self.loglik) else "The fit is withheld"
         parameters = pd.concat([self.coefficients, self.ancillary], ignore_index=True)
@@ -324,7 +321,7 @@ def _cautions(fit: Estimate) -> None:
             f"There are only {counted(deaths, 'death')} for {counted(fit.df, 'parameter')}, so the limits "
             "and p-values are rough."
         )
-    # A cluster's own residuals sum to 0 in a term that it alone carries, so the sandwich misses them.
+    # If one cluster alone carries a term, its scores for that term sum to 0, and the sandwich is too small.
     effects = (np.diag(fit.covariance) / np.diag(invert(fit.point.information)))[fit.slopes]
     if shrunk := list(compress(fit.matrix.coding.names, effects < _LEAST_DESIGN_EFFECT)):
         note(
@@ -332,12 +329,12 @@ def _cautions(fit: Estimate) -> None:
             "probably too small, as happens when a term rests on very few clusters or deaths. Merge rare "
             "categories."
         )
-    if (uncounted := deaths - _deaths_counted(fit)) > 0:
+    if (uncounted := deaths - int(fit.died.sum())) > 0:
         note(f"Cox's model leaves out {counted(uncounted, 'death')} in the very unit of entry.")
     if fit.frailty is not None and not fit.frailty.variance:
         note("The frailty variance is estimated as 0, so the fit is that of the plain Cox model.")
     if fit.model.name == "cox" and spells.entry.any() and not spells.baseline.any():
-        # No warning, as the ratios are sound.
+        # Only a note, as thin risk sets spoil the baseline but not the ratios.
         note_late_entry({"": KaplanMeier(spells)}, "Predicted survival")
     if spells.entry.all():
         note(
@@ -346,15 +343,9 @@ def _cautions(fit: Estimate) -> None:
         )
 
 
-def _deaths_counted(fit: Estimate) -> int:
-    if isinstance(fit.kernel, PartialLikelihood):
-        return int(fit.matrix.spells.count[fit.kernel.sets.dead].sum())
-    return fit.matrix.cohort.deaths
-
-
 def _result(fit: Estimate, fitter: Any, call: Call) -> SurvivalFit:
     cohort, model, loglik = fit.matrix.cohort, fit.model, fit.point.loglik
-    parameters, deaths = parameter_table(fit, model.metric), _deaths_counted(fit)
+    parameters, deaths = parameter_table(fit, model.metric), int(fit.died.sum())
     frailty = frailties = None
     if fit.frailty is not None:
         frailty = pd.DataFrame([{k: v for k, v in vars(fit.frailty).items() if k != "effects"}])

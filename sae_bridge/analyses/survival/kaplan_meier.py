@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.cohort.spells import Spells
-from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihood
-from sae_bridge.analyses.survival.cox.risk_sets import RiskSets
-from sae_bridge.analyses.survival.inference.wald import Support, Test, Wald
+from sae_bridge.analyses.survival.likelihood import PartialLikelihood
+from sae_bridge.analyses.survival.spells import RiskSets, Spells
+from sae_bridge.analyses.survival.wald import Support, Test, Wald
 from sae_bridge.errors import InputError, listing
 from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import divide
@@ -30,7 +29,7 @@ class KaplanMeier:
         both = np.c_[spells.weight, spells.count]
         self.at_risk, self.people = self.sets.at_risk(both).T
         self.dying, self.deaths = self.sets.dying(both[self.sets.dead]).T
-        # Counts say exactly when nobody is left; sums of weights would leave a crumb.
+        # Counts say exactly when nobody is left, where sums of weights would leave rounding error.
         self.surviving = np.where(self.people > self.deaths, self.at_risk - self.dying, 0)
         self.survival = np.cumprod(self.surviving / self.at_risk)
 
@@ -113,7 +112,7 @@ class KaplanMeier:
         survival = self.survival[slots]
         alive = np.where(survival > 0, survival, np.nan)
         spread = np.sqrt(self.log_variance(slots, design))
-        # One cluster's own curve has a variance of 0 by construction, which is no measure of anything.
+        # A curve within one cluster has a design variance of 0, which is no estimate of its error.
         spread[spread < 1e-12] = np.nan
         with np.errstate(over="ignore"):
             power = np.exp(-normal_quantile(level) * spread / np.log(alive))

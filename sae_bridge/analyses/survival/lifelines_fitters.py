@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from lifelines.fitters import ParametricRegressionFitter
 
-from sae_bridge.analyses.survival.cohort.spells import Spells
 from sae_bridge.analyses.survival.models import MODELS
+from sae_bridge.analyses.survival.spells import Spells
 from sae_bridge.formula import INTERCEPT
 
-# lifelines stands this in for an infinite upper limit.
+# lifelines replaces an infinite upper limit with this.
 _FOREVER = 1e25
 
 
@@ -24,7 +24,7 @@ class _Started:
     _scipy_fit_method = "SLSQP"
     _scipy_fit_options = {"ftol": 1e-14, "maxiter": 200}  # noqa: RUF012
     start: dict[str, pd.Series]
-    # Of its ancillary parameter, against ours.
+    # −1 where lifelines has the log shape and we have the log scale.
     ancillary_sign = 1
 
     def _create_initial_point(self: Any, Ts: Any, E: Any, entries: Any, weights: Any, Xs: Any) -> Any:

@@ -11,8 +11,8 @@ from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort
 from sae_bridge.analyses.survival.comparison import SurvivalComparison
 from sae_bridge.analyses.survival.description import SurvivalDescription
-from sae_bridge.analyses.survival.inference.wald import rests_on_few
 from sae_bridge.analyses.survival.models import MODELS
+from sae_bridge.analyses.survival.wald import rests_on_few
 from sae_bridge.formula import Coding
 from sae_bridge.withholding import WITHHELD
 
@@ -87,7 +87,7 @@ def paper_tables(
     if "cox" in of_model:
         tables.append(_alone_and_adjusted(stub, of_model["cox"], interval))
     tables.append(_side_by_side(stub, of_model, comparison, interval))
-    errors = " Intervals and tests allow for the survey's design." * cohort.has_design
+    errors = " Intervals and tests allow for the survey's design." if cohort.has_design else ""
     return [_finished(table, errors) for table in tables]
 
 
@@ -107,9 +107,11 @@ def _characteristics(description: SurvivalDescription, interval: str) -> PaperTa
         columns[f"Median ({interval})"] = display.times(description.medians, "median")
     p = pd.Series(_marked(display.p_values(tests["p"]), tests))
     columns["Log-rank p"] = p.mask(table["term"].duplicated(), "").tolist()
-    weighted = " Counts are unweighted, and the rest is weighted." * ("weight" in cohort.records.columns)
+    weighted = (
+        " Counts are unweighted, and the rest is weighted." if "weight" in cohort.records.columns else ""
+    )
     footnote = f"Kaplan–Meier estimates at the end of each group's follow-up.{weighted}"
-    footnote += f" Medians are of {cohort.records.time_label}; NR, not reached." * int(has_median)
+    footnote += f" Medians are of {cohort.records.time_label}; NR, not reached." if has_median else ""
     title = f"Characteristics of the {people}s, and {events}s among them"
     return PaperTable("table_1_characteristics", title, pd.DataFrame(columns), footnote)
 
@@ -153,7 +155,9 @@ def _ratios(table: pd.DataFrame, name: str) -> list[str]:
 
 
 def _marked(texts: list[str], table: pd.DataFrame) -> list[str]:
-    return [text and text + _FEW * few for text, few in zip(texts, rests_on_few(table), strict=True)]
+    return [
+        text + _FEW if text and few else text for text, few in zip(texts, rests_on_few(table), strict=True)
+    ]
 
 
 def _finished(table: PaperTable, errors: str) -> PaperTable:
@@ -161,4 +165,4 @@ def _finished(table: PaperTable, errors: str) -> PaperTable:
     names = table.rows["Characteristic"]
     few = any(cell.endswith(_FEW) for cell in table.rows.to_numpy().ravel())
     rows = table.rows.assign(Characteristic=names.mask(names == names.shift(), ""))
-    return table._replace(rows=rows, footnote=table.footnote + errors + _FEW_MEANS * few)
+    return table._replace(rows=rows, footnote=table.footnote + errors + (_FEW_MEANS if few else ""))

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.survival.estimate import Estimate
-from sae_bridge.analyses.survival.inference.wald import ORDINARY
-from sae_bridge.analyses.survival.parametric.likelihood import Likelihood, by_parameter
+from sae_bridge.analyses.survival.likelihood import Likelihood, by_parameter
+from sae_bridge.analyses.survival.wald import ORDINARY
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files import tables
 from sae_bridge.files.covariates import tidied
@@ -27,7 +27,7 @@ _FEW = Flag("limits too narrow: few clusters or deaths bear on these covariates"
 _FRAILTY = Flag("at a frailty of 1, without limits")
 
 
-class _Profiles:
+class _NewRows:
     """The covariates to predict for, standardised as in the fit."""
 
     def __init__(self, fit: Estimate, data: Any) -> None:
@@ -157,7 +157,7 @@ def _checked_times(times: Any) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def predict(fit: Estimate, data: Any, times: Any) -> pd.DataFrame:
-    profiles, times = _Profiles(fit, data), _checked_times(times)
+    profiles, times = _NewRows(fit, data), _checked_times(times)
     rows, t = np.repeat(np.arange(len(profiles.x)), len(times)), np.tile(times, len(profiles.x))
     x, last = profiles.x[rows], profiles.last[rows]
     if isinstance(fit.kernel, Likelihood):
@@ -193,13 +193,13 @@ def _inside_intervals(fit: Estimate, times: np.ndarray) -> list[float]:
 
 @np.errstate(all="ignore")
 def median(fit: Estimate, data: Any) -> pd.DataFrame:
-    profiles = _Profiles(fit, data)
+    profiles = _NewRows(fit, data)
     if isinstance(fit.kernel, Likelihood):
         parts = _parametric_median(fit, fit.kernel, profiles.x)
         flag = np.where(parts[0] > profiles.last, _BEYOND, "")
         absent = "no median: survival never falls to one half"
     else:
-        parts, flag = _cox_median(fit, profiles), np.array(_FRAILTY * fit.model.frailty)
+        parts, flag = _cox_median(fit, profiles), np.array(_FRAILTY if fit.model.frailty else "")
         absent = "no median: survival does not fall to one half during the follow-up"
     table = pd.DataFrame(dict(zip(("median", "lower", "upper"), parts, strict=True)))
     few = _rest_on_few(fit, profiles.x) & table["median"].notna()
@@ -219,7 +219,7 @@ def _parametric_median(fit: Estimate, kernel: Likelihood, x: np.ndarray) -> list
     return _limits((log_time, se / np.exp(log_time + log_hazard - _LOG_HALF)), fit.model.level)
 
 
-def _cox_median(fit: Estimate, profiles: _Profiles) -> list[np.ndarray]:
+def _cox_median(fit: Estimate, profiles: _NewRows) -> list[np.ndarray]:
     """The first death at which H reaches log 2. Limits are Woodruff's: where it reaches the limits of H."""
     state, eta = fit.cox_state(), profiles.x @ fit.point.parameters
 

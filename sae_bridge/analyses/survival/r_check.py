@@ -12,8 +12,8 @@ from sae_bridge.analyses.survival.cohort import Cohort
 from sae_bridge.analyses.survival.comparison import SurvivalComparison
 from sae_bridge.analyses.survival.description import SurvivalDescription, at_quartiles
 from sae_bridge.analyses.survival.fit import SurvivalFit
-from sae_bridge.analyses.survival.inference.wald import rests_on_few
 from sae_bridge.analyses.survival.residuals import evenly
+from sae_bridge.analyses.survival.wald import rests_on_few
 from sae_bridge.errors import InputError
 from sae_bridge.formula import Coding
 from sae_bridge.rbridge.check import Check, Claim, column_claims

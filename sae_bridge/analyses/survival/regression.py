@@ -6,10 +6,10 @@ from typing import Any
 
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival.cohort import build_cohort
-from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix
-from sae_bridge.analyses.survival.cohort.records import DESIGN, PERIOD
+from sae_bridge.analyses.survival.estimate import ModelMatrix
 from sae_bridge.analyses.survival.fit import SurvivalFit, fit_model
 from sae_bridge.analyses.survival.keywords import Metric, Model, Ties
+from sae_bridge.analyses.survival.records import DESIGN, PERIOD
 from sae_bridge.errors import listing
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call

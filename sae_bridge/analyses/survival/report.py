@@ -14,12 +14,12 @@ from sae_bridge.analyses.survival import figures
 from sae_bridge.analyses.survival.analysis import SurvivalAnalysis
 from sae_bridge.analyses.survival.cohort import Cohort
 from sae_bridge.analyses.survival.comparison import Remark, SurvivalComparison
-from sae_bridge.analyses.survival.cox.ph_tests import changing_terms
 from sae_bridge.analyses.survival.description import SurvivalDescription
 from sae_bridge.analyses.survival.display import TITLES, risks, shown_ph_checks, times, with_limits
 from sae_bridge.analyses.survival.fit import SurvivalFit
-from sae_bridge.analyses.survival.inference.wald import ORDINARY, rests_on_few
 from sae_bridge.analyses.survival.paper import coefficient_labels, term_labels
+from sae_bridge.analyses.survival.ph_tests import changing_terms
+from sae_bridge.analyses.survival.wald import ORDINARY, rests_on_few
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.notes import is_about
 from sae_bridge.report.figures import style

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihood
 from sae_bridge.analyses.survival.estimate import Estimate
-from sae_bridge.analyses.survival.parametric.likelihood import Likelihood
+from sae_bridge.analyses.survival.likelihood import Likelihood, PartialLikelihood
 from sae_bridge.result import Immutable
 
 _CURVE_POINTS, _POINTS_IN_BAND = 400, 12
@@ -52,18 +51,10 @@ def _exposures(fit: Estimate, *, efron: bool = False) -> tuple[np.ndarray, np.nd
     return np.maximum(before, 0)[fit.matrix.into], across[fit.matrix.into]
 
 
-def _counted_deaths(fit: Estimate) -> np.ndarray:
-    """Cox's model does not count a death in the very unit of entry."""
-    died = fit.matrix.spells.event
-    if isinstance(fit.kernel, PartialLikelihood):
-        died = np.isin(np.arange(len(died)), fit.kernel.sets.dead)
-    return died[fit.matrix.into]
-
-
 def cox_snell(fit: Estimate, seed: int) -> CoxSnell:
-    cohort, (before, across), died = fit.matrix.cohort, _exposures(fit, efron=True), _counted_deaths(fit)
+    cohort, (before, across), died = fit.matrix.cohort, _exposures(fit, efron=True), fit.died
     weight = cohort.people.weight
-    # The draws go to the rows in an order of their own values, so the data's order does not matter.
+    # Rows are sorted before the draws are dealt, so that the data's order does not matter.
     order, uniform = np.lexsort((weight, across, before)), np.empty(len(before))
     uniform[order] = np.random.default_rng(seed).random(len(before))
     residual = before - np.log1p(uniform * np.expm1(-across))
@@ -85,15 +76,14 @@ def evenly(size: int, most: int) -> np.ndarray:
 
 def residual_table(fit: Estimate) -> pd.DataFrame:
     """A death in an interval has the mean of its cumulative hazard over that interval."""
-    matrix, (expected, across), died = fit.matrix, _exposures(fit), _counted_deaths(fit)
+    matrix, (expected, across), died = fit.matrix, _exposures(fit), fit.died
     gained = across[across > 0]
     expected[across > 0] += 1 - gained * np.exp(-gained) / -np.expm1(-gained)
     martingale = died - expected
     squared = -2 * (martingale + np.log(np.where(died, expected, 1)))
     values = fit.reported(fit.model.metric).values
-    predictor = (matrix.spells.x * matrix.scale + matrix.centre) @ values[fit.slopes] + values[
-        : fit.slopes.start
-    ].sum()
+    x = matrix.spells.x * matrix.scale + matrix.centre
+    predictor = x @ values[fit.slopes] + values[: fit.slopes.start].sum()
     return pd.DataFrame(
         {
             "row": matrix.cohort.row_numbers,
@@ -109,7 +99,7 @@ def residual_table(fit: Estimate) -> pd.DataFrame:
 def hazard_table(fit: Estimate) -> pd.DataFrame:
     """Deaths over exposure in each band, and the model's mean hazard among those at risk, on one grid."""
     cohort, spells = fit.matrix.cohort, fit.matrix.spells
-    left_at = np.where(spells.event, (spells.lower + spells.upper) / 2, spells.lower)
+    left_at = spells.exit
     edges = np.array([spells.entry.min(), *cohort.cuts, left_at.max()])
     band = np.searchsorted(cohort.cuts, left_at, side="right")
     deaths = np.bincount(band, spells.weight * spells.event, len(edges) - 1)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.cohort.model_matrix import ModelMatrix, two_valued
+from sae_bridge.analyses.survival.estimate import ModelMatrix, two_valued
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.formula import Coding
 from sae_bridge.numeric.arrays import Bools, Ints

@@ -10,13 +10,12 @@ import pandas as pd
 from sae_bridge.analyses.mortality.births.outcomes import events
 from sae_bridge.analyses.mortality.births.reading import read_births
 from sae_bridge.analyses.mortality.births.records import Births
-from sae_bridge.analyses.survival.cohort.labels import variable_labels
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files import tables
 from sae_bridge.files.columns import bare_codes, is_declared, note_declared, refuse_codes
 from sae_bridge.files.covariates import tidied
 from sae_bridge.files.labelled import add_labelled
-from sae_bridge.files.tables import Table, refuse_rows
+from sae_bridge.files.tables import Table, column, refuse_rows
 from sae_bridge.formula import Formula
 from sae_bridge.notes import collecting, note
 from sae_bridge.options.option import several
@@ -36,6 +35,36 @@ MOST_PEOPLE = 10_000_000
 _COLUMNS = ("time", "event", "entry", "frequency", "baseline_by", "frailty")
 # A narrow file is loaded whole, so that a likely weight is judged by its values as well as its name.
 _NARROW = 30
+# Files that have passed through R or a spreadsheet have lost their labels.
+_DHS = {
+    "b0": "Multiple birth",
+    "b4": "Sex of child",
+    "b11": "Preceding birth interval (months)",
+    "bord": "Birth order",
+    "m15": "Place of delivery",
+    "m18": "Size at birth",
+    "m19": "Birth weight (grams)",
+    "v012": "Mother's current age",
+    "v013": "Mother's current age group",
+    "v024": "Region",
+    "v025": "Type of residence",
+    "v106": "Mother's education",
+    "v113": "Source of drinking water",
+    "v116": "Type of toilet",
+    "v119": "Household has electricity",
+    "v127": "Main floor material",
+    "v130": "Religion",
+    "v131": "Ethnicity",
+    "v133": "Mother's years of education",
+    "v136": "Household members",
+    "v151": "Sex of household head",
+    "v161": "Type of cooking fuel",
+    "v190": "Wealth index",
+    "v212": "Mother's age at first birth",
+    "v501": "Marital status",
+    "v701": "Partner's education",
+    "v714": "Mother is working",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +243,7 @@ def _of_births(
 
 
 def _nameable(births: Births, wanted: Sequence[str]) -> pd.DataFrame:
-    """The file's columns, and the areas and design under their keyword and under the file's name."""
+    """The columns that a formula may name: the file's, and the areas and design under their keywords too."""
     frame, records, columns = births.covariates, births.records, births.columns
     kept = [name for name in wanted if tables.match_column(list(frame), name, births.name)]
     for keyword in ("area", "region", "cluster", "stratum", "auxiliary"):
@@ -269,3 +298,13 @@ def _repeated(records: Records) -> Records:
     return replace(
         records, rows=rows, covariates=records.covariates.iloc[each], source=records.source[each], born=born
     )
+
+
+def variable_labels(table: Table, names: Sequence[str], *, dhs: bool = False) -> dict[str, str]:
+    """For those of the columns that have one, with a capital first."""
+    standard, found = _DHS if dhs else {}, {}
+    for name in names:
+        title = str(column(table, name).name)
+        if label := table.variable_labels.get(title) or standard.get(title.casefold()):
+            found[name] = label[0].upper() + label[1:]
+    return found

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, stats
 from scipy.sparse.linalg import LinearOperator, cg
 
-from sae_bridge.analyses.survival.cox.partial_likelihood import CoxState, PartialLikelihood
+from sae_bridge.analyses.survival.likelihood import CoxState, PartialLikelihood
 from sae_bridge.errors import ConvergenceError
 from sae_bridge.numeric.newton import Point, invert
 
@@ -30,7 +30,7 @@ class Frailty:
     effects: np.ndarray
 
 
-class _Profile:
+class _MarginalProfile:
     """The marginal likelihood as a function of θ. Each fit starts from the last one."""
 
     def __init__(self, likelihood: PartialLikelihood, group: np.ndarray, beta: np.ndarray) -> None:
@@ -71,9 +71,8 @@ class _Profile:
 
         shape = (len(vector), len(vector))
         rough_inverse = LinearOperator(shape, lambda v: v / diagonal, dtype=float)
-        return cg(LinearOperator(shape, times_information, dtype=float), vector, rtol=rtol, M=rough_inverse)[
-            0
-        ]
+        information = LinearOperator(shape, times_information, dtype=float)
+        return cg(information, vector, rtol=rtol, M=rough_inverse)[0]
 
     def fit(self, theta: float) -> tuple[CoxState, float]:
         """The fit at θ, and its marginal log-likelihood, on the scale of the partial one."""
@@ -116,7 +115,7 @@ def fit_frailty(
 ) -> tuple[Point, Frailty]:
     """Rows must be unweighted and unmerged. The point's log-likelihood is the marginal one."""
     point = plain = likelihood.fit(names)
-    profile = _Profile(likelihood, group, plain.parameters)
+    profile = _MarginalProfile(likelihood, group, plain.parameters)
     theta, effects = 0.0, np.zeros(profile.groups)
     if profile.slope(np.log(_SMALLEST)) > 0:
         theta = _next_root(profile.slope, _SMALLEST)

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.cohort.spells import Spells
+from sae_bridge.analyses.survival.spells import Spells
 from sae_bridge.errors import listing
 from sae_bridge.notes import note
 from sae_bridge.numeric.grouped import cross_product, row_blocks, sum_by

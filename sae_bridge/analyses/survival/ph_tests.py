@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sae_bridge.analyses.survival.cox.partial_likelihood import PartialLikelihood
 from sae_bridge.analyses.survival.estimate import Estimate, covariance_at
-from sae_bridge.analyses.survival.inference.wald import Test, Wald, tabulate_tests
 from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier
+from sae_bridge.analyses.survival.likelihood import PartialLikelihood
+from sae_bridge.analyses.survival.wald import Test, Wald, tabulate_tests
 from sae_bridge.errors import ConvergenceError, InputError
 from sae_bridge.numeric.newton import invert, maximise
 

@@ -1,1 +1,0 @@
-"""From a fit to what is concluded: limits, ratios, tests and concordance."""

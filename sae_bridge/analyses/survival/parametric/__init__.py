@@ -1,1 +1,0 @@
-"""The parametric models: their distributions, and one likelihood for all of them."""

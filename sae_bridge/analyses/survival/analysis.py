@@ -20,7 +20,7 @@ from sae_bridge.analyses.survival.comparison import (
     shown_comparison,
 )
 from sae_bridge.analyses.survival.description import SurvivalDescription, describe
-from sae_bridge.analyses.survival.estimate import ModelMatrix
+from sae_bridge.analyses.survival.estimate import CohortMatrix
 from sae_bridge.analyses.survival.fit import SurvivalFit, fit_model
 from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.paper import PaperTable, paper_tables
@@ -220,13 +220,13 @@ def _analyse(with_frailty: Cohort, call: Call) -> SurvivalAnalysis:
             with_frailty.without_design(),
             call_of_part(call, "survival_model", models=None, horizon=None),
         )
-        frail = fit_model(ModelMatrix.of(plain), "cox", part)
+        frail = fit_model(CohortMatrix.of(plain), "cox", part)
         others = {
             "plain": plain.regrouped(frailty=None),
             "cluster-robust": plain.regrouped(cluster="frailty", frailty=None),
         }
         variants = by_model(
-            {name: fit_model(ModelMatrix.of(own), "cox", part).ratios for name, own in others.items()}
+            {name: fit_model(CohortMatrix.of(own), "cox", part).ratios for name, own in others.items()}
             | {"frailty": frail.ratios}
         )
         note(*frail.notes)

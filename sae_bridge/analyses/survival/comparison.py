@@ -10,7 +10,7 @@ import pandas as pd
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
-from sae_bridge.analyses.survival.estimate import ModelMatrix
+from sae_bridge.analyses.survival.estimate import CohortMatrix
 from sae_bridge.analyses.survival.fit import CRITERIA, SurvivalFit, fit_model
 from sae_bridge.analyses.survival.keywords import THAWANI, Model, Ties
 from sae_bridge.analyses.survival.models import MODELS
@@ -166,7 +166,7 @@ def call_of_part(call: Call, function: str, **changes: Any) -> Call:
 def compare(cohort: Cohort, call: Call) -> SurvivalComparison:
     """A model that has no fit keeps its row."""
     note(*cohort.remarks)
-    matrix, models = ModelMatrix.of(cohort), chosen_models(cohort.options["models"])
+    matrix, models = CohortMatrix.of(cohort), chosen_models(cohort.options["models"])
     fits, failures = {}, []
     for name in models:
         try:

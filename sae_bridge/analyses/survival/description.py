@@ -11,7 +11,7 @@ import pandas as pd
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival import display
 from sae_bridge.analyses.survival.cohort import Cohort, build_cohort
-from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, log_rank, note_late_entry, roughly
+from sae_bridge.analyses.survival.kaplan_meier import SurvivalCurve, log_rank, note_late_entry, roughly
 from sae_bridge.analyses.survival.records import PERIOD
 from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.analyses.survival.wald import note_small_sample, tabulate_tests
@@ -201,7 +201,7 @@ def describe(cohort: Cohort, horizon: float | None, call: Call) -> SurvivalDescr
             tests.append((term, log_rank(cohort, spells, into)))
         for code, name in enumerate(names):
             members, who = np.flatnonzero(spells.x[:, 0] == code), np.flatnonzero(group == code)
-            curve = estimates[f"{term}[{name}]" if number else ""] = KaplanMeier(spells.take(members))
+            curve = estimates[f"{term}[{name}]" if number else ""] = SurvivalCurve(spells.take(members))
             design = cohort.design(np.searchsorted(members, into[who]), who)
             slots = evenly(curve.sets.size, curve.sets.size if design is None else _MOST_TIMES)
             if len(slots) < curve.sets.size:

@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 
 from sae_bridge.analyses.survival.cohort import Cohort
 from sae_bridge.analyses.survival.frailty import Frailty, fit_frailty
-from sae_bridge.analyses.survival.likelihood import CoxState, Likelihood, PartialLikelihood
+from sae_bridge.analyses.survival.likelihood import CoxState, FullLikelihood, PartialLikelihood
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.spells import Spells
 from sae_bridge.analyses.survival.wald import Support, Wald
@@ -29,7 +29,7 @@ _MOST_COEFFICIENTS = 50
 
 
 @dataclass(frozen=True, eq=False)
-class ModelMatrix:
+class CohortMatrix:
     """A cohort's model matrix. `spells` are its merged rows, with x = (covariates − centre) / scale.
 
     Person i went to merged row into[i]. `undetermined` names the coefficients that the cohort no longer
@@ -46,7 +46,7 @@ class ModelMatrix:
     undetermined: frozenset[str]
 
     @classmethod
-    def of(cls, cohort: Cohort) -> "ModelMatrix":
+    def of(cls, cohort: Cohort) -> "CohortMatrix":
         covariates = cohort.covariates
         if cohort.whole is None:
             x, coding = cohort.formula.design(covariates, intercept_column=False)
@@ -149,8 +149,8 @@ class Estimate:
     """A fit on standardised covariates. `covariance` is the design's, where there is one."""
 
     model: Specification
-    matrix: ModelMatrix
-    kernel: Likelihood | PartialLikelihood
+    matrix: CohortMatrix
+    kernel: FullLikelihood | PartialLikelihood
     point: Point
     loglik_null: float
     covariance: np.ndarray
@@ -201,7 +201,7 @@ class Estimate:
         matrix, spells, parameters = self.matrix, self.matrix.spells, self.point.parameters
         if matrix.design is None:
             return None
-        if isinstance(self.kernel, Likelihood):
+        if isinstance(self.kernel, FullLikelihood):
             expected = self.kernel.cumulative(parameters, spells.x, spells.exit)
             if spells.entry.any():
                 expected -= self.kernel.cumulative(parameters, spells.x, spells.entry)
@@ -214,7 +214,7 @@ class Estimate:
         """The parameters in the covariates' own units, in a metric."""
         jacobian = self.unscaling()
         values = jacobian @ self.point.parameters
-        if isinstance(self.kernel, Likelihood) and metric != self.kernel.distribution.metric:
+        if isinstance(self.kernel, FullLikelihood) and metric != self.kernel.distribution.metric:
             # A log hazard ratio is −β/σ, and the log shape is −log σ.
             p = self.kernel.size
             factor = np.exp(-values[p:].sum())
@@ -263,10 +263,10 @@ class Estimate:
         return replace(self, point=point), fitter, notes
 
 
-def estimate(matrix: ModelMatrix, model: Specification, names: Sequence[str] | None = None) -> Estimate:
+def estimate(matrix: CohortMatrix, model: Specification, names: Sequence[str] | None = None) -> Estimate:
     """Fit a model by Newton's method. `names` are those of the columns, where they are not the coding's."""
     spells, names, frailty = matrix.spells, matrix.coding.names if names is None else names, None
-    kernel: Likelihood | PartialLikelihood
+    kernel: FullLikelihood | PartialLikelihood
     if (distribution := MODELS[model.name].distribution) is None:
         kernel = PartialLikelihood(spells, model.ties)
         null = kernel.at(np.zeros(len(spells))).loglik
@@ -277,8 +277,8 @@ def estimate(matrix: ModelMatrix, model: Specification, names: Sequence[str] | N
         else:
             point = kernel.fit(names)
     else:
-        baseline = Likelihood(distribution(model.cuts), matrix.without_covariates).fit([])
-        kernel = Likelihood(distribution(model.cuts), spells)
+        baseline = FullLikelihood(distribution(model.cuts), matrix.without_covariates).fit([])
+        kernel = FullLikelihood(distribution(model.cuts), spells)
         point, null = kernel.fit(names, baseline.parameters), baseline.loglik
     covariance = covariance_at(point, lambda: kernel.scores(point.parameters), matrix.design)
     return Estimate(model, matrix, kernel, point, null, covariance, frailty)

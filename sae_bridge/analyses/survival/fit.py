@@ -12,7 +12,7 @@ import pandas as pd
 
 from sae_bridge.analyses.survival import display, ph_tests, prediction, residuals
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.estimate import Estimate, ModelMatrix, Specification, estimate
+from sae_bridge.analyses.survival.estimate import CohortMatrix, Estimate, Specification, estimate
 from sae_bridge.analyses.survival.inference import (
     alone_and_joint,
     concordance,
@@ -22,7 +22,7 @@ from sae_bridge.analyses.survival.inference import (
     refit,
     term_tests,
 )
-from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier, note_late_entry, roughly
+from sae_bridge.analyses.survival.kaplan_meier import SurvivalCurve, note_late_entry, roughly
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.residuals import CoxSnell
 from sae_bridge.analyses.survival.wald import note_small_sample
@@ -176,7 +176,7 @@ class SurvivalFit(Result):
         matrix, changes = self._estimate.matrix, {}
         if small := small_categories(matrix, fewest):
             again = refitted(
-                lambda rest: fit_model(ModelMatrix.of(rest), self.model, self.call),
+                lambda rest: fit_model(CohortMatrix.of(rest), self.model, self.call),
                 matrix.cohort,
                 matrix.coding,
                 small,
@@ -237,7 +237,7 @@ class SurvivalFit(Result):
 
 
 @collecting()
-def fit_model(matrix: ModelMatrix, name: str, call: Call) -> SurvivalFit:
+def fit_model(matrix: CohortMatrix, name: str, call: Call) -> SurvivalFit:
     note(*matrix.cohort.remarks)
     model = _specify(matrix, name, matrix.cohort.options)
     fit, fitter = estimate(matrix, model), None
@@ -251,7 +251,7 @@ def fit_model(matrix: ModelMatrix, name: str, call: Call) -> SurvivalFit:
     return _result(fit, fitter, call)
 
 
-def _specify(matrix: ModelMatrix, name: str, options: Mapping[str, Any]) -> Specification:
+def _specify(matrix: CohortMatrix, name: str, options: Mapping[str, Any]) -> Specification:
     cohort, level = matrix.cohort, options["level"]
     metric = options.get("metric") or MODELS[name].metrics[0]
     if metric not in MODELS[name].metrics:
@@ -281,7 +281,7 @@ def _specify(matrix: ModelMatrix, name: str, options: Mapping[str, Any]) -> Spec
     return Specification(name, metric, level, cuts=cuts)
 
 
-def _check_cox(matrix: ModelMatrix) -> None:
+def _check_cox(matrix: CohortMatrix) -> None:
     spells, cohort = matrix.spells, matrix.cohort
     if not (spells.event & ((spells.entry < spells.time) | (spells.entry == 0))).any():
         raise InputError("Every death is at its own time of entry, so nobody was at risk. Check `entry`.")
@@ -335,7 +335,7 @@ def _cautions(fit: Estimate) -> None:
         note("The frailty variance is estimated as 0, so the fit is that of the plain Cox model.")
     if fit.model.name == "cox" and spells.entry.any() and not spells.baseline.any():
         # Only a note, as thin risk sets spoil the baseline but not the ratios.
-        note_late_entry({"": KaplanMeier(spells)}, "Predicted survival")
+        note_late_entry({"": SurvivalCurve(spells)}, "Predicted survival")
     if spells.entry.all():
         note(
             f"Nobody is followed before about time {roughly(spells.entry.min()):g}, so predicted survival "

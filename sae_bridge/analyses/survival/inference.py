@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import linalg, optimize, stats
 
 from sae_bridge.analyses.survival.cohort import covariate_formula
-from sae_bridge.analyses.survival.estimate import Estimate, ModelMatrix, estimate, estimate_alone
-from sae_bridge.analyses.survival.likelihood import Likelihood
+from sae_bridge.analyses.survival.estimate import CohortMatrix, Estimate, estimate, estimate_alone
+from sae_bridge.analyses.survival.likelihood import FullLikelihood
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.spells import RiskSets
 from sae_bridge.analyses.survival.wald import TOO_FEW, Wald, tabulate_tests
@@ -23,7 +23,7 @@ _NO_PAIRS = "Nobody outlives a death in its risk set, so there are no pairs to c
 def parameter_table(fit: Estimate, metric: str, names: Sequence[str] | None = None) -> pd.DataFrame:
     """The intercept, the slopes and the ancillary parameters. `names` are those of the slopes."""
     names = fit.matrix.coding.names if names is None else names
-    if isinstance(fit.kernel, Likelihood):
+    if isinstance(fit.kernel, FullLikelihood):
         ancillary = fit.kernel.distribution.ancillary
         if metric != fit.kernel.distribution.metric:
             ancillary = ("log(shape)",) * len(ancillary)
@@ -79,7 +79,7 @@ def refit(fit: Estimate, formula: str, model: str) -> Estimate:
             "larger fit, and give it the smaller."
         )
     parsed = parsed.fitted(cohort.records.covariates[cohort.records.within(cohort.period)])
-    matrix = ModelMatrix.of(replace(cohort, formula=parsed, whole=None))
+    matrix = CohortMatrix.of(replace(cohort, formula=parsed, whole=None))
     return estimate(matrix, replace(fit.model, name=model))
 
 
@@ -148,7 +148,7 @@ def concordance(fit: Estimate) -> pd.DataFrame:
     """A pair is a death and somebody who outlived it in its risk set. Their weights multiply."""
     spells, design = fit.matrix.spells, fit.matrix.design
     risk = spells.x @ fit.point.parameters[fit.slopes]
-    if isinstance(fit.kernel, Likelihood) and fit.kernel.distribution.metric == "time":
+    if isinstance(fit.kernel, FullLikelihood) and fit.kernel.distribution.metric == "time":
         risk = -risk
     values, position = np.unique(risk, return_inverse=True)
     # Equal covariates can give sums that differ in the last digit.

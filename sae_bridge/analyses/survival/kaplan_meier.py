@@ -21,7 +21,7 @@ _ROUNDING = 1e-8
 _FEW_AT_RISK, _MANY_LATER = 5, 20
 
 
-class KaplanMeier:
+class SurvivalCurve:
     """`survival` is just after each time of death, `sets.time`."""
 
     def __init__(self, spells: Spells) -> None:
@@ -134,7 +134,7 @@ def roughly(time: float) -> float:
     return float(f"{time:.2g}")
 
 
-def note_late_entry(curves: Mapping[str, KaplanMeier], what: str, *, refuse: bool = False) -> None:
+def note_late_entry(curves: Mapping[str, SurvivalCurve], what: str, *, refuse: bool = False) -> None:
     """`curves` are by the name of their group, which is empty for everyone. `refuse` a ruined one."""
     late = {name: curve.first_thin_stretch() for name, curve in curves.items() if curve.spells.entry.any()}
     if not (thin := {name: stretch for name, stretch in late.items() if stretch}):

@@ -18,7 +18,7 @@ from sae_bridge.numeric.newton import Point, maximise
 _BLOCK = 16_384
 
 
-class Likelihood:
+class FullLikelihood:
     """Parameters are the intercept, the slopes, then the distribution's ancillary ones."""
 
     def __init__(self, distribution: Distribution, spells: Spells) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from sae_bridge.analyses.survival.estimate import Estimate, covariance_at
-from sae_bridge.analyses.survival.kaplan_meier import KaplanMeier
+from sae_bridge.analyses.survival.kaplan_meier import SurvivalCurve
 from sae_bridge.analyses.survival.likelihood import PartialLikelihood
 from sae_bridge.analyses.survival.wald import Test, Wald, tabulate_tests
 from sae_bridge.errors import ConvergenceError, InputError
@@ -30,7 +30,7 @@ def _transformed(fit: Estimate, transform: str) -> np.ndarray:
     """g at each slot's time."""
     spells, times = fit.matrix.spells, _kernel(fit).sets.time
     if transform == "km":
-        curve = KaplanMeier(spells)
+        curve = SurvivalCurve(spells)
         return 1 - np.r_[1, curve.survival][np.searchsorted(curve.sets.time, times)]
     if transform == "rank":
         ranks = stats.rankdata(fit.matrix.cohort.people.time)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.survival.estimate import Estimate
-from sae_bridge.analyses.survival.likelihood import Likelihood, by_parameter
+from sae_bridge.analyses.survival.likelihood import FullLikelihood, by_parameter
 from sae_bridge.analyses.survival.wald import ORDINARY
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files import tables
@@ -87,7 +87,7 @@ def _delta(fit: Estimate, gradient: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(((gradient @ fit.covariance) * gradient).sum(axis=1), 0))
 
 
-def _parametric(fit: Estimate, kernel: Likelihood, x: np.ndarray, t: np.ndarray) -> tuple[Logged, Logged]:
+def _parametric(fit: Estimate, kernel: FullLikelihood, x: np.ndarray, t: np.ndarray) -> tuple[Logged, Logged]:
     eta, alpha = kernel.split(fit.point.parameters, x)
     cumulative, hazard = (
         kernel.distribution.cumulative(t, eta, alpha),
@@ -160,7 +160,7 @@ def predict(fit: Estimate, data: Any, times: Any) -> pd.DataFrame:
     profiles, times = _NewRows(fit, data), _checked_times(times)
     rows, t = np.repeat(np.arange(len(profiles.x)), len(times)), np.tile(times, len(profiles.x))
     x, last = profiles.x[rows], profiles.last[rows]
-    if isinstance(fit.kernel, Likelihood):
+    if isinstance(fit.kernel, FullLikelihood):
         logged, log_hazard = _parametric(fit, fit.kernel, x, t)
     else:
         logged, log_hazard = _cox(fit, x, profiles.baseline[rows], t, last)
@@ -194,7 +194,7 @@ def _inside_intervals(fit: Estimate, times: np.ndarray) -> list[float]:
 @np.errstate(all="ignore")
 def median(fit: Estimate, data: Any) -> pd.DataFrame:
     profiles = _NewRows(fit, data)
-    if isinstance(fit.kernel, Likelihood):
+    if isinstance(fit.kernel, FullLikelihood):
         parts = _parametric_median(fit, fit.kernel, profiles.x)
         flag = np.where(parts[0] > profiles.last, _BEYOND, "")
         absent = "no median: survival never falls to one half"
@@ -207,7 +207,7 @@ def median(fit: Estimate, data: Any) -> pd.DataFrame:
     return profiles.label(np.arange(len(table)), table)
 
 
-def _parametric_median(fit: Estimate, kernel: Likelihood, x: np.ndarray) -> list[np.ndarray]:
+def _parametric_median(fit: Estimate, kernel: FullLikelihood, x: np.ndarray) -> list[np.ndarray]:
     """Bisection on log t, then the delta method."""
     low, high = np.full(len(x), -200.0), np.full(len(x), 200.0)
     for _ in range(64):

@@ -6,7 +6,7 @@ from typing import Any
 
 from sae_bridge.analyses.mortality.births.outcomes import EventValue
 from sae_bridge.analyses.survival.cohort import build_cohort
-from sae_bridge.analyses.survival.estimate import ModelMatrix
+from sae_bridge.analyses.survival.estimate import CohortMatrix
 from sae_bridge.analyses.survival.fit import SurvivalFit, fit_model
 from sae_bridge.analyses.survival.keywords import Metric, Model, Ties
 from sae_bridge.analyses.survival.records import DESIGN, PERIOD
@@ -59,4 +59,4 @@ def survival_model(
             "are unweighted. For a weighted fit, use `cluster` in place of `frailty`."
         )
         cohort = replace(cohort.without_design(), notes=(*cohort.notes, remark))
-    return fit_model(ModelMatrix.of(cohort), model, Call.of("survival_model", options))
+    return fit_model(CohortMatrix.of(cohort), model, Call.of("survival_model", options))

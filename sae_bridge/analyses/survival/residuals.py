@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.survival.estimate import Estimate
-from sae_bridge.analyses.survival.likelihood import Likelihood, PartialLikelihood
+from sae_bridge.analyses.survival.likelihood import FullLikelihood, PartialLikelihood
 from sae_bridge.result import Immutable
 
 _CURVE_POINTS, _POINTS_IN_BAND = 400, 12
@@ -34,7 +34,7 @@ def _exposures(fit: Estimate, *, efron: bool = False) -> tuple[np.ndarray, np.nd
     """Each person's cumulative hazard up to their exit, and across the interval of their death (else 0)."""
     kernel, spells, parameters = fit.kernel, fit.matrix.spells, fit.point.parameters
     across = np.zeros(len(spells))
-    if isinstance(kernel, Likelihood):
+    if isinstance(kernel, FullLikelihood):
         before = kernel.cumulative(parameters, spells.x, spells.lower)
         rows = spells.in_interval
         across[rows] = kernel.cumulative(parameters, spells.x[rows], spells.upper[rows]) - before[rows]
@@ -108,7 +108,7 @@ def hazard_table(fit: Estimate) -> pd.DataFrame:
     fractions = (np.arange(_POINTS_IN_BAND) + 0.5) / _POINTS_IN_BAND
     times = (edges[:-1, None] + np.diff(edges)[:, None] * fractions).ravel()
     fitted = np.full(len(times), np.nan)
-    if isinstance(fit.kernel, Likelihood):
+    if isinstance(fit.kernel, FullLikelihood):
         eta, alpha = fit.kernel.split(fit.point.parameters, spells.x)
         distinct, pattern = np.unique(eta, return_inverse=True)
         for k, t in enumerate(times):

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.survival.cohort import Cohort
-from sae_bridge.analyses.survival.estimate import ModelMatrix, two_valued
+from sae_bridge.analyses.survival.estimate import CohortMatrix, two_valued
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.formula import Coding
 from sae_bridge.numeric.arrays import Bools, Ints
@@ -57,7 +57,7 @@ def at_round_times(curves: pd.DataFrame) -> pd.DataFrame:
     return rows.assign(at_risk=steps["at_risk"].first().to_numpy(), deaths=steps["deaths"].sum().to_numpy())
 
 
-def small_categories(matrix: ModelMatrix, fewest: int) -> dict[str, Bools]:
+def small_categories(matrix: CohortMatrix, fewest: int) -> dict[str, Bools]:
     """By term, the people who are in a category of fewer than `fewest`, or would be once the others go."""
     coding, covariates = matrix.coding, matrix.cohort.covariates
     categories = {}

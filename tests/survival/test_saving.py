@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
+from sae_bridge.analyses.survival import report
 
 pytestmark = pytest.mark.filterwarnings("error")
 EXACT = {"time": "t", "event": "d"}
@@ -73,3 +74,5 @@ def test_where_the_others_give_no_fit_the_models_are_withheld(small, analysis):
     saved = ANALYSES[analysis]("g + z", data).withheld()
     assert (saved.tables()["estimates"]["flag"] == "withheld").all()
     assert "The models are withheld" in " ".join(saved.notes) and "nan" not in repr(saved)
+    assert "hazard ratio" not in " ".join(report.story(saved).findings)
+    assert set(report.plots(saved)) <= {"curves"}

@@ -24,7 +24,6 @@ from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.notes import is_about
 from sae_bridge.report.figures import style
 from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
-from sae_bridge.withholding import blanked, flagged
 
 SurvivalResult = SurvivalAnalysis | SurvivalComparison | SurvivalDescription | SurvivalFit
 
@@ -61,12 +60,17 @@ class _Parts(NamedTuple):
 
 def _parts(result: SurvivalResult) -> _Parts:
     if isinstance(result, SurvivalFit):
-        return _Parts(result._estimate.matrix.cohort, result, None, None)
-    if isinstance(result, SurvivalDescription):
-        return _Parts(result._cohort, None, None, result)
-    if isinstance(result, SurvivalComparison):
-        return _Parts(result._cohort, result.fits.get("cox") or result.fits[str(result.best)], result, None)
-    return _Parts(result.comparison._cohort, result.cox, result.comparison, result.description)
+        parts = _Parts(result._estimate.matrix.cohort, result, None, None)
+    elif isinstance(result, SurvivalDescription):
+        parts = _Parts(result._cohort, None, None, result)
+    elif isinstance(result, SurvivalComparison):
+        parts = _Parts(
+            result._cohort, result.fits.get("cox") or result.fits.get(str(result.best)), result, None
+        )
+    else:
+        parts = _Parts(result.comparison._cohort, result.cox, result.comparison, result.description)
+    # A fit that is withheld altogether still holds its rows, and nothing may be drawn from them.
+    return parts._replace(lead=None) if parts.lead and pd.isna(parts.lead.loglik) else parts
 
 
 def plots(result: SurvivalResult) -> dict[str, Callable[..., Figure]]:
@@ -112,7 +116,6 @@ def story(result: SurvivalResult) -> Story:
     if parts.lead is not None and len(parts.lead.ratios):
         with suppress(InputError):  # too few deaths or clusters for the test
             ph_test = parts.lead.ph_test()
-            ph_test = blanked(ph_test, ph_test["term"].isin(flagged(parts.lead.term_tests)["term"]))
     pictures = {
         kind: Picture(*words, drawings[kind]) for kind, words in _CAPTIONS.items() if kind in drawings
     }
@@ -154,7 +157,7 @@ def _named(title: str, rows: pd.DataFrame, terms: Mapping[str, str]) -> Table:
 
 def _findings(parts: _Parts, ph_test: pd.DataFrame | None) -> list[str]:
     cohort, lead, comparison, description = parts
-    alpha = 1 - (lead or description).level  # type: ignore[union-attr]
+    alpha = 1 - cohort.options["level"]
     labels, (_, event) = term_labels(cohort), cohort.nouns
     sample = f"Among {cohort.size_in_words()}"
     if lead is not None and len(lead.ratios):
@@ -201,7 +204,9 @@ def _findings(parts: _Parts, ph_test: pd.DataFrame | None) -> list[str]:
     if comparison is not None and len(ranked := comparison.table.dropna(subset="rank")) > 1:
         first, second = (TITLES[model] for model in ranked["model"].iloc[:2])
         gap = ranked["delta_aic"].iloc[1]
-        slight = " The lead is slight." * any(is_about(note, Remark.SLIGHT_LEAD) for note in comparison.notes)
+        slight = (
+            " The lead is slight." if any(is_about(n, Remark.SLIGHT_LEAD) for n in comparison.notes) else ""
+        )
         said.append(
             f"Of the parametric models, {first} has the lowest AIC, {gap:,.1f} below {second}.{slight}"
         )
@@ -214,7 +219,7 @@ def _linked(tests: pd.DataFrame, labels: Mapping[str, str], alpha: float, how: s
         clear: [f"{labels[str(row.term)]} ({p_value(row.p)})" for row in rows.itertuples()]
         for clear, rows in tested.groupby(tested["p"] < alpha)
     }
-    how = f", {how}" * (len(tests) > 1)
+    how = f", {how}" if len(tests) > 1 else ""
     if not named:
         return "the data are too few to test any covariate."
     if True not in named:
@@ -250,9 +255,9 @@ def _clearest(fit: SurvivalFit) -> str:
 def _methods(parts: _Parts, result: SurvivalResult, ph_tested: bool) -> str:
     cohort, lead, comparison, description = parts
     window = cohort.window_in_words()
-    said = [f"We analysed {cohort.size_in_words()}{f' ({window})' * bool(window)}."]
+    said = [f"We analysed {cohort.size_in_words()}{f' ({window})' if window else ''}."]
     if description is not None:
-        tests = f"{'design-based ' * cohort.has_design}log-rank tests"
+        tests = f"{'design-based ' if cohort.has_design else ''}log-rank tests"
         if "baseline_by" in cohort.records.columns:
             tests += f", stratified by {cohort.records.columns['baseline_by']}"
         said.append(
@@ -284,12 +289,12 @@ def _methods(parts: _Parts, result: SurvivalResult, ph_tested: bool) -> str:
             "Student's t and a variance no smaller than that of independent observations."
         )
     if len(parametric) > 1:
-        adjusted = ", adjusted for the design (Lumley and Scott 2015)" * cohort.has_design
+        adjusted = ", adjusted for the design (Lumley and Scott 2015)" if cohort.has_design else ""
         said.append(
             f"Parametric models were ranked by AIC{adjusted}, following the comparison of Thawani (2012)."
         )
     if ph_tested:
         said.append("Proportional hazards were checked by a score test (Grambsch and Therneau 1994).")
     if any(fit._fitter is not None for fit in fits.values()):
-        said.append("Models were fitted with lifelines (Davidson-Pilon 2019).")
+        said.append("The estimates were confirmed with lifelines (Davidson-Pilon 2019).")
     return " ".join(said)

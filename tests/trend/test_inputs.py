@@ -1,5 +1,7 @@
 """Awkward surveys get a flagged result, or a message that names the cause."""
 
+from dataclasses import replace
+
 import pandas as pd
 import pytest
 
@@ -126,6 +128,23 @@ def test_the_command_saves_a_report_that_can_be_repeated(tmp_path, monkeypatch, 
     page = (tmp_path / "one/report.html").read_text(encoding="utf-8")
     assert "was 120 (" in page
     assert all(words in page for words in ("by region", "side by side", "Change in under-five", "Mercer LD"))
+
+
+def test_no_saved_rate_gives_back_that_of_an_area_of_two_births(history):
+    """A region's rate less those of its other areas would be the small area's own."""
+    frame = history.newer.astype({"sdist": str})
+    frame.loc[frame.index[frame["b7"] == 0][:2], "sdist"] = "Tiny"
+    found = sb.mortality_trend(read(frame), ["nmr", "imr"], years=(2018, 2021), step=2)
+    saved = replace(found, **found._withheld(5)).tables()
+    home = found.table.query("area == 'Tiny'")["region"].iloc[0]
+    others = frame[(frame["v024"] == home) & (frame["sdist"] != "Tiny")]["sdist"]
+    hidden = {"Tiny", others.value_counts().idxmin()}
+    for name, column in [
+        ("estimates", "estimate"),
+        ("projection", "estimate"),
+        ("change", "annual_reduction"),
+    ]:
+        assert saved[name][column].isna().tolist() == saved[name]["area"].isin(hidden).tolist()
 
 
 def test_a_survey_that_lost_its_deaths_disagrees_with_the_others(history):

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import sae_bridge as sb
 from sae_bridge.analyses.mortality.births.indicators import INDICATORS
 from sae_bridge.analyses.mortality.births.records import january
-from sae_bridge.analyses.mortality.trend.agreement import DISAGREE
+from sae_bridge.analyses.mortality.trend.direct import DISAGREE
 from sae_bridge.analyses.mortality.trend.inputs import PROJECTION, SOME_EXPOSURE, prepare, timeline
 from sae_bridge.analyses.mortality.trend.person_time import CUTS, PersonTime, effective_counts
 from sae_bridge.analyses.mortality.trend.tables import SHOCK

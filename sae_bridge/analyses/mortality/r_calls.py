@@ -5,7 +5,9 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.indicators import INDICATORS
 from sae_bridge.analyses.mortality.births.records import Births
+from sae_bridge.analyses.mortality.rates.options import month_code
 from sae_bridge.analyses.mortality.rates.results import MortalityResult
+from sae_bridge.analyses.mortality.rates.risk import DHS_PERIOD
 from sae_bridge.analyses.mortality.trend.results import MortalityTrend
 from sae_bridge.rbridge.script import Calls, design_columns, survey_design
 
@@ -43,10 +45,14 @@ def calls(result: MortalityResult | MortalityTrend) -> Calls:
     else:
         period = f"Period = {options.period or _ALL_BIRTHS:d}"
         if options.period_end:
-            period += ', PeriodEnd = "{:04d}-{:02d}"'.format(*map(int, options.period_end.split("-")))
+            period += f', PeriodEnd = "{options.period_end}"'
         found = _life_table(survey, area, period, jackknife=options.variance_method == "jackknife")
         if options.period_end:
-            found = found.remarking("chmort differs from sae-bridge where PeriodEnd reaches an interview.")
+            found = found.remarking(
+                "chmort differs where PeriodEnd is within a year of an interview, or later."
+            )
+        elif options.period and options.period < DHS_PERIOD:
+            found = found.remarking(f"chmort is a little higher than sae-bridge under {DHS_PERIOD} months.")
         if not set(options.indicators) <= set(INDICATORS.values()):
             found = found.remarking("chmort gives only the five standard rates.")
     if set(options.methods) != {"direct"}:
@@ -99,8 +105,7 @@ def _from_birth(result: MortalityResult, area: np.ndarray) -> Calls:
     if result.surveys[-1].dated:
         end = records["interview"] - options.before
         if options.period_end:
-            year, month = map(int, options.period_end.split("-"))
-            end = 12 * (year - 1900) + month
+            end = month_code(options.period_end)
         born = records["birth"]
         rows["in_period"] = ((born > end - (options.period or np.inf)) & (born <= end)).astype(int)
     names = {"time": "the age at death or at the interview", "in_period": "1 if born in the period"}

@@ -57,13 +57,13 @@ class MortalityOptions(DomainOptions):
         records = records_of(survey)
         ends = records["interview"].to_numpy() - self.before
         if self.period_end:
-            ends = np.minimum(ends, _month_code(self.period_end))
+            ends = np.minimum(ends, month_code(self.period_end))
         # A life table leaves out the month in which the period ends.
         ends = ends - (self.risk == "life-table")
         return years_of(ends.min() - self.period + 1 if self.period else records["birth"].min(), ends.max())
 
 
-def _month_code(month: str) -> int:
+def month_code(month: str) -> int:
     return int(january(int(month[:4]))) + int(month[5:]) - 1
 
 
@@ -125,7 +125,7 @@ def _period(surveys: Sequence[Births], months: int | None, before: int, period_e
             f"A past period needs the dates of birth and interview, and {undated[0]} has none. "
             "Read it with birth= and interview=."
         )
-    end = None if period_end is None else _month_code(period_end)
+    end = None if period_end is None else month_code(period_end)
     return Period(months or np.inf, before, end)
 
 

@@ -8,8 +8,7 @@ import pandas as pd
 from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicators
 from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates.risk import DHS_CUTS
-from sae_bridge.analyses.mortality.trend.agreement import agreement, in_dispute
-from sae_bridge.analyses.mortality.trend.direct import DirectRates
+from sae_bridge.analyses.mortality.trend.direct import DirectRates, agreement, in_dispute
 from sae_bridge.analyses.mortality.trend.inputs import prepare, timeline
 from sae_bridge.analyses.mortality.trend.keywords import TrendMethod
 from sae_bridge.analyses.mortality.trend.person_time import CUTS

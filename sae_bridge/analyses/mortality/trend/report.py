@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator, parse_indicator
 from sae_bridge.analyses.mortality.trend import figures as trends
-from sae_bridge.analyses.mortality.trend.agreement import disagreements
+from sae_bridge.analyses.mortality.trend.direct import disagreements
 from sae_bridge.analyses.mortality.trend.results import MortalityTrend, period_labels
 from sae_bridge.errors import InputError, counted, listing, suggestion
 from sae_bridge.headings import chance
@@ -121,9 +121,8 @@ def story(result: MortalityTrend) -> Story:
     lead, changes, shown = result._indicators[0], result._changes(), layers(result)
     said = [sentence for indicator in result._indicators for sentence in _whole(result, indicator, changes)]
     if shown:
-        said += (
-            [_where_it_fell(_of(changes[changes["scope"] == "areas"], lead), lead)] if len(changes) else []
-        )
+        if len(changes):
+            said.append(_where_it_fell(_of(changes[changes["scope"] == "areas"], lead), lead))
         said += findings(shown[0], f"estimates of {lead.title.lower()} for {shown[0].variant}")
     overall = result.overall
     opening: list[Block] = []

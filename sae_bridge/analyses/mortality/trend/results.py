@@ -1,7 +1,6 @@
 """The result of `mortality_trend`."""
 
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any, get_args
 
 import numpy as np
@@ -12,12 +11,12 @@ from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.rates.measure import SDG_TARGETS, ChildMortality
 from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.keywords import YEAR, Scope
-from sae_bridge.analyses.mortality.trend.series import Columns, posterior_summary
 from sae_bridge.analyses.mortality.trend.smoothed import Smoothing
 from sae_bridge.analyses.mortality.trend.tables import SCOPES
 from sae_bridge.errors import InputError, check_choice, counted, listing
 from sae_bridge.estimators.flags import NOT_SAMPLED, thin_sample_flags
 from sae_bridge.estimators.results import numbered
+from sae_bridge.mixed.draws import Columns, posterior_summary
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.numeric.intervals import normal_limits
 from sae_bridge.options.option import plain
@@ -126,9 +125,8 @@ class MortalityTrend(AreaResult):
         steps = self.overall.groupby(["year", "last_year"])["estimate"].count()
         periods, known = np.array(list(steps.index)), np.flatnonzero(steps.to_numpy())
         observed = known[periods[known, 0] <= self._last_observed]
-        places = list(
-            (observed if len(observed) > 1 else known if len(known) else np.arange(len(periods)))[[0, -1]]
-        )
+        usable = observed if len(observed) > 1 else known if len(known) else np.arange(len(periods))
+        places = [usable[0], usable[-1]]
         for end, (keyword, year) in enumerate((("first", first), ("last", last))):
             if year is not None:
                 if not periods.min() <= (year := YEAR.check(keyword, plain(year))) <= periods.max():
@@ -163,25 +161,25 @@ class MortalityTrend(AreaResult):
         return {name: table for name, table in tables.items() if len(table)}
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        """A direct rate rests on the children exposed in its step, and a smoothed one on all the births."""
-        table, regions, region = self.table, self.regions, self._inputs.geography.region
+        """A direct rate rests on the children exposed in its step, and a smoothed one on all the births.
+
+        A region's rate is the mean of its areas', so a small area takes the next smallest with it.
+        """
+        region, indicators = self._inputs.geography.region, len(self._indicators)
         hidden = {"by_survey": too_small(self.by_survey["n"], fewest)}
         if self._smoothing is None:
             # [indicator, area, step]
-            n = table["n"].to_numpy().reshape(len(self._indicators), len(region), -1)
+            n = self.table["n"].to_numpy().reshape(indicators, len(region), -1)
             found = [[hidden_areas(step, fewest, region) for step in own.T] for own in n]
-            for place, name in enumerate(("table", "regions")[: 1 + bool(len(regions))]):
+            for place, name in enumerate(["table", "regions"] if len(self.regions) else ["table"]):
                 hidden[name] = np.ravel([np.transpose([step[place] for step in own]) for own in found])
             hidden["overall"] = too_small(self.overall["n"], fewest)
         else:
-            births, projection = self._inputs.births.sum(axis=0), self.projection
-            areas = self._inputs.areas["area"][too_small(births, fewest)]
-            small = list(compress(self._inputs.regions, too_small(np.bincount(region, births), fewest)))
-            scope, names = projection["scope"], projection["area"].astype(str)
-            hidden["table"] = table["area"].astype(str).isin(areas)
-            hidden["regions"] = regions["area"].astype(str).isin(small)
-            hidden["projection"] = (scope == "areas") & names.isin(areas)
-            hidden["projection"] |= (scope == "regions") & names.isin(small)
+            areas, regions = hidden_areas(self._inputs.births.sum(axis=0), fewest, region)
+            regions, steps = regions[: len(self._inputs.regions)], len(self.overall) // indicators
+            hidden["table"] = np.tile(areas.repeat(steps), indicators)
+            hidden["regions"] = np.tile(regions.repeat(steps), indicators)
+            hidden["projection"] = np.tile(np.r_[areas, regions, False], indicators)
         return {name: blanked(getattr(self, name), rows) for name, rows in hidden.items() if rows.any()}
 
     def overview(self) -> Overview:
@@ -209,29 +207,21 @@ class MortalityTrend(AreaResult):
         """A row for each area or region: a few of its rates, and its change."""
         rows = table[table["indicator"] == indicator.name]
         steps = rows["year"].nunique()
-        shown, rates = (
-            pd.DataFrame({scope[:-1]: rows["area"].unique()}),
-            rows["estimate"].to_numpy().reshape(-1, steps),
-        )
-        labels = period_labels(rows.head(steps))
-        for step in np.unique(
-            np.linspace(0, steps - 1, _MOST_COLUMNS if steps <= _MOST_COLUMNS else 5).round().astype(int)
-        ):
+        shown = pd.DataFrame({scope[:-1]: rows["area"].unique()})
+        rates, labels = rows["estimate"].to_numpy().reshape(-1, steps), period_labels(rows.head(steps))
+        for step in np.linspace(0, steps - 1, steps if steps <= _MOST_COLUMNS else 5).round().astype(int):
             shown[labels[step]] = _formatted(1000 * rates[:, step])
+        keys = {"scope": scope, "indicator": indicator.name}
         if len(changes):
-            own = changes[(changes["scope"] == scope) & (changes["indicator"] == indicator.name)]
+            own = rows_of(changes, keys)
             limits = zip(
                 *(_formatted(100 * own[name].to_numpy()) for name in ("annual_reduction", "lower", "upper")),
                 strict=True,
             )
             shown["fall, % a year"] = ["{} ({} to {})".format(*cells) if cells[0] else "" for cells in limits]
             shown["P(fell)"] = _formatted(own["probability_fell"].to_numpy(), 2)
-        if (
-            len(self.projection)
-            and indicator.name in self.projection.dropna(subset="target")["indicator"].to_numpy()
-        ):
-            own = self.projection.loc[lambda p: (p["scope"] == scope) & (p["indicator"] == indicator.name)]
-            shown["P(SDG met)"] = _formatted(own["probability_met"].to_numpy(), 2)
+        if len(self.projection) and indicator.name in SDG_TARGETS:
+            shown["P(SDG met)"] = _formatted(rows_of(self.projection, keys)["probability_met"].to_numpy(), 2)
         return shown
 
 

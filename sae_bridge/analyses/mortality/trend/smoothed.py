@@ -9,12 +9,11 @@ import pandas as pd
 from scipy.special import expit
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
-from sae_bridge.analyses.mortality.trend.benchmark import Benchmark, outside_rates, to_outside
 from sae_bridge.analyses.mortality.trend.direct import DirectRates
+from sae_bridge.analyses.mortality.trend.draws import Benchmark, Series, outside_rates, to_outside
 from sae_bridge.analyses.mortality.trend.inputs import Inputs, Timeline
 from sae_bridge.analyses.mortality.trend.model import HazardModel, Shock
 from sae_bridge.analyses.mortality.trend.person_time import Counts, PersonTime, effective_counts
-from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.analyses.mortality.trend.shocks import find_shocks, likely_shocks
 from sae_bridge.errors import InputError, check_choice, listing
 from sae_bridge.estimators.inputs.population import area_sizes

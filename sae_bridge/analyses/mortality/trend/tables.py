@@ -8,8 +8,8 @@ import pandas as pd
 
 from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.rates.measure import SDG_TARGETS, ChildMortality
-from sae_bridge.analyses.mortality.trend.agreement import DISAGREE
-from sae_bridge.analyses.mortality.trend.direct import DirectRates
+from sae_bridge.analyses.mortality.trend.direct import DISAGREE, DirectRates
+from sae_bridge.analyses.mortality.trend.draws import Series
 from sae_bridge.analyses.mortality.trend.inputs import (
     NO_EXPOSURE,
     PROJECTION,
@@ -18,7 +18,6 @@ from sae_bridge.analyses.mortality.trend.inputs import (
     Timeline,
 )
 from sae_bridge.analyses.mortality.trend.model import Shock
-from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.analyses.mortality.trend.shocks import likely_shocks
 from sae_bridge.analyses.mortality.trend.smoothed import TARGET_YEAR
 from sae_bridge.estimators.flags import (

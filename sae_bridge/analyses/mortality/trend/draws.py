@@ -1,10 +1,7 @@
-"""Benchmarking the drawn hazards, which are changed in place.
+"""From the model's joint draws of the hazards to the rates of areas, regions and the nation, benchmarked."""
 
-Weights act only within an area, so the model's level is that of the sample, where towns may count too much.
-Each draw is scaled so that it implies the surveys' weighted deaths. The log of the scale is a straight line
-in time, which has no room for the direct series' noise from year to year.
-"""
-
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -15,15 +12,57 @@ from sae_bridge.analyses.mortality.births.indicators import Indicator
 from sae_bridge.analyses.mortality.trend.direct import DirectRates
 from sae_bridge.analyses.mortality.trend.model import AGE_GROUPS, Hazards
 from sae_bridge.analyses.mortality.trend.person_time import PersonTime
-from sae_bridge.analyses.mortality.trend.series import Series
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files import tables
-from sae_bridge.mixed.draws import benchmark_shift, posterior_summary
-from sae_bridge.numeric.arrays import Bools, Floats, divide
+from sae_bridge.mixed.draws import Columns, benchmark_shift, posterior_summary
+from sae_bridge.numeric.arrays import Bools, Floats, Ints, divide
 
+_NUMBERS_AT_ONCE = 2_000_000
 # In deaths. It keeps the slope finite where all the deaths are in one year.
 _RIDGE = 0.1
 _NEWTON_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """`shares` [unit, area] adds the areas up, for the scopes "region" and "whole"."""
+
+    hazards: Hazards
+    shares: dict[str, Floats]
+
+    def summarise(
+        self, indicator: Indicator, periods: Ints, summary: Callable[[np.ndarray], Columns]
+    ) -> dict[str, Columns]:
+        """For each scope, `summary` of the rates [unit, period, draw]. A period's risk is its years' mean."""
+        parts: list[Columns] = []
+        sums: dict[str, np.ndarray] = {}
+        for areas, risks in self._risks(indicator, periods):
+            parts.append(summary(_rate(indicator, risks)))
+            for scope, shares in self.shares.items():
+                added = shares[:, areas].astype(np.float32) @ risks.reshape(*risks.shape[:2], -1)
+                sums[scope] = sums.get(scope, 0) + added.reshape(len(risks), -1, *risks.shape[2:])
+        found = {scope: summary(_rate(indicator, risks)) for scope, risks in sums.items()}
+        return {"area": {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}} | found
+
+    def _risks(self, indicator: Indicator, periods: Ints) -> Iterator[tuple[slice, np.ndarray]]:
+        """For a few areas at a time, F at the indicator's ages: [age, area, period, draw]."""
+        hazards, (first, last) = self.hazards, periods.T[:, :, None]
+        inside = (first <= hazards.years) & (hazards.years <= last)
+        years = np.flatnonzero(inside.any(axis=0))
+        with np.errstate(invalid="ignore"):  # a period before the first birth has no rate
+            mean = (inside / inside.sum(axis=1, keepdims=True))[:, years].astype(np.float32)
+        count, _, draws = hazards.relative.shape
+        step = max(_NUMBERS_AT_ONCE // (max(len(years), len(periods)) * draws), 1)
+        ages = [age for age in (indicator.start, indicator.end) if age]
+        for start in range(0, count, step):
+            areas = slice(start, start + step)
+            yield areas, np.array([mean @ hazards.risk(age, areas, years) for age in ages])
+
+
+def _rate(indicator: Indicator, risks: np.ndarray) -> np.ndarray:
+    if len(risks) == 1:
+        return risks[0]
+    return (risks[1] - risks[0]) / (np.maximum(1 - risks[0], 1e-7) if indicator.conditional else 1)
 
 
 class Benchmark:

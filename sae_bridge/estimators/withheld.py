@@ -9,18 +9,23 @@ import pandas as pd
 
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.estimates import apply_method
-from sae_bridge.estimators.flags import HIGH_CV
+from sae_bridge.estimators.flags import HIGH_CV, NEWER_ONLY, NOT_SAMPLED, OLDER_ONLY
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
+from sae_bridge.estimators.sample import KnownAreas, StackedSample
 from sae_bridge.estimators.tables import area_rows
-from sae_bridge.flags import flag_column
+from sae_bridge.flags import Flag, flag_column
 from sae_bridge.numeric.arrays import Bools
-from sae_bridge.withholding import WITHHELD, blanked, hidden_areas, predicted, too_small
+from sae_bridge.withholding import PREDICTED, WITHHELD, blanked, hidden_areas, too_small
 
 if TYPE_CHECKING:
     from sae_bridge.estimators.results import DomainResult
+
+MERGED = Flag("small post-strata merged")
+FROM_THE_REST = Flag("from the records that are not withheld")
+FROM_POST_STRATA = Flag("from the post-strata alone")
 
 _PREDICTED = ["estimate", "se", "lower", "upper", "cv", "exceedance"]
 _RANKS = ["rank", "rank_lower", "rank_upper"]
@@ -29,7 +34,10 @@ _RANKS = ["rank", "rank_lower", "rank_upper"]
 def withheld_fields(result: "DomainResult", fewest: int) -> dict[str, Any]:
     """The fields that change. Each measure, group and survey has its own small cells."""
     prepared, options = result._prepared, result.options
-    if len(result.surveys) == 1 and not too_small([*result.table["n"], *result.overall["n"]], fewest).any():
+    plain = (
+        len(result.surveys) == 1 and prepared.sample.placed is None and not options.any_method("uses_classes")
+    )
+    if plain and not too_small([*result.table["n"], *result.overall["n"]], fewest).any():
         return {}
     copy = _Copy(result, fewest)
     for measure in options.measures:
@@ -47,6 +55,7 @@ class _Copy:
     def __init__(self, result: "DomainResult", fewest: int) -> None:
         self.result, self.fewest, self.notes = result, fewest, result.notes
         self.models = dict(result._models)
+        self.labels: dict[str, str | None] = {}
         self.tables = {name: getattr(result, name) for name in ("table", "overall", "regions", "change")}
 
     def withhold(self, occasions: Occasions, group: str | None) -> None:
@@ -58,31 +67,20 @@ class _Copy:
         ]
         # [survey, area], [survey, region] and [survey].
         (areas, regions), wholes = map(np.array, zip(*found, strict=True)), too_small(totals, self.fewest)
-        if not (areas.any() or wholes.any()):
+        if not (areas.any() or wholes.any() or occasions.options.any_method("uses_classes")):
             return
-
-        def marked(name: str, hidden: Any, method: str | None = None) -> Bools:
-            """`hidden`, spread over the rows of this measure and group."""
-            table = self.tables[name]
-            own = np.ones(len(table), bool)
-            for column, value in {"indicator": measure.name, "group": group, "method": method}.items():
-                if value is not None and column in table:
-                    own &= (table[column] == value).to_numpy()
-            own[own] = np.broadcast_to(hidden, own.sum()) if np.ndim(hidden) == 0 else hidden[: own.sum()]
-            return own
-
-        def blank(name: str, hidden: Any, method: str | None = None) -> None:
-            self.tables[name] = blanked(self.tables[name], marked(name, hidden, method))
+        self.labels = {"indicator": measure.name, "group": group}
 
         if wholes.any():
-            values = self.tables["overall"]["estimate"][marked("overall", wholes)].dropna()
+            values = self.tables["overall"]["estimate"][self._rows("overall", wholes)].dropna()
             quoted = [f" {text} " for value in values for text in (measure.shown(value), f"{value:.3g},")]
             self.notes = tuple(note for note in self.notes if not any(text in note for text in quoted))
-            blank("overall", wholes)
+            self._blank("overall", wholes)
             if occasions.two:
                 overall = self.tables["overall"]
-                overall["p_change"] = overall["p_change"].mask(marked("overall", True))
-        blank("change", areas.any(axis=0))
+                overall["p_change"] = overall["p_change"].mask(self._rows("overall", True))
+        self._blank("change", areas.any(axis=0) | wholes.any())
+        self._blank("regions", regions[-1], "direct")
         others = Moments(_without(occasions, areas))
         for name in occasions.options.methods:
             method = EVERY_METHOD[name]
@@ -91,17 +89,43 @@ class _Copy:
             if method.adjustment == "synthetic":
                 hidden |= regions[used, region].any(axis=0)
             if method.posterior:
-                blank("regions", regions.any(axis=0), name)
-            if hidden.any():
-                own, rows = marked("table", True, name), marked("table", hidden, name)
-                blank("table", hidden, name)
-                if name != "direct":
-                    self._predict(others, name, group, own, rows)
-        blank("regions", regions[-1], "direct")
+                self._blank("regions", regions.any(axis=0) | wholes.any(), name)
+            if method.uses_classes:
+                self._by_post_strata(occasions, name, hidden)
+            elif (rows := self._blank("table", hidden, name)).any() and name != "direct":
+                self._predict(others, name, rows)
 
-    def _predict(self, others: Moments, name: str, group: str | None, own: Bools, rows: Bools) -> None:
+    def _rows(self, name: str, chosen: Any, method: str | None = None) -> Bools:
+        """`chosen`, spread over a table's rows of this measure and group."""
+        table = self.tables[name]
+        own = np.ones(len(table), bool)
+        for column, value in (self.labels | {"method": method}).items():
+            if value is not None and column in table:
+                own &= (table[column] == value).to_numpy()
+        own[own] = chosen if np.ndim(chosen) == 0 else chosen[: own.sum()]
+        return own
+
+    def _blank(self, name: str, hidden: Any, method: str | None = None) -> Bools:
+        """Returns the rows that lost their values. One with no records and no estimate has none to lose."""
+        table, rows = self.tables[name], self._rows(name, hidden, method)
+        if "n" in table:
+            rows &= ((table["n"] > 0) | table["estimate"].notna()).to_numpy()
+        self.tables[name] = blanked(table, rows)
+        return rows
+
+    def _fill(self, rows: Bools, again: pd.DataFrame, flags: dict[Flag, Any]) -> None:
+        """Put a method's estimates from `again` in these rows, with `flags` for each of them."""
+        table = self.tables["table"].copy()
+        values, found = again.filter(_PREDICTED), again["estimate"].notna().to_numpy()
+        table.loc[rows, list(values)] = values.to_numpy(float)
+        flags = {flag: found & on for flag, on in (flags | {HIGH_CV: HIGH_CV.on(again["flag"])}).items()}
+        table.loc[rows, "flag"] = flag_column(flags, table["flag"][rows])
+        self.tables["table"] = table
+
+    def _predict(self, others: Moments, name: str, rows: Bools) -> None:
         """The method again, on the `others` alone. Its ranks replace all, as a gap would show a place."""
-        table, again = self.tables["table"], pd.DataFrame(index=range(own.sum()))
+        own, group = self._rows("table", True, name), self.labels["group"]
+        again = pd.DataFrame(index=range(own.sum()))
         if name == "fay-herriot":
             self.models.pop(group, None)
         # With too little left for the method, the rows stay blank.
@@ -110,30 +134,67 @@ class _Copy:
                 estimates = apply_method(others, name, others.occasions.options)
                 again = area_rows(others.for_method(name).occasions, name, estimates, self.result.areas)
                 self.models |= {} if estimates.fit is None else {group: estimates.fit}
-                table = predicted(table, rows, again.filter(_PREDICTED)[rows[own]])
-                high = np.zeros(len(table), bool)
-                high[own] = HIGH_CV.on(again["flag"])
-                table["flag"] = flag_column({HIGH_CV: high & rows}, table["flag"])
-        if "rank" in table:
+                new, had = again[rows[own]], self.tables["table"]["n"].to_numpy()[rows]
+                left = new["n"].to_numpy()
+                flags = {flag: flag.on(new["flag"]) for flag in (OLDER_ONLY, NEWER_ONLY)}
+                flags[FROM_THE_REST] = ((left > 0) | (had == 0)) & ~flags[OLDER_ONLY] & ~flags[NEWER_ONLY]
+                self._fill(rows, new, {PREDICTED: (left == 0) & (had > 0)} | flags)
+        if "rank" in (table := self.tables["table"]):
             table[_RANKS] = table[_RANKS].astype(float)
             table.loc[own, _RANKS] = again.reindex(columns=_RANKS).to_numpy(float)
-        self.tables["table"] = table
+
+    def _by_post_strata(self, occasions: Occasions, name: str, hidden: Bools) -> None:
+        """The estimates give each post-stratum's total, so small ones are merged with the next smallest."""
+        direct, sizes = occasions.newer.area.direct, occasions.geography.class_sizes
+        assert sizes is not None
+        classes = occasions.sample.variables["class"]
+        n = np.bincount(classes[direct.subsample.rows], direct.subsample.weight > 0, sizes.shape[1])
+        # Together, those totals are that of all areas. Less the whole sample's, they give the rest.
+        if too_small([n.sum(), occasions.newer.whole.direct.n.item() - n.sum()], self.fewest).any():
+            self._blank("table", True, name)
+            return
+        if (small := hidden_areas(n, self.fewest)[0]).any():
+            into = np.where(small, small.argmax(), np.arange(len(n)))
+            sample = replace(
+                occasions.sample, variables={**occasions.sample.variables, "class": into[classes]}
+            )
+            occasions = _again(
+                occasions, sample, replace(occasions.geography, class_sizes=sizes @ np.eye(len(n))[into])
+            )
+
+        def estimated(method: str) -> pd.DataFrame:
+            estimates = apply_method(Moments(occasions), method, occasions.options)
+            return area_rows(occasions, method, estimates, self.result.areas)
+
+        if small.any():
+            table, own, again = self.tables["table"].copy(), self._rows("table", True, name), estimated(name)
+            columns = list(again.filter([*_PREDICTED, "se_design"]))
+            table.loc[own, columns] = again[columns].to_numpy(float)
+            table.loc[own, "flag"] = flag_column({MERGED: np.ones(len(again), bool)}, again["flag"])
+            self.tables["table"] = table
+        if (rows := self._blank("table", hidden, name)).any():
+            synthetic = estimated("post-stratified-synthetic")[rows[self._rows("table", True, name)]]
+            self._fill(rows, synthetic, {FROM_POST_STRATA: True, MERGED: small.any()})
 
     def fields(self) -> dict[str, Any]:
-        whole, by_area = (self.tables[name].get("flag") for name in ("overall", "table"))
-        if whole is None and not WITHHELD.on(by_area).any():
+        if all(table is getattr(self.result, name) for name, table in self.tables.items()):
             return {}
+        for name in ("table", "regions", "overall"):
+            if "flag" in (table := self.tables[name]):
+                unsampled = (table["n"] == 0).to_numpy() & ~NOT_SAMPLED.on(table["flag"])
+                self.tables[name] = table.assign(flag=flag_column({NOT_SAMPLED: unsampled}, table["flag"]))
         gaps = self.result.gaps
         if len(gaps):
             gaps = blanked(gaps, self._in_gaps(gaps))
         return self.tables | {"gaps": gaps, "notes": self.notes, "_models": self.models}
 
     def _in_gaps(self, gaps: pd.DataFrame) -> Bools:
-        """The gaps with a withheld side."""
+        """The gaps with a side that is withheld, or estimated anew."""
         newest = self.tables["overall"].drop_duplicates(["indicator", "group"], keep="last")
         rows = pd.concat([newest.assign(area=WHOLE_SAMPLE, method="direct"), self.tables["table"]])
         keys = ["indicator", "method", "area"]
-        hidden = pd.MultiIndex.from_frame(rows.loc[WITHHELD.on(rows["flag"].fillna("")), [*keys, "group"]])
+        flags = rows["flag"].fillna("")
+        hidden = pd.MultiIndex.from_frame(rows.loc[WITHHELD.on(flags) | MERGED.on(flags), [*keys, "group"]])
         sides = [
             pd.MultiIndex.from_frame(gaps[[*keys, side]]).isin(hidden) for side in ("group", "reference")
         ]
@@ -144,6 +205,11 @@ def _without(occasions: Occasions, areas: Bools) -> Occasions:
     """The same design, in which the records of these `areas` [survey, area] weigh nothing."""
     sample = occasions.sample
     counts = ~areas[np.where(np.arange(len(sample.area)) < sample.older, 0, -1), sample.area]
-    sample = replace(sample, weight=sample.weight * counts)
-    others = Occasions(sample, occasions.geography, occasions.measure, occasions.options)
-    return others if occasions.group is None else others.of_group(occasions.group, occasions.geography)
+    if sample.placed is not None:
+        counts |= ~sample.placed
+    return _again(occasions, replace(sample, weight=sample.weight * counts), occasions.geography)
+
+
+def _again(occasions: Occasions, sample: StackedSample, geography: KnownAreas) -> Occasions:
+    others = Occasions(sample, geography, occasions.measure, occasions.options)
+    return others if occasions.group is None else others.of_group(occasions.group, geography)

@@ -251,7 +251,6 @@ class MapMatch:
 
 
 @collecting()
-@collecting()
 def match_map(
     areas: Iterable[object], map: Any, key: str | None = None, corrections: Corrections | None = None
 ) -> MapMatch:

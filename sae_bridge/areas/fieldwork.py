@@ -102,7 +102,7 @@ def _shifts(survey: Fieldwork, country: str) -> list[int]:
     else:
         own = [0, 21, 43] if country in ("AF", "NP") else [0]  # month codes that count from 1300 or 2000
     # Ethiopia's years look like ours, and a file that names no country may be from there.
-    return own + [own[0] + 8] * (country in ("ET", ""))
+    return [*own, own[0] + 8] if country in ("ET", "") else own
 
 
 def _strays(regions: pd.DataFrame, side: str) -> pd.Index:

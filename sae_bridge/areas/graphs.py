@@ -27,7 +27,7 @@ _FORMS = "a square DataFrame labelled by area, pairs of names, a dict, a GeoData
 
 
 @dataclass
-class Graph:
+class NeighbourGraph:
     """Directed links under the source's own names. A `complete` source lists its islands too."""
 
     links: Links
@@ -36,7 +36,7 @@ class Graph:
     source: str = _NAME
 
 
-def read_graph(given: Any, areas: list[str]) -> Graph:
+def read_graph(given: Any, areas: list[str]) -> NeighbourGraph:
     if isinstance(given, str | os.PathLike) and Path(given).suffix.lower() == ".gal":
         return _from_gal(containers.existing(given))
     if isinstance(given, pd.DataFrame) and (graph := _from_plain_matrix(given)):
@@ -53,7 +53,7 @@ def read_graph(given: Any, areas: list[str]) -> Graph:
     return _from_pairs(given)
 
 
-def _from_gal(path: Path) -> Graph:
+def _from_gal(path: Path) -> NeighbourGraph:
     """GeoDa's format: a header with the count, then 'name k' and k names for each area."""
     header, _, rest = decode(path.read_bytes()).lstrip("\ufeff \r\n").replace("\r", "\n").partition("\n")
     words = iter(rest.split())
@@ -71,17 +71,17 @@ def _from_gal(path: Path) -> Graph:
             "neighbours."
         ) from None
     graph = _from_mapping(lists)
-    return Graph(graph.links, graph.names, True, path.name)
+    return NeighbourGraph(graph.links, graph.names, True, path.name)
 
 
-def _from_mapping(lists: Mapping[Any, Any]) -> Graph:
+def _from_mapping(lists: Mapping[Any, Any]) -> NeighbourGraph:
     links: Links = {}
     for name, others in lists.items():
         if isinstance(others, str) or not isinstance(others, Iterable):
             others = [others] if label(others) else []
         weights = others.items() if isinstance(others, Mapping | pd.Series) else ((o, 1) for o in others)
         links |= {(label(name), label(other)): _weight(weight) for other, weight in weights}
-    return Graph(links, [*map(label, lists), *_ends(links)], False)
+    return NeighbourGraph(links, [*map(label, lists), *_ends(links)], False)
 
 
 def _weight(value: Any) -> float:
@@ -97,7 +97,7 @@ def _ends(links: Links) -> list[str]:
     return [name for pair in links for name in pair]
 
 
-def _from_pairs(pairs: Iterable[Any]) -> Graph:
+def _from_pairs(pairs: Iterable[Any]) -> NeighbourGraph:
     """Pairs are mutual, unless most links are listed in both directions: then the rest are one-way."""
     links: Links = {}
     alone = []
@@ -115,10 +115,10 @@ def _from_pairs(pairs: Iterable[Any]) -> Graph:
     between = [(start, end) for start, end in links if start != end]
     if 2 * sum((end, start) in links for start, end in between) <= len(between):
         links = {(end, start): weight for (start, end), weight in links.items()} | links
-    return Graph(links, alone + _ends(links), False)
+    return NeighbourGraph(links, alone + _ends(links), False)
 
 
-def _from_plain_matrix(frame: pd.DataFrame) -> Graph | None:
+def _from_plain_matrix(frame: pd.DataFrame) -> NeighbourGraph | None:
     """The quick way, for numbers with no gaps that have the same names on both sides."""
     if not 4 < len(frame) == frame.shape[1] or any(dtype.kind not in "biuf" for dtype in set(frame.dtypes)):
         return None
@@ -140,10 +140,10 @@ def _from_plain_matrix(frame: pd.DataFrame) -> Graph | None:
         for i, j, w in zip(starts.tolist(), ends.tolist(), found.tolist(), strict=True)
     }
     note(*frame.attrs.get("notes", ()))
-    return Graph(links, rows, True)
+    return NeighbourGraph(links, rows, True)
 
 
-def _from_table(source: Any, areas: list[str]) -> Graph:
+def _from_table(source: Any, areas: list[str]) -> NeighbourGraph:
     known = {unpadded(area) for area in areas}
 
     def pick(columns: list[str], name: str) -> list[str]:
@@ -173,7 +173,7 @@ def _from_table(source: Any, areas: list[str]) -> Graph:
     return graph
 
 
-def _from_pair_table(table: Table, known: set[str]) -> Graph:
+def _from_pair_table(table: Table, known: set[str]) -> NeighbourGraph:
     """Two columns of names, then perhaps one of weights. A header with a `known` name is itself a pair."""
     frame = table.frame.drop(columns=list(filter(ROW_NUMBERS.fullmatch, table.frame)))
     frame = frame if frame.shape[1] > 1 else table.frame
@@ -189,7 +189,7 @@ def _from_pair_table(table: Table, known: set[str]) -> Graph:
     named = [unpadded(title) in known for title in frame.columns[:2]]
     # pandas heads unnamed columns 0 and 1.
     headless = all(named) if list(frame.columns[:2]) == ["0", "1"] else any(named)
-    first = [(*frame.columns[:2], *rest)] * headless
+    first = [(*frame.columns[:2], *rest)] if headless else []
     graph = _from_pairs([*first, *zip(*ends, *(numbers(table, title) for title in rest), strict=True)])
     if headless:
         note(f"{table.name} has no header: its first line is a pair.")
@@ -198,7 +198,7 @@ def _from_pair_table(table: Table, known: set[str]) -> Graph:
     return graph
 
 
-def _from_matrix(table: Table) -> Graph:
+def _from_matrix(table: Table) -> NeighbourGraph:
     frame, name = table.frame, table.name
     if frame.shape[1] < len(frame):
         raise InputError(
@@ -235,4 +235,4 @@ def _from_matrix(table: Table) -> Graph:
         note(f"{counted(blanks, 'blank cell')} of {name} taken as no link.")
     ends = [across.pairs[label(title)] for title in frame.columns]
     links = {(rows[i], ends[j]): weights[i, j] for i, j in np.argwhere(np.nan_to_num(weights))}
-    return Graph(links, rows, True)
+    return NeighbourGraph(links, rows, True)

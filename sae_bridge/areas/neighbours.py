@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from sae_bridge.areas.boundaries import match_map
-from sae_bridge.areas.graphs import Graph, read_graph
+from sae_bridge.areas.graphs import NeighbourGraph, read_graph
 from sae_bridge.areas.map_files import is_map
 from sae_bridge.areas.matrices import HOW_TO_NAME, by_name
 from sae_bridge.areas.names import Corrections, match_names
@@ -71,7 +71,9 @@ def neighbour_matrix(
     return matrix
 
 
-def _from_map(source: Any, areas: list[str], key: str | None, corrections: Corrections | None) -> Graph:
+def _from_map(
+    source: Any, areas: list[str], key: str | None, corrections: Corrections | None
+) -> NeighbourGraph:
     """Polygons are neighbours if they share a point, or nearly."""
     import shapely
 
@@ -97,4 +99,4 @@ def _from_map(source: Any, areas: list[str], key: str | None, corrections: Corre
             "Polygons with no row in the data are left out of the neighbours. Add them as unsampled areas to "
             "keep the links that run through them."
         )
-    return Graph({(names[a], names[b]): 1.0 for a, b in touching.T if a != b}, names, True)
+    return NeighbourGraph({(names[a], names[b]): 1.0 for a, b in touching.T if a != b}, names, True)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from sae_bridge.mixed.cholesky import Factor
+from sae_bridge.mixed.cholesky.pattern import Factor
 from sae_bridge.mixed.reml import MixedModel
 from sae_bridge.numeric.variance_search import Parameters
 

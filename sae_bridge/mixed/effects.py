@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import laplacian
 from scipy.special import log_ndtr
 
-from sae_bridge.mixed.cholesky import Pattern
+from sae_bridge.mixed.cholesky.pattern import Pattern
 from sae_bridge.numeric.arrays import Floats, Ints
 
 # A parameter's prior, as the parameter's value at each standard normal score: its quantile at Φ(score).

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, laplacian
 
-from sae_bridge.mixed.cholesky import Pattern
+from sae_bridge.mixed.cholesky.pattern import Pattern
 from sae_bridge.numeric.arrays import Floats
 
 # Makes the precision definite. Under the constraints it changes nothing else before the seventh digit.

@@ -15,7 +15,7 @@ _LONGEST_STEP = 1.5
 _MOST_STEPS = 100
 
 
-class Likelihood(Protocol):
+class RowLikelihood(Protocol):
     def loglik(self, predictor: Floats) -> Floats: ...
 
     def derivatives(self, predictor: Floats) -> tuple[Floats, Floats, Floats]:
@@ -99,7 +99,7 @@ class Approximation(Generic[S]):
 
 
 def laplace(
-    likelihood: Likelihood,
+    likelihood: RowLikelihood,
     gaussian_at: Callable[[Floats], S],
     start: Floats,
     offset: Floats | float,

@@ -14,7 +14,7 @@ from scipy.linalg import hadamard
 from scipy.special import softmax
 
 from sae_bridge.mixed.effects import Effect, Prior
-from sae_bridge.mixed.laplace import Likelihood
+from sae_bridge.mixed.laplace import RowLikelihood
 from sae_bridge.mixed.posterior_mode import Fit, posterior_mode
 from sae_bridge.mixed.sparse_model import SparseModel
 from sae_bridge.numeric.arrays import Floats, Ints
@@ -39,7 +39,7 @@ _TOLERANCE, _DRAWS_TOLERANCE, _TRACE_TOLERANCE = 0.05, 0.2, 0.4
 
 
 def fit(
-    likelihood: Likelihood,
+    likelihood: RowLikelihood,
     *alternatives: Sequence[Effect],
     start: Floats,
     offset: Floats | float = 0.0,

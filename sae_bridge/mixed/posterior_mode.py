@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from sae_bridge.errors import ConvergenceError
-from sae_bridge.mixed.laplace import Approximation, Likelihood, laplace
+from sae_bridge.mixed.laplace import Approximation, RowLikelihood, laplace
 from sae_bridge.mixed.sparse_model import SparseGaussian, SparseModel
 from sae_bridge.numeric.arrays import Floats, Ints
 
@@ -23,7 +23,7 @@ class Fit:
     def __init__(
         self,
         model: SparseModel,
-        likelihood: Likelihood,
+        likelihood: RowLikelihood,
         theta: Floats,
         start: Floats,
         tolerance: float = 0.05,
@@ -72,7 +72,7 @@ class Fit:
 
 
 def posterior_mode(
-    model: SparseModel, likelihood: Likelihood, scores: Floats, start: Floats, tick: Callable[[], object]
+    model: SparseModel, likelihood: RowLikelihood, scores: Floats, start: Floats, tick: Callable[[], object]
 ) -> tuple[Fit, Floats, Floats]:
     """The fit at the mode, θ's scores there, and their posterior precision. `tick` follows each fit.
 

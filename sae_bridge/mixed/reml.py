@@ -15,9 +15,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from sae_bridge.errors import ConvergenceError
-from sae_bridge.mixed.cholesky import Factor, Pattern
+from sae_bridge.mixed.cholesky.pattern import Factor, Pattern
 from sae_bridge.mixed.effects import AR1, SAR, Effect, Product
-from sae_bridge.mixed.moments import sar_moments
 from sae_bridge.numeric.variance_search import Parameters, Search
 
 _NUMBERS_AT_ONCE = 100_000
@@ -214,3 +213,24 @@ class MixedModel:
                 ratio[:, time] = 1 + uncertainty * precision[time]
         data *= np.sqrt(precision / ratio)[:, None]
         return data, np.log(ratio).sum(axis=(1, 2))
+
+
+def sar_moments(
+    weights: sparse.csr_array, x: np.ndarray, y: np.ndarray, precision: np.ndarray
+) -> tuple[float, float]:
+    """Moment estimates of σ², which may be negative, and ρ, after Kelejian and Prucha (1999).
+
+    An unobserved group has a `precision` of 0.
+    With A = I − ρW, the innovations Au have no correlation with their neighbours'. So (Ar)ᵀW(Ar) for the
+    residuals r must equal tr(AᵀWAΨ), which is a quadratic in ρ. Then |Ar|² gives σ².
+    """
+    observed, root = precision > 0, (precision / (1 + precision)) ** 0.5
+    psi = np.divide(1, precision, np.zeros(len(y)), where=observed)
+    residual = (y - x @ np.linalg.lstsq(x * root[:, None], y * root)[0]) * observed
+    lagged = weights @ residual
+    twice, squares = weights @ lagged, weights.power(2).sum(axis=0)
+    a = lagged @ twice - psi @ (weights * (weights @ weights)).sum(axis=0)
+    b = lagged @ lagged + residual @ twice - psi @ (squares + (weights * weights.T).sum(axis=0))
+    c = residual @ lagged
+    rho = np.clip(2 * c / max(b + np.sqrt(max(b**2 - 4 * a * c, 0)), 1e-12), -0.9, 0.9)
+    return (((residual - rho * lagged) ** 2).sum() - psi.sum() - rho**2 * (psi @ squares)) / len(y), rho

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from sae_bridge.mixed.cholesky import Pattern
+from sae_bridge.mixed.cholesky.pattern import Pattern
 from sae_bridge.mixed.effects import AR1, IID, Effect, Leroux, Product
 from sae_bridge.mixed.intrinsic import Intrinsic
 from sae_bridge.numeric.arrays import Floats, Ints

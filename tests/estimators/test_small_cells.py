@@ -47,8 +47,9 @@ def test_a_record_of_no_area_is_covered_among_the_regions_too():
 
 def test_a_record_of_no_region_is_covered_among_the_regions():
     frame = people()
-    frame.loc[0, ["area", "region"]] = "Tiny", None
-    saved = sb.estimate(survey(frame, region="region"), "y").withheld()
+    frame.loc[0, "area"] = "Tiny"
+    areas = pd.DataFrame({"area": [*SIZES, "Tiny"], "region": [*REGIONS.values(), None]})
+    saved = sb.estimate(survey(frame), "y", areas=areas).withheld()
     assert (withheld(saved.regions, "region"), withheld(saved.table)) == (["S"], ["F", "Tiny"])
 
 
@@ -57,7 +58,7 @@ def test_a_record_of_no_group_is_in_nothing_that_is_saved():
     frame.loc[0, "kind"] = None
     one, other = (
         sb.estimate(survey(own, region="region"), "y", by="kind", method=["direct", "composite"]).withheld()
-        for own in (frame, frame.assign(y=frame["y"].mask(frame.index == 0, 999)))
+        for own in (frame, frame.assign(y=frame["y"].mask(frame.index == 0, 61.5)))
     )
     for name, table in one.tables().items():
         pd.testing.assert_frame_equal(table, other.tables()[name])

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from sae_bridge.mixed.cholesky import Pattern, band, multifrontal
+from sae_bridge.mixed.cholesky import band, multifrontal
+from sae_bridge.mixed.cholesky.pattern import Pattern
 
 
 def links(rng, areas, reach):
@@ -44,7 +45,7 @@ def test_everything_equals_dense_algebra(areas, years, reach, dense):
     full = matrices(rng, linked[shuffle][:, shuffle] > 0, dense, 2)
     pattern = Pattern(sparse.csr_array(full[0]), dense, shuffle // years if years > 1 else None)
     values = np.array([pattern.values(sparse.csr_array(matrix)) for matrix in full])
-    assert_allclose(pattern.matrix(values[1]).toarray(), full[1])
+    assert_allclose(values[1], full[1][pattern.rows, pattern.columns])
 
     for chosen in (0, slice(None)):
         factor, inverse = pattern.factor(values[chosen]), np.linalg.inv(full[chosen])

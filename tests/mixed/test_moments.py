@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from sae_bridge.mixed.moments import sar_moments
+from sae_bridge.mixed.reml import sar_moments
 
 
 @pytest.mark.parametrize("rho", [-0.5, 0, 0.7])

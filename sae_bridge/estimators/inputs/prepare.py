@@ -12,16 +12,17 @@ from sae_bridge.areas.keyed import Areas, Keyed
 from sae_bridge.areas.neighbours import neighbour_matrix
 from sae_bridge.errors import InputError, listing
 from sae_bridge.estimators.inputs.areas import areas_of
-from sae_bridge.estimators.inputs.groups import group_codes, tables_by_group
 from sae_bridge.estimators.inputs.population import (
     area_sizes,
     class_codes,
     covariate_columns,
+    group_codes,
     known_means,
     outside_benchmark,
     population_sizes,
     post_stratum_codes,
     sizes_by_class,
+    tables_by_group,
 )
 from sae_bridge.estimators.inputs.stacking import stack
 from sae_bridge.estimators.options import DomainOptions, note_unused
@@ -194,10 +195,8 @@ def _note_reading(surveys: Sequence[Survey]) -> None:
 def note_region(areas: pd.DataFrame) -> None:
     if "region" not in areas:
         note("No regions are given in areas or the newer survey, so the whole sample serves as one region.")
-        return
-    if (unknown := areas["region"].isna()).any():
+    elif (unknown := areas["region"].isna()).any():
         note(
             f"The region of {listing(areas['area'][unknown])} is unknown, so each is taken as a region of "
             "its own. Give their regions in areas."
         )
-        return

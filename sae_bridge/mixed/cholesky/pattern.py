@@ -77,11 +77,6 @@ class Pattern:
         places = self.locate(stored.row[kept], stored.col[kept])
         return np.bincount(places, stored.data[kept], len(self.rows)).astype(float)
 
-    def matrix(self, values: np.ndarray) -> sparse.csr_array:
-        """The whole symmetric matrix."""
-        lower = sparse.csr_array((values, (self.rows, self.columns)), shape=(self.size, self.size))
-        return sparse.csr_array(lower + sparse.tril(lower, -1).T)
-
     def trace(self, one: np.ndarray, other: np.ndarray) -> np.ndarray:
         """tr(AB), from the values of each."""
         return 2 * np.vecdot(one, other) - np.vecdot(one[..., : self.size], other[..., : self.size])

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sae_bridge.mixed.blup import Covariance
-from sae_bridge.mixed.mse.columns import by_columns
 from sae_bridge.mixed.mse.selected import STEP, by_selected_inverses, scales
-from sae_bridge.mixed.mse.terms import Slopes, Terms
+from sae_bridge.mixed.mse.terms import Slopes, Terms, by_columns
 
 # Up to this many rows, solving for each is as quick as selected inverses.
 _FEW_ROWS = 300

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from sae_bridge.mixed.blup import Covariance
-from sae_bridge.mixed.cholesky import Pattern
+from sae_bridge.mixed.cholesky.pattern import Pattern
 from sae_bridge.mixed.mse.terms import Slopes, Terms
 from sae_bridge.mixed.reml import MixedModel
 

@@ -30,13 +30,15 @@ def covered(n: np.ndarray, sums: Sequence[Sum], fewest: int) -> Bools:
     """The small cells, and those withheld with them (complementary suppression).
 
     A whole less its published parts gives the sum of the others, so that sum needs `fewest` records too.
-    A withheld whole needs a withheld part. Each time, the smallest part is taken.
+    It includes the records that are in no part. A withheld whole needs a withheld part. Each time, the
+    smallest part is taken.
     """
-    hidden, count = too_small(n, fewest), 0
+    hidden, count = too_small(n, fewest), -1
     while count < (count := int(hidden.sum())):
         for whole, parts in sums:
             shown = parts[~hidden[parts] & (n[parts] > 0)]
-            if len(shown) and hidden[[whole, *parts]].any() and n[whole] - n[shown].sum() < fewest:
+            rest = n[whole] - n[shown].sum()
+            if len(shown) and rest < fewest and (rest > 0 or hidden[whole]):
                 hidden[shown[n[shown].argmin()]] = True
     return hidden
 

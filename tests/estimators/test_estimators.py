@@ -192,7 +192,7 @@ def test_row_order_and_the_scale_of_weights_change_nothing(country, risk, varian
         surveys = [sb.read_births(f, area="sdist", region="v024", auxiliary="preterm") for f in frames]
         options = {"risk": risk, "variance_method": variance_method, "alpha": "auto", "psi": "auto"}
         return sb.mortality(
-            surveys, "imr", method=DESIGN_BASED, auxiliary_means=country.auxiliary_means, **options
+            surveys, "imr", method=list(DESIGN_BASED), auxiliary_means=country.auxiliary_means, **options
         ).table
 
     frames = country.older, country.newer

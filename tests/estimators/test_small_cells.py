@@ -45,12 +45,11 @@ def test_a_record_of_no_area_is_covered_among_the_regions_too():
     assert (withheld(saved.regions, "region"), withheld(saved.table)) == (["S"], ["F"])
 
 
-def test_a_record_of_no_region_is_covered_among_the_regions():
+def test_a_record_whose_region_is_blank_counts_in_that_of_its_area():
     frame = people()
-    frame.loc[0, "area"] = "Tiny"
-    areas = pd.DataFrame({"area": [*SIZES, "Tiny"], "region": [*REGIONS.values(), None]})
-    saved = sb.estimate(survey(frame), "y", areas=areas).withheld()
-    assert (withheld(saved.regions, "region"), withheld(saved.table)) == (["S"], ["F", "Tiny"])
+    frame.loc[0, "region"] = None
+    result = sb.estimate(survey(frame, region="region"), "y")
+    assert result.regions["n"].sum() == result.overall["n"].item()
 
 
 def test_a_record_of_no_group_is_in_nothing_that_is_saved():

@@ -15,7 +15,7 @@ def repeated():
         country = sb.simulate_country(seed=seed)
         known = {"areas": country.areas, "auxiliary_means": country.auxiliary_means}
         for weights, methods in (
-            ({}, DESIGN_BASED),
+            ({}, list(DESIGN_BASED)),
             ({"alpha": "auto", "psi": "auto"}, ["s2-direct", "s2-composite"]),
         ):
             table = sb.mortality(country.births, "imr", method=methods, **known, **weights).table

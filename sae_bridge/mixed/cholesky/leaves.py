@@ -4,17 +4,14 @@ A = [[D, B], [Bᵀ, C]] with a diagonal D. With G = D⁻¹B, what remains to be 
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-if TYPE_CHECKING:
-    from sae_bridge.mixed.cholesky.pattern import Pattern
-
 
 class Leaves:
-    """The first `count` unknowns of a pattern. `analyse` makes the pattern of what remains."""
+    """The first `count` unknowns of a pattern. `analyse` makes the `Pattern` of what remains."""
 
     batch_scale = 1
 
@@ -23,7 +20,7 @@ class Leaves:
         rows: np.ndarray,
         columns: np.ndarray,
         count: int,
-        analyse: Callable[[sparse.sparray], "Pattern"],
+        analyse: Callable[[sparse.sparray], Any],
     ) -> None:
         edge = np.flatnonzero((columns < count) & (rows > columns))
         # B's entries by row, and C's entries.

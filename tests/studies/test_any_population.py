@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.analyses.studies.models import MODELS
+from sae_bridge.analyses.studies import finite
+from sae_bridge.analyses.studies.estimators import MODELS
 from sae_bridge.analyses.studies.report import story
-from sae_bridge.analyses.studies.sources import finite
 
 Y = np.array([3.0, 7, 8, 14, 20, 1, 5])
 TINY = pd.DataFrame({"area": list("AAAABBB"), "h": [1, 1, 2, 2, 1, 2, 2], "y": Y})

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.analyses.studies import checkpoint, plan
-from sae_bridge.analyses.studies.sources import finite
+from sae_bridge.analyses.studies import checkpoint, finite, plan
 
 KEPT = Path(__file__).parent / "half_finished"
 OPTIONS = {"indicator": "imr", "n": 120, "draws": 130, "methods": ["direct", "s2-composite-ratio"], "jobs": 1}

@@ -18,7 +18,7 @@ def in_unit(measure: Measure, value: float) -> str:
 
 
 def titled(what: str, measure: Measure) -> str:
-    return f"{what}: {named(measure)}" + f", {measure.unit}" * bool(measure.unit)
+    return f"{what}: {named(measure)}" + (f", {measure.unit}" if measure.unit else "")
 
 
 def named(measure: Measure) -> str:

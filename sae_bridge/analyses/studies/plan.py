@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.studies.estimators import BASELINE, Estimator, check_scale, read_answer
-from sae_bridge.analyses.studies.sources.source import Population, Sizes, Source
+from sae_bridge.analyses.studies.source import Sizes, Source, StudyPopulation
 from sae_bridge.analyses.studies.tally import Tally
 from sae_bridge.errors import ConvergenceError, InputError
 from sae_bridge.estimators.estimates import apply_method
@@ -28,7 +28,7 @@ _REFUSALS = (InputError, ConvergenceError, np.linalg.LinAlgError)
 
 
 @dataclass
-class Outcome:
+class DrawnEstimates:
     """Some draws at one sample size.
 
     `values` is [estimate, lower or upper; draw; estimator; area]. `sampled` is [newer or pooled; draw; area].
@@ -54,9 +54,9 @@ class Plan:
         return [place for place, estimator in enumerate(self.estimators) if estimator.own]
 
     @collecting()  # A draw's notes are dropped, here and in a worker.
-    def outcome(self, draws: range, n: Sizes) -> Outcome:
+    def outcome(self, draws: range, n: Sizes) -> DrawnEstimates:
         areas = len(self.source.areas)
-        outcome = Outcome(
+        outcome = DrawnEstimates(
             np.full((3, len(draws), len(self.estimators), areas), np.nan), np.zeros((2, len(draws), areas))
         )
         vectorised = self.source.vectorised
@@ -74,7 +74,7 @@ class Plan:
                 self._alone(outcome, row, surveys)
         return outcome
 
-    def _alone(self, outcome: Outcome, row: int, surveys: Sequence[Survey]) -> None:
+    def _alone(self, outcome: DrawnEstimates, row: int, surveys: Sequence[Survey]) -> None:
         try:
             occasions = self.source.alone(surveys)
         except InputError as error:
@@ -82,7 +82,7 @@ class Plan:
         else:
             self._built_in(outcome, slice(row, row + 1), occasions)
 
-    def _built_in(self, outcome: Outcome, rows: slice, occasions: Occasions) -> None:
+    def _built_in(self, outcome: DrawnEstimates, rows: slice, occasions: Occasions) -> None:
         source = self.source
         moments = Moments(occasions, limits_only=True)
         pooled = occasions.pooled if occasions.two else occasions.newer
@@ -99,7 +99,9 @@ class Plan:
                 outcome.values[:, rows, place] = found.estimate, found.lower, found.upper
                 outcome.values[:, rows, place] *= source.factor
 
-    def _functions(self, outcome: Outcome, row: int, surveys: tuple[Survey, ...], *, first: bool) -> None:
+    def _functions(
+        self, outcome: DrawnEstimates, row: int, surveys: tuple[Survey, ...], *, first: bool
+    ) -> None:
         areas, measure = pd.Index(self.source.areas["area"]), self.source.measure
         for place, estimator in enumerate(self.estimators):
             if estimator.function:
@@ -110,7 +112,7 @@ class Plan:
                 except MemoryError:
                     raise
                 except Exception as error:
-                    kind = f"{type(error).__name__}: " * estimator.own
+                    kind = f"{type(error).__name__}: " if estimator.own else ""
                     outcome.errors[row, place] = f"{kind}{error}"
                 else:
                     outcome.values[:, row, place] = read_answer(answer, estimator.name, areas)
@@ -127,7 +129,7 @@ class Plan:
         return surveys, {k: v for k, v in self.source.keywords().items() if k in takes} | {"method": methods}
 
     def labelled(self, values: Floats, draws: Sequence[int], title: str = "draw") -> pd.DataFrame:
-        """`Outcome.values` with a row for each draw, method and area."""
+        """`DrawnEstimates.values` with a row for each draw, method and area."""
         levels = [np.add(draws, 1), [e.name for e in self.estimators], self.source.areas["area"]]
         labels = pd.MultiIndex.from_product(levels, names=[title, "method", "area"])
         return pd.DataFrame(values.reshape(3, -1).T, labels, ["estimate", "lower", "upper"]).reset_index()
@@ -137,7 +139,7 @@ class Plan:
 class StudyPlan(Plan):
     """The first `shown` estimators were asked for. The baseline of efficiency follows, if it was not."""
 
-    source: Population
+    source: StudyPopulation
     shown: int
     sizes: tuple[Sizes, ...]
     draws: int

@@ -10,7 +10,7 @@ from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates import options as rates
 from sae_bridge.analyses.mortality.rates.api import mortality
 from sae_bridge.analyses.studies.display import named
-from sae_bridge.analyses.studies.models import BY_CLASS, FOR_MEANS, MODELS, NESTED_ERROR
+from sae_bridge.analyses.studies.estimators import BY_CLASS, FOR_MEANS, MODELS, NESTED_ERROR
 from sae_bridge.errors import InputError, listing
 from sae_bridge.estimators.methods import METHODS
 from sae_bridge.estimators.options import DomainOptions, one_or_two
@@ -98,8 +98,9 @@ def resolve(
         )
     if not settings.get("post_strata") and (unfit := [name for name in methods if name in BY_CLASS]):
         raise InputError(f"The method {unfit[0]} needs classes. Name their column in post_strata.")
-    # So that its covariates and its transform are checked before any draw.
-    names += ["fay-herriot"] * any(name in MODELS and name not in FOR_MEANS for name in methods)
+    # Naming a model has its covariates and its transform checked before any draw.
+    if any(name in MODELS and name not in FOR_MEANS for name in methods):
+        names.append("fay-herriot")
     given = {**settings, **quantity.keywords, "method": names, "post_strata": None}
     with collecting() as advice:
         loaded, settled = variables.resolve_options(surveys, given)
@@ -109,7 +110,7 @@ def resolve(
     needed = [name for keyword in _OF_A_CENSUS for name in several(settings.get(keyword) or [])]
     everything = any(name not in quantity.methods for name in methods)
     for place, (survey, own) in enumerate(zip(surveys, loaded, strict=True)):
-        own = with_variables(own, [*own.covariates, *needed * (place == len(surveys) - 1)])
+        own = with_variables(own, [*own.covariates, *(needed if place == len(surveys) - 1 else ())])
         more = survey.variables if everything and len(survey.variables) <= _MOST_COLUMNS else ()
         kept = with_variables(survey, [*own.covariates, *survey.covariates, *more]).covariates
         loaded[place] = replace(own, covariates=kept)

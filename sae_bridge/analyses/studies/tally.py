@@ -19,12 +19,12 @@ _NEVER = np.iinfo(np.int64).max
 
 @dataclass(frozen=True)
 class Tally:
-    """The draws before `done`, or one batch that ends there, in the groups from `first_group` on.
+    """Sums over the draws before `done`. A batch's tally has only its own groups, from `first_group` on.
 
     `sums` is [sum, group, size, estimator, area]. `sampled` is [size, newer | pooled | empty, area].
     `failed` counts draws by [size, estimator], and `first_failed` is the earliest of them. `messages` has
-    its error; as that may quote the data, a checkpoint leaves it out. So it does `kept`, the values of the
-    user's functions in each batch. The estimators that are `behind` have only the draws before `redone`.
+    that draw's error, and `kept` the values of the user's functions; a checkpoint leaves out both. The
+    estimators that are `behind` are being made again after a resume, and have only the draws before `redone`.
     """
 
     done: int
@@ -54,7 +54,7 @@ class Tally:
         sampled: Floats,
         failures: Mapping[tuple[int, int], str],
     ) -> Self:
-        """From a batch at one sample size, in the shapes of `Outcome`."""
+        """From a batch at one sample size, in the shapes of `DrawnEstimates`."""
         group = np.array(draws, np.int64) * min(all_draws, GROUPS) // all_draws
         starts = np.flatnonzero(np.diff(group, prepend=-1))
         sums = np.stack([np.add.reduceat(term, starts, dtype=float) for term in _terms(truth, *values)])
@@ -97,7 +97,7 @@ class Tally:
         first[:, places] = np.minimum(first[:, places], batch.first_failed)
         tally = replace(self, sums=sums, failed=failed, first_failed=first)
         if self.behind:
-            return replace(tally, redone=batch.done, behind=self.behind * (batch.done < self.done))
+            return replace(tally, redone=batch.done, behind=self.behind if batch.done < self.done else ())
         return replace(
             tally,
             done=batch.done,

@@ -7,22 +7,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from sae_bridge.analyses.studies.country.geography import Geography, draw_geography
-from sae_bridge.analyses.studies.country.history import (
+from sae_bridge.analyses.studies.country.geography import Land, draw_geography
+from sae_bridge.analyses.studies.country.keywords import MOST_BIRTHS
+from sae_bridge.analyses.studies.country.population import (
     LAST_SURVEY,
     YEARS_APART,
-    History,
+    Inhabitants,
+    YearlyHazards,
     draw_course,
+    draw_surveys,
     survey_years,
 )
-from sae_bridge.analyses.studies.country.keywords import MOST_BIRTHS
-from sae_bridge.analyses.studies.country.population import Population, draw_surveys
 from sae_bridge.analyses.studies.country.results import Country
 from sae_bridge.errors import InputError
 from sae_bridge.options.table import OPTIONS, public
 from sae_bridge.provenance import Call
-
-__all__ = ["Country", "simulate_country"]
 
 
 @public
@@ -88,9 +87,9 @@ def simulate_country(
         course = lasting * hazard * draw_course(events, years, earlier / hazard, wander, stall)
         course[years >= LAST_SURVEY - YEARS_APART] *= recent
         course[years == crisis] *= crisis_ratio
-        past = History(years, course, history)
+        past = YearlyHazards(years, course, history)
         by_occasion = np.array([past.before_survey(1), past.before_survey(0)])
-    population = Population(
+    population = Inhabitants(
         geography=geography,
         people=np.round(people.lognormal(np.log(200_000), 0.5, districts), -2),
         urban=expit(logit(0.28) - 0.4 * illiteracy + 0.5 * people.normal(size=districts)),
@@ -149,7 +148,7 @@ def _check_together(options: Mapping[str, Any]) -> None:
         )
 
 
-def _district_scores(rng: np.random.Generator, geography: Geography, spatial: float) -> np.ndarray:
+def _district_scores(rng: np.random.Generator, geography: Land, spatial: float) -> np.ndarray:
     """Three independent fields over the districts, each with a mean variance of 1."""
     scores = rng.normal(size=(3, len(geography.region)))
     if spatial == 0:

@@ -24,7 +24,7 @@ _DEGREES_ACROSS = 8.0
 
 
 @dataclass(frozen=True, eq=False)
-class Geography:
+class Land:
     """Districts are the Voronoi cells of the first sites; the cells of the other sites are sea."""
 
     sites: np.ndarray
@@ -70,7 +70,7 @@ class Geography:
         return np.column_stack([east, north])
 
 
-def draw_geography(rng: np.random.Generator, districts: int, regions: int) -> Geography:
+def draw_geography(rng: np.random.Generator, districts: int, regions: int) -> Land:
     """A connected country whose regions are each in one piece, numbered region by region."""
     sites = _scattered_sites(rng, districts)
     mesh = Delaunay(sites)
@@ -81,7 +81,7 @@ def draw_geography(rng: np.random.Generator, districts: int, regions: int) -> Ge
     land = land[np.argsort(region, kind="stable")]
     names = _names(rng, districts + regions)
     wavelengths = np.geomspace(6, 0.3, 16)
-    return Geography(
+    return Land(
         sites=np.vstack([sites[land], np.delete(sites, land, axis=0)]),
         region=np.sort(region),
         links=_links_within(links, land, len(sites)),

@@ -6,9 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sae_bridge.analyses.studies.country.geography import Geography
-from sae_bridge.analyses.studies.country.history import LAST_SURVEY, YEARS_APART, History
+from sae_bridge.analyses.studies.country.geography import Land
 
+LAST_SURVEY, YEARS_APART, LAST_YEAR = 2022, 5, 2030
+# Fieldwork takes the first half of a year, so a survey's five years end a quarter into it, on average.
+_INTERVIEW = 0.25
+_PERSISTENCE = 0.8  # the correlation of a district's wander from one year to the next
 # A Weibull hazard of this shape puts half of infant deaths in the first month.
 _SHAPE = 0.28
 
@@ -30,13 +33,46 @@ _FERTILITY = 0.6  # the share of those chances that give one
 
 
 @dataclass(frozen=True, eq=False)
-class Population:
+class YearlyHazards:
+    """`hazard` is [year, district], as in `Inhabitants`. Each survey records `recall` years of births."""
+
+    years: np.ndarray
+    hazard: np.ndarray
+    recall: int
+
+    def before_survey(self, back: int) -> np.ndarray:
+        """The mean hazard of the five years before the last survey, or the one that is `back` before it."""
+        end = LAST_SURVEY - YEARS_APART * back + _INTERVIEW
+        overlap = np.minimum(self.years + 1, end) - np.maximum(self.years, end - 5)
+        return np.average(self.hazard, axis=0, weights=np.maximum(overlap, 0))
+
+
+def survey_years(surveys: int, recall: int) -> np.ndarray:
+    """From the first birth that any survey records."""
+    return np.arange(LAST_SURVEY - YEARS_APART * (surveys - 1) - recall - 1, LAST_YEAR + 1)
+
+
+def draw_course(
+    rng: np.random.Generator, years: np.ndarray, five_year_ratio: np.ndarray, wander: float, stall: int | None
+) -> np.ndarray:
+    """Hazard ratios [year, district], against the middle of the last survey's five years."""
+    stop = np.inf if stall is None else stall + 0.5
+    ago = min(LAST_SURVEY + _INTERVIEW - 2.5, stop) - np.minimum(years + 0.5, stop)
+    # Drawn backwards, so that more surveys or a longer recall keep the later years' rates.
+    own = rng.normal(size=(len(years), len(five_year_ratio)))
+    for back in range(1, len(years)):
+        own[back] = _PERSISTENCE * own[back - 1] + np.sqrt(1 - _PERSISTENCE**2) * own[back]
+    return five_year_ratio ** (ago[:, None] / YEARS_APART) * np.exp(wander * own[::-1])
+
+
+@dataclass(frozen=True, eq=False)
+class Inhabitants:
     """Arrays by district. `hazard[occasion]` is the children's mean cumulative hazard at 12 months.
 
     `urban_ratio` then moves it between towns and the countryside, and so between districts.
     """
 
-    geography: Geography
+    geography: Land
     people: np.ndarray
     urban: np.ndarray
     preterm: np.ndarray
@@ -45,7 +81,7 @@ class Population:
     preterm_ratio: float
     urban_ratio: float | None
     urban_oversampling: float | None
-    history: History | None
+    history: YearlyHazards | None
 
     def _kinds(self) -> tuple[np.ndarray, np.ndarray]:
         """Every kind of child: its share [district, residence, kind], and its hazard ratio."""
@@ -77,7 +113,7 @@ class Population:
 
 
 @dataclass(frozen=True, eq=False)
-class Clusters:
+class DrawnClusters:
     """A sample of clusters. `residence` is 0 for urban and 1 for rural."""
 
     district: np.ndarray
@@ -87,7 +123,7 @@ class Clusters:
 
 
 def draw_surveys(
-    population: Population,
+    population: Inhabitants,
     streams: Sequence[np.random.Generator],
     births: Sequence[int],
     clusters: Sequence[int],
@@ -107,7 +143,7 @@ def draw_surveys(
     ]
 
 
-def draw_clusters(rng: np.random.Generator, population: Population, count: int) -> Clusters:
+def draw_clusters(rng: np.random.Generator, population: Inhabitants, count: int) -> DrawnClusters:
     """Strata are regions by residence. By default small strata, and so towns, are oversampled."""
     region = population.geography.region
     residents = population.people * np.array([population.urban, 1 - population.urban])
@@ -127,7 +163,7 @@ def draw_clusters(rng: np.random.Generator, population: Population, count: int) 
     # The noise stands for a frame that is out of date, and for non-response.
     weight = np.repeat(totals / taken, taken) * rng.lognormal(0, 0.2, count)
     variance = population.frailty
-    return Clusters(
+    return DrawnClusters(
         district=np.concatenate(district),
         residence=np.repeat([residence for residence, _ in strata], taken),
         weight=weight / weight.mean(),
@@ -136,7 +172,7 @@ def draw_clusters(rng: np.random.Generator, population: Population, count: int) 
 
 
 def draw_survey(
-    rng: np.random.Generator, population: Population, clusters: Clusters, back: int, births: int
+    rng: np.random.Generator, population: Inhabitants, clusters: DrawnClusters, back: int, births: int
 ) -> pd.DataFrame:
     """Birth histories in DHS layout, with about `births` in the last five years. `back` is 0 for the last."""
     history = population.history
@@ -204,7 +240,7 @@ def _january(year: int) -> int:
 
 
 def _lifetimes(
-    history: History, district: np.ndarray, birth: np.ndarray, endurance: np.ndarray
+    history: YearlyHazards, district: np.ndarray, birth: np.ndarray, endurance: np.ndarray
 ) -> np.ndarray:
     """The age in months at which each child's hazard, summed over calendar years, reaches its endurance."""
     lifetime, left, reached = np.full(len(birth), np.inf), endurance.copy(), np.zeros(len(birth))

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.mortality.births.records import Births
-from sae_bridge.analyses.studies.country.population import Population, draw_surveys
+from sae_bridge.analyses.studies.country.population import Inhabitants, draw_surveys
 from sae_bridge.errors import InputError, check_choice, counted
 from sae_bridge.files.writing import drafting
 from sae_bridge.options.option import Number, plain
@@ -44,7 +44,7 @@ class Country(Immutable):
     newer: pd.DataFrame
     areas: pd.DataFrame
     call: Call
-    _population: Population
+    _population: Inhabitants
     _earlier: tuple[pd.DataFrame, ...] = ()
 
     @property

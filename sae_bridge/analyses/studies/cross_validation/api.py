@@ -1,7 +1,7 @@
-"""`cross_validate`."""
+"""`cross_validate`: clusters are dealt into folds, and each method is fitted without one fold at a time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,21 +9,21 @@ import pandas as pd
 
 from sae_bridge.analyses.indicators.keywords import Statistic, Transform, Unknown
 from sae_bridge.analyses.mortality.rates.keywords import Risk
-from sae_bridge.analyses.studies.cross_validation.folds import Folds, deal
 from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
 from sae_bridge.analyses.studies.cross_validation.scores import Scores
 from sae_bridge.analyses.studies.estimators import at_weights, chosen_methods, note_method, recorded
-from sae_bridge.analyses.studies.plan import Outcome, Plan
+from sae_bridge.analyses.studies.plan import DrawnEstimates, Plan
 from sae_bridge.analyses.studies.quantity import Quantity, resolve, surveys_of
-from sae_bridge.analyses.studies.sources.source import OUTSIDE, for_smoothing
+from sae_bridge.analyses.studies.source import OUTSIDE, Sizes, Source, for_smoothing, rows_of, stream
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.inputs.checks import check_sample
 from sae_bridge.estimators.inputs.prepare import prepare
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.notes import note, noted
-from sae_bridge.numeric.arrays import Bools
+from sae_bridge.numeric.arrays import Bools, Floats, Ints, pairs
 from sae_bridge.options.estimators import Slope, VarianceMethod, Weight
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
@@ -72,7 +72,9 @@ def cross_validate(
     """
     arguments = dict(locals())
     quantity, given = surveys_of(survey, arguments)
-    chosen = chosen_methods(methods, quantity, given, with_x=auxiliary_means is not None)
+    chosen = chosen_methods(
+        methods, quantity.methods, quantity.defaults, given, with_x=auxiliary_means is not None
+    )
     if len(chosen) < 2:
         raise InputError("Cross-validation compares methods, so give two or more: methods=['direct', ...].")
     source = _folds(*resolve(quantity, given, chosen, arguments), arguments)
@@ -104,6 +106,30 @@ def cross_validate(
     )
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Folds(Source):
+    """`fold` is each row's, in the order of `everyone`. It is −1 for the rows that are never held out."""
+
+    everyone: StackedSample
+    fold: Ints
+    count: int
+
+    def drawn(self, seed: int, draw: int, n: Sizes) -> tuple[Survey, ...]:
+        found = []
+        for survey, span in zip(self.surveys, self.everyone.spans, strict=True):
+            kept, weight = self.fold[span] != draw, self.everyone.weight[span]
+            # The weights keep their sum, for a function that estimates totals.
+            found.append(rows_of(survey, np.flatnonzero(kept), weight.sum() / weight[kept].sum()))
+        return tuple(found)
+
+    def held_out(self) -> tuple[Floats, Floats]:
+        """The newer survey's direct estimate, and the number of its records, by [fold, area]."""
+        rows = np.arange(self.everyone.older, len(self.fold))
+        sample = self.everyone.take(rows, self.fold[rows], self.count)
+        direct = Occasions(sample, self.geography, self.measure, self.options).newer.area.direct
+        return direct.value * self.factor, direct.n
+
+
 def _folds(
     quantity: Quantity,
     surveys: Sequence[Survey],
@@ -121,7 +147,7 @@ def _folds(
         geography = replace(geography, sizes=whole.newer.area.direct.size[0])
         note("Each method's total is its mean times the area's sum of weights in the whole survey.")
     contributes, count = measure.contributions(sample).contributes, arguments["folds"]
-    fold = deal(sample, contributes, count, arguments["seed"])
+    fold = _deal(sample, contributes, count, arguments["seed"])
     if (filled := len(np.unique(fold[sample.older :][contributes[sample.older :]]))) < count:
         newer = surveys[-1]
         units = (
@@ -148,7 +174,7 @@ def _folds(
     )
 
 
-def _judged(outcome: Outcome, names: list[str]) -> Bools:
+def _judged(outcome: DrawnEstimates, names: list[str]) -> Bools:
     """A method that fails in a fold is not ranked, and so costs the others none of their folds."""
     judged = np.isfinite(outcome.values[0]).any(axis=2).all(axis=0)
     problems = []
@@ -174,7 +200,7 @@ def _note_coverage(
         for place, n in enumerate(names)
         if judged[place] and (~np.isfinite(estimates[:, place]) & sampled).any()
     ]
-    why = f" With a fold held out, there is at times no estimate by {listing(lacking)}." * bool(lacking)
+    why = f" With a fold held out, there is at times no estimate by {listing(lacking)}." if lacking else ""
     if areas < 2:
         raise InputError(
             f"Only {counted(areas, 'area')} can be judged, and a standard error needs two or more. An area "
@@ -185,8 +211,31 @@ def _note_coverage(
         note(
             f"Every method is judged on the same held-out values. {lost:,} of the {int(sampled.sum()):,} are "
             f"left out, as the held-out records or some method gave no estimate there.{why}"
-            + f" That leaves out all of {listing(whole)}."
-            * bool(len(whole))
+            + (f" That leaves out all of {listing(whole)}." if len(whole) else "")
         )
     if areas < _FEW_AREAS:
         note(f"The standard errors rest on only {counted(areas, 'area')}, so the limits are rough.")
+
+
+def _deal(sample: StackedSample, contributes: Bools, folds: int, seed: int) -> Ints:
+    """Each row's fold. Each area's clusters are shuffled and dealt in turn, and the next area goes on.
+
+    A cluster that spans areas is dealt with the area that has most of its weight. An older survey's cluster
+    leaves with the newer one that it is linked to, or the held-out records would reach the fit through it.
+    """
+    newer = np.arange(len(sample.area)) >= sample.older
+    cluster = np.arange(len(newer)) if sample.cluster is None else sample.cluster
+    if sample.cluster is None and sample.person is not None:
+        cluster = sample.person
+    weight = (sample.weight * contributes)[newer]
+    cell, of_cluster, of_area = pairs(cluster[newer], sample.area[newer])
+    by_weight = np.argsort(np.bincount(cell, weight), kind="stable")
+    area = np.zeros(cluster.max() + 1, np.intp)
+    area[of_cluster[by_weight]] = of_area[by_weight]
+    # Clusters in which no one counts come last, so that they take no turn from the others.
+    idle = np.bincount(cluster[newer], weight, len(area)) == 0
+    dealt = np.unique(cluster[newer])
+    order = dealt[np.lexsort((stream(seed, 0, 0).random_raw(len(dealt)), area[dealt], idle[dealt]))]
+    fold = np.full(len(area), -1)
+    fold[order] = np.arange(len(order)) % folds
+    return fold[cluster]

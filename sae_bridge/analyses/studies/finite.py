@@ -1,18 +1,19 @@
-"""From surveys to a finite population: who belongs to it, and each area's true value."""
+"""One or two surveys, or a census, taken as the population (Zaman §3.1.1)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.mortality.births.records import Births
-from sae_bridge.analyses.studies.models import area_means, check_predictors, known_of
+from sae_bridge.analyses.studies.estimators import area_means, check_predictors, known_of
 from sae_bridge.analyses.studies.quantity import Quantity
-from sae_bridge.analyses.studies.sources.finite import FinitePopulation
-from sae_bridge.analyses.studies.sources.selection import Frame, SizedFrame
-from sae_bridge.analyses.studies.sources.source import for_smoothing, rows_of, without
+from sae_bridge.analyses.studies.selection import Frame, SizedFrame, draw_rows
+from sae_bridge.analyses.studies.source import Sizes, StudyPopulation, for_smoothing, rows_of, stream, without
+from sae_bridge.analyses.studies.summed import Summands, SummedOccasions
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.inputs.checks import check_sample
 from sae_bridge.estimators.inputs.population import require_auxiliary
@@ -21,7 +22,9 @@ from sae_bridge.estimators.inputs.stacking import cluster_keys
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.occasions import Occasion, Occasions
 from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.notes import collecting, note
+from sae_bridge.numeric.arrays import Floats, Ints
 from sae_bridge.options.option import several
 from sae_bridge.survey.records import Survey
 
@@ -32,6 +35,114 @@ _DESIGNS = {
     "clusters": ("cluster", ()),
     "pps": ("cluster", ()),
 }
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FinitePopulation(StudyPopulation):
+    """`everyone` has the rows of `surveys`. A simple random sample needs no `frames`."""
+
+    everyone: StackedSample
+    frames: tuple[Frame, ...]
+
+    @property
+    def vectorised(self) -> bool:
+        # Which units two surveys share depends on the sample, so each such draw is linked anew.
+        return self.everyone.person is None and not self.options.revisited
+
+    def sizes(self, n: Sizes | None) -> Sizes:
+        least = [frame.least for frame in self.frames] or [1] * len(self.surveys)
+        if n is None:
+            n = tuple(max(len(s) // 4, low) for s, low in zip(self.surveys, least, strict=True))
+            floor = ", or a unit of each stratum if that is more" if self.frames else ""
+            note(f"No n was given, so each draw takes a quarter of the population{floor}.")
+        for place, (survey, size) in enumerate(zip(self.surveys, n, strict=True)):
+            if size > len(survey):
+                dated = isinstance(survey, Births)
+                when, longer = (" in the period", ", or a longer period") if dated else ("", "")
+                raise InputError(
+                    f"n={size:,} is larger than the population: only "
+                    f"{counted(len(survey), *nouns(survey)[:2])} of {survey.name} count in "
+                    f"{self.measure.name}{when}, and samples are drawn without "
+                    f"replacement. Give a smaller n{longer}."
+                )
+            if self.frames:
+                note(self._frame_note(self.frames[place], survey, size))
+        return n
+
+    def _frame_note(self, frame: Frame, survey: Survey, n: int) -> str:
+        row, rows, _ = nouns(survey)
+        psus, unit = frame.psus_for(n), ("cluster",) if self.unit == "cluster" else (row, rows)
+        if psus < frame.strata:
+            raise InputError(
+                f"n={n:,} {rows} are about {counted(psus, *unit)} of {survey.name}, which has "
+                f"{counted(frame.strata, 'stratum', 'strata')}. Each stratum needs one: give an n of at "
+                f"least {frame.least:,}, or read the survey with stratum=False."
+            )
+        if psus == len(frame.labels) and frame.expected(n) < n - 1:
+            raise InputError(
+                f"All {counted(psus, *unit)} of {survey.name} give only {frame.expected(n):,.0f} {rows}, not "
+                f"n={n:,}. Give a larger per_cluster, or a smaller n."
+            )
+        average = f": {frame.expected(n):,.0f} {rows} on average" if self.unit == "cluster" else ""
+        return (
+            f"A draw takes {psus:,} of the {counted(len(frame.labels), *unit)} of {survey.name}, at least "
+            f"one of each stratum{average}. Weights are divided by the chance of being drawn."
+        )
+
+    def _selection(self, seed: int, draw: int, n: Sizes) -> list[tuple[Ints, Floats | float]]:
+        """Each survey's rows, and the factor on their weights."""
+        streams = [stream(seed, draw, back) for back in reversed(range(len(n)))]
+        if not self.frames:
+            # Weights need the factor N/n only for totals, which births never give.
+            return [
+                (draw_rows(bits.random_raw(len(s)), size), 1.0 if isinstance(s, Births) else len(s) / size)
+                for bits, s, size in zip(streams, self.surveys, n, strict=True)
+            ]
+        keys = [bits.random_raw(len(f.labels)) for bits, f in zip(streams, self.frames, strict=True)]
+        if self.options.revisited:
+            # With the same key on both occasions, a cluster is drawn on both as often as can be.
+            again = self.frames[1].labels.get_indexer(self.frames[0].labels)
+            keys[0] = np.where(again >= 0, keys[1][again], keys[0])
+        parts = zip(self.frames, keys, streams, n, strict=True)
+        return [frame.draw(own, bits, size) for frame, own, bits, size in parts]
+
+    def drawn(self, seed: int, draw: int, n: Sizes) -> tuple[Survey, ...]:
+        parts = zip(self.surveys, self._selection(seed, draw, n), strict=True)
+        return tuple(rows_of(survey, rows, factor) for survey, (rows, factor) in parts)
+
+    @cached_property
+    def _summands(self) -> Summands | None:
+        simple = self.vectorised and not self.frames
+        return Summands.of(self.everyone, self.measure, self.options) if simple else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_summands"}
+
+    @property
+    def summed(self) -> bool:
+        return self._summands is not None
+
+    def batch(self, seed: int, draws: range, n: Sizes) -> Occasions:
+        selections = [self._selection(seed, draw, n) for draw in draws]
+        starts = (0, self.everyone.older)[: len(n)]
+        parts = [selection[place] for place in range(len(n)) for selection in selections]
+        counts = [len(rows) for rows, _ in parts]
+        rows = np.concatenate([rows + starts[i // len(draws)] for i, (rows, _) in enumerate(parts)])
+        part = np.repeat(np.arange(len(parts)), counts)
+        factors: list[Any] = [factor for _, factor in parts]
+        if self._summands is not None:
+            return SummedOccasions(
+                self._summands, (rows, part, np.array(factors)), self.geography, self.options
+            )
+        # Sums by area and region are quicker over neighbouring rows. Small integers sort in linear time.
+        rank = np.argsort(np.argsort(self.geography.region, kind="stable"))
+        key = part * len(rank) + rank[self.everyone.area[rows]]
+        order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
+        batch = self.everyone.take(rows[order], part % len(draws), len(draws))
+        factor = np.concatenate(factors)[order] if self.frames else np.repeat(factors, counts)
+        return Occasions(
+            replace(batch, weight=batch.weight * factor), self.geography, self.measure, self.options
+        )
 
 
 def finite_population(
@@ -85,7 +196,7 @@ def finite_population(
         if len(rows) < len(survey):
             note(
                 f"The population is the {len(rows):,} of the {counted(len(survey), *nouns(survey)[:2])} of "
-                f"{survey.name} who contribute to {measure.name}{' in the period' * births}."
+                f"{survey.name} who contribute to {measure.name}{' in the period' if births else ''}."
             )
     if not births:
         for_models |= known_of(surveys[-1], areas["area"], predictors, settings["post_strata"])
@@ -163,7 +274,7 @@ def _target(census: Occasions, truth: str) -> Occasion:
 
 
 def _own_means(surveys: Sequence[Survey], options: DomainOptions, truth: str, areas: Any) -> pd.Series | None:
-    """X, from the same records as the truth. None where they have no value of the auxiliary."""
+    """The auxiliary's means, from the same records as the truth. None if it is blank in all."""
     plain = replace(options, methods=("s1-direct",))
     with collecting():
         prepared = prepare(surveys, plain, areas=areas)

@@ -1,1 +1,0 @@
-"""What samples are drawn from, and how."""

@@ -135,7 +135,7 @@ def test_the_files_read_back_as_the_same_births(country, tmp_path):
 
 
 def test_it_cannot_be_changed_and_pickles(country):
-    country.newer.drop(columns="b3", inplace=True)
+    del country.newer["b3"]
     country.map.drop(columns="area", inplace=True)
     copy = pickle.loads(pickle.dumps(country))
     assert "b3" in copy.newer

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
 from sae_bridge.analyses.indicators.keywords import Statistic, Transform, Unknown
 from sae_bridge.analyses.mortality.rates.keywords import Risk
@@ -25,7 +25,7 @@ from sae_bridge.analyses.studies.quantity import resolve, surveys_of
 from sae_bridge.analyses.studies.results import StudyGrid, StudyResult
 from sae_bridge.analyses.studies.running import run
 from sae_bridge.analyses.studies.source import OUTSIDE, Sizes, StudyPopulation, simulated_population
-from sae_bridge.analyses.studies.summaries import Summaries, note_study
+from sae_bridge.analyses.studies.summaries import Summaries, choices, findings, note_failures
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.notes import Topic, collecting, is_about, note, noted, retract
@@ -35,7 +35,6 @@ from sae_bridge.options.table import OPTIONS, public
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey, records_of
 
-_CELL = ["n_older", "n_newer", "alpha", "psi"]
 _DESIGN_OF_UNIT = {"child": ("simple", "stratified"), "cluster": ("clusters", "pps")}
 
 
@@ -89,7 +88,7 @@ def study(
     """
     arguments = dict(locals())
     lists = {name: [arguments[name]] for name in ("n", "alpha", "psi")}
-    return _carry_out(arguments, lists)[0]
+    return _carry_out(arguments, lists)
 
 
 @public
@@ -116,39 +115,25 @@ def study_grid(
     lists = {"n": several(n), "alpha": several(alpha), "psi": several(psi)}
     defaults = {name: row.default for name, row in OPTIONS["study"].items()}
     arguments = defaults | options | {"births": births, "indicator": indicator}
-    first, table = _carry_out(
+    first = _carry_out(
         arguments | {name: values[0] for name, values in lists.items() if values}, lists | targets
     )
-
-    ranked = table.assign(size=table["n_older"] + table["n_newer"]).sort_values(
-        ["size", "rmse"], kind="stable"
-    )
-    meets = pd.Series(target_rmse is not None or target_cv is not None, ranked.index)
-    for column, target in (("rmse", target_rmse), ("cv_mean", target_cv)):
-        if target is not None:
-            meets &= ranked[column] <= target
-    needed = ranked[meets].drop_duplicates("method")
-    if any(targets.values()) and len(
-        short := table["method"][~table["method"].isin(needed["method"])].unique()
-    ):
-        note(f"At no size tried is the target met by {', '.join(short)}.")
+    tables, unmet = choices(first._summaries.grid, target_rmse, target_cv)
     shared = ("surveys", "population", "draws", "seed", "unit", "design", "truth", "exact", "options")
     return StudyGrid(
         **{name: getattr(first, name) for name in shared},
-        table=table,
-        best=table.loc[ranked.drop_duplicates(["n_older", "n_newer", "method"]).index].reset_index(drop=True),
-        needed=table.loc[needed.index].reset_index(drop=True),
+        **tables,
         first=first,
-        n=tuple(dict.fromkeys(zip(*(table[c] for c in _CELL[2 - len(first.n) : 2]), strict=True))),
+        n=first._summaries.plan.sizes,
         target_rmse=target_rmse,
         target_cv=target_cv,
-        notes=tuple(dict.fromkeys([*first.notes, *noted()])),
+        notes=(*first.notes, *unmet),
         call=Call("study_grid", first.call.inputs, {**first.call.options, **lists, **targets}),
     )
 
 
-def _carry_out(arguments: dict[str, Any], lists: dict[str, Any]) -> tuple[StudyResult, pd.DataFrame]:
-    """The study at the first of the listed sizes and weights, and the summary at all of them."""
+def _carry_out(arguments: dict[str, Any], lists: dict[str, Any]) -> StudyResult:
+    """Run all the listed sizes and weights. The result shows the first of them."""
     running = {
         name: value for name, value in arguments.items() if OPTIONS["study"][name].role is Role.RUNNING
     }
@@ -157,15 +142,14 @@ def _carry_out(arguments: dict[str, Any], lists: dict[str, Any]) -> tuple[StudyR
     plan = _plan(arguments | lists)
     call = Call.of("study", arguments | {"methods": recorded(arguments["methods"])})
 
-    summaries = Summaries.of(plan, run(plan, **running))
-    summary, source = summaries.summary(), plan.source
-    places = list(summary[: plan.shown].drop_duplicates("method").index)
-    shown = tuple(plan.estimators[place].for_result() for place in places)
-    with collecting() as findings:
-        note_study(summaries, summary)
-    result = StudyResult(
-        table=summaries.table(places),
-        summary=summary.loc[places].drop(columns=_CELL).reset_index(drop=True),
+    tally, source = run(plan, **running), plan.source
+    with collecting() as failures:
+        note_failures(plan, tally)
+    summaries = Summaries(plan.for_result(), tally, hidden=np.zeros(len(source.areas), bool))
+    shown = summaries.plan.only(summaries.places)
+    return StudyResult(
+        table=summaries.table(),
+        summary=summaries.summary(),
         areas=summaries.areas(),
         n=plan.sizes[0],
         surveys=source.surveys,
@@ -177,12 +161,12 @@ def _carry_out(arguments: dict[str, Any], lists: dict[str, Any]) -> tuple[StudyR
         truth=source.truth_is,
         exact=source.exact,
         options=source.options,
-        notes=(*findings, *noted()),
+        notes=(*failures, *findings(summaries), *noted()),
         call=call,
-        _plan=replace(plan, estimators=shown, shown=len(shown), sizes=plan.sizes[:1]),
-        _kept=summaries.tally.kept,
+        _plan=replace(shown, shown=len(shown.estimators), sizes=plan.sizes[:1]),
+        _summaries=summaries,
+        _checkpointed=running["checkpoint"] is not None,
     )
-    return result, summary
 
 
 def _plan(settings: Mapping[str, Any]) -> StudyPlan:

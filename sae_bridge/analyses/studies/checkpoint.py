@@ -1,4 +1,4 @@
-"""The file from which an interrupted study resumes. It holds sums by area, and no record."""
+"""The file from which an interrupted study resumes. It holds sums by area, and withholds none of them."""
 
 import hashlib
 import json

@@ -81,6 +81,7 @@ def study(
     except KeyboardInterrupt:
         if folder and (folder / FILE_NAME).exists():
             say(f"\nStopped. The same command resumes from {folder}.", error=True)
+            say(f"Don't share its {FILE_NAME}, which withholds no small area.", error=True)
         raise
     output.deliver(result)
     if output.out and not checkpoint:

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from sae_bridge.analyses.mortality.rates import options as rates
 from sae_bridge.estimators.measure import Measure
+from sae_bridge.estimators.options import DomainOptions
 
 
 def decimals(values: pd.Series) -> int:
@@ -58,3 +60,18 @@ def spread_of_cv(rows: pd.DataFrame) -> pd.DataFrame:
     parts = ("min", "q1", "median", "mean", "q3", "max")
     spread = {part: cells(rows, f"cv_{part}", 100, 1, "%") for part in parts}
     return pd.DataFrame({"method": rows["method"].to_numpy(), **spread})
+
+
+def with_risk(options: DomainOptions) -> str:
+    """The quantity within a sentence, with the way that mortality is measured."""
+    risk = f" ({rates.RISK_NAMES[options.risk]})" if isinstance(options, rates.MortalityOptions) else ""
+    return named(options.measures[0]) + risk
+
+
+def described(options: DomainOptions) -> str:
+    """The line of a printed result that says how estimates were made."""
+    intervals = f"Intervals: {options.level * 100:g}%"
+    if isinstance(options, rates.MortalityOptions):
+        return f"Period: {options.period_in_words()}. Risk: {rates.RISK_NAMES[options.risk]}. {intervals}"
+    where = getattr(options, "where", None)
+    return f"Where: {where}. {intervals}" if where else intervals

@@ -90,7 +90,7 @@ def chosen_methods(
     *,
     with_x: bool = True,
 ) -> dict[str, Function | None]:
-    """Each method's name, with its function if it has one. `with_x` says that the auxiliary's means are known."""
+    """Each method's name, with its function if it has one. `with_x`: the auxiliary's means are known."""
     if methods is None:
         return {name: known[name] for name in _allowed(defaults, surveys, with_x)}
     single = isinstance(methods, str | Mapping) or not isinstance(methods, Iterable)

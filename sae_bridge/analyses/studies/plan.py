@@ -122,6 +122,9 @@ class Plan:
     def only(self, places: Sequence[int]) -> Self:
         return replace(self, estimators=tuple(self.estimators[place] for place in places))
 
+    def for_result(self) -> Self:
+        return replace(self, estimators=tuple(estimator.for_result() for estimator in self.estimators))
+
     def sample(self, draw: int, n: Sizes) -> tuple[tuple[Survey, ...], dict[str, Any]]:
         methods = [estimator.name for estimator in self.estimators if not estimator.function] or [BASELINE]
         surveys = self.source.in_context(self.source.drawn(self.seed, draw, n))

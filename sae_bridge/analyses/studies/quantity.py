@@ -9,7 +9,6 @@ from sae_bridge.analyses.indicators.api import estimate
 from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.analyses.mortality.rates import options as rates
 from sae_bridge.analyses.mortality.rates.api import mortality
-from sae_bridge.analyses.studies.display import named
 from sae_bridge.analyses.studies.estimators import BY_CLASS, FOR_MEANS, MODELS, NESTED_ERROR
 from sae_bridge.errors import InputError, listing
 from sae_bridge.estimators.methods import METHODS
@@ -115,18 +114,3 @@ def resolve(
         kept = with_variables(survey, [*own.covariates, *survey.covariates, *more]).covariates
         loaded[place] = replace(own, covariates=kept)
     return quantity, loaded, settled
-
-
-def with_risk(options: DomainOptions) -> str:
-    """The quantity within a sentence, with the way that mortality is measured."""
-    risk = f" ({rates.RISK_NAMES[options.risk]})" if isinstance(options, rates.MortalityOptions) else ""
-    return named(options.measures[0]) + risk
-
-
-def described(options: DomainOptions) -> str:
-    """The line of a printed result that says how estimates were made."""
-    intervals = f"Intervals: {options.level * 100:g}%"
-    if isinstance(options, rates.MortalityOptions):
-        return f"Period: {options.period_in_words()}. Risk: {rates.RISK_NAMES[options.risk]}. {intervals}"
-    where = getattr(options, "where", None)
-    return f"Where: {where}. {intervals}" if where else intervals

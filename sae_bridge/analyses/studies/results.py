@@ -1,7 +1,7 @@
 """The results of `study` and `study_grid`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -10,18 +10,21 @@ import pandas as pd
 
 from sae_bridge.analyses.studies import display
 from sae_bridge.analyses.studies.plan import Plan, StudyPlan
-from sae_bridge.analyses.studies.quantity import described
+from sae_bridge.analyses.studies.summaries import Summaries, choices, findings
 from sae_bridge.errors import InputError, check_choice, counted
 from sae_bridge.estimators.measure import Measure, nouns
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.results import numbered
-from sae_bridge.numeric.arrays import Floats
 from sae_bridge.options.option import several
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result, WithSummaryTable, with_codes
 from sae_bridge.survey.records import Survey, records_of
 from sae_bridge.withholding import blanked, hidden_areas, too_small
 
+_CHECKPOINT = (
+    "This study's checkpoint, study-checkpoint.npz, withholds nothing. If it is in a folder that you share, "
+    "delete it first."
+)
 _ZAMANS_CHOICE = "s2-composite-regression"
 _TRUTHS = {
     "newer": "each area's value in the newest population",
@@ -97,7 +100,7 @@ class Repeated(Result):
             f"Samples: {counted(self.draws, 'draw')} of {about}{samples} {self._records}, "
             f"{_DESIGNS[self.design]}. Seed: {self.seed}",
             f"Truth: {_TRUTHS[self.truth]}{noisy}",
-            described(self.options),
+            display.described(self.options),
         )
 
 
@@ -125,7 +128,8 @@ class StudyResult(Repeated, WithSummaryTable):
     areas: pd.DataFrame
     n: tuple[int, ...]
     _plan: StudyPlan
-    _kept: tuple[tuple[range, Floats], ...]
+    _summaries: Summaries
+    _checkpointed: bool
 
     def _numbered(self) -> list[str]:
         return numbered_in(self.surveys, self._plan, self.call)
@@ -139,7 +143,7 @@ class StudyResult(Repeated, WithSummaryTable):
 
         The columns are `draw`, `method`, `area`, `estimate`, `lower` and `upper`.
         """
-        found = self._plan.estimates(None if draw is None else self._index(draw), self._kept)
+        found = self._plan.estimates(None if draw is None else self._index(draw), self._summaries.tally.kept)
         return with_codes(found, self._numbered())
 
     def _index(self, draw: int) -> int:
@@ -175,17 +179,21 @@ class StudyResult(Repeated, WithSummaryTable):
         areas, region = self.areas, self._plan.source.geography.region
         hidden = np.zeros(len(areas), bool)
         for survey in self.surveys:
-            n = (
-                records_of(survey)["area"]
-                .value_counts()
-                .reindex(areas["area"].astype(str), fill_value=0)
-                .to_numpy()
-            )
+            counts = records_of(survey)["area"].value_counts()
+            n = counts.reindex(areas["area"].astype(str), fill_value=0).to_numpy()
             hidden |= hidden_areas(n, fewest, region)[0] | too_small(np.bincount(region, n), fewest)[region]
         if not hidden.any():
             return {}
         table = blanked(self.table, np.resize(hidden, len(self.table)), ["estimated", "missing", "failed"])
-        return {"table": table, "areas": blanked(areas, hidden, areas.columns.drop("truth"))}
+        summaries, outdated = replace(self._summaries, hidden=hidden), findings(self._summaries)
+        notes = [*findings(summaries), *(text for text in self.notes if text not in outdated)]
+        return {
+            "table": table,
+            "areas": blanked(areas.assign(summarised=summaries.common), hidden, areas.columns.drop("truth")),
+            "summary": summaries.summary(),
+            "notes": [*notes, _CHECKPOINT] if self._checkpointed else notes,
+            "_summaries": summaries,
+        }
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"estimates": self.table, "summary": self.summary, "areas": self.areas, **self.zaman_tables()}
@@ -222,6 +230,12 @@ class StudyGrid(Repeated):
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {"estimates": self.table, "best": self.best, "needed": self.needed}
         return {name: table for name, table in tables.items() if len(table)}
+
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        if (first := self.first.withheld(fewest)) is self.first:
+            return {}
+        tables, unmet = choices(first._summaries.grid, self.target_rmse, self.target_cv)
+        return {**tables, "first": first, "notes": [*first.notes, *unmet]}
 
     def _as_given(self, methods: pd.Series) -> pd.Series:
         return methods.map(list(self.table["method"]).index)

@@ -1,6 +1,8 @@
 """From a tally to the figures by area and by method, their Monte Carlo errors, and the notes on them."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +13,10 @@ from sae_bridge.analyses.studies.estimators import BASELINE
 from sae_bridge.analyses.studies.plan import StudyPlan
 from sae_bridge.analyses.studies.tally import Tally
 from sae_bridge.errors import counted, listing
-from sae_bridge.notes import note
+from sae_bridge.notes import collecting, note
 from sae_bridge.numeric.arrays import Bools, Floats, divide
 
+_CELL = ["n_older", "n_newer", "alpha", "psi"]
 _WITH_ERRORS = ("bias", "rmse", "cv_mean", "efficiency", "coverage", "width")
 _QUANTILES = {"cv_min": 0, "cv_q1": 0.25, "cv_median": 0.5, "cv_q3": 0.75, "cv_max": 1}
 # A method is named when bias makes up this much of its MSE, beyond what few draws would show by chance.
@@ -60,21 +63,33 @@ def _mean(values: Floats, areas: Bools) -> Floats:
     return _ratio(values[..., areas].sum(axis=-1), np.array(float(areas.sum())))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Summaries:
-    """`common` marks the areas of every summary, and `with_cv` those of them in its CVs."""
+    """The figures of a study. Those by method leave out the `hidden` areas."""
 
     plan: StudyPlan
     tally: Tally
-    by_area: dict[str, Floats]
-    common: Bools
-    with_cv: Bools
+    hidden: Bools
 
-    @classmethod
-    def of(cls, plan: StudyPlan, tally: Tally) -> "Summaries":
-        by_area = _by_area(tally.sums.sum(axis=1), plan.source.truth)
-        common = _everywhere(by_area["mse"], np.isfinite(plan.source.truth))
-        return cls(plan, tally, by_area, common, _everywhere(by_area["cv"][:, : plan.shown], common))
+    @cached_property
+    def by_area(self) -> dict[str, Floats]:
+        return _by_area(self.tally.sums.sum(axis=1), self.plan.source.truth)
+
+    @cached_property
+    def common(self) -> Bools:
+        """The areas that every summary covers."""
+        return _everywhere(self.by_area["mse"], np.isfinite(self.plan.source.truth) & ~self.hidden)
+
+    @cached_property
+    def with_cv(self) -> Bools:
+        """Those of them that the summaries of CV cover."""
+        return _everywhere(self.by_area["cv"][:, : self.plan.shown], self.common)
+
+    @property
+    def places(self) -> list[int]:
+        """Each method's first estimator, which has the first α and ψ."""
+        names = [estimator.name for estimator in self.plan.estimators[: self.plan.shown]]
+        return [names.index(name) for name in dict.fromkeys(names)]
 
     def _by_method(self, by_area: dict[str, Floats]) -> dict[str, Floats]:
         mse = _mean(by_area["mse"], self.common)
@@ -108,7 +123,8 @@ class Summaries:
                 f"{name}_mcse": scale * np.std([r[name] for r in replicates], axis=0) for name in _WITH_ERRORS
             }
 
-    def summary(self) -> pd.DataFrame:
+    @cached_property
+    def grid(self) -> pd.DataFrame:
         """A row for each size and estimator."""
         plan, failed = self.plan, self.tally.failed
         cv = (
@@ -128,15 +144,20 @@ class Summaries:
         cells = [(n, estimator) for n in plan.sizes for estimator in plan.estimators[: plan.shown]]
         labels = pd.DataFrame(
             [((0, *n)[-2], n[-1], _weight(e.alpha), _weight(e.psi), e.name) for n, e in cells],
-            columns=["n_older", "n_newer", "alpha", "psi", "method"],
+            columns=[*_CELL, "method"],
         )
         return labels.assign(**{name: v[:, : plan.shown].ravel() for name, v in (columns | counts).items()})
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each method, at the first size and weights."""
+        return self.grid.loc[self.places].drop(columns=_CELL).reset_index(drop=True)
 
     def _missing(self) -> Floats:
         return self.plan.draws - self.by_area["estimated"] - self.tally.failed[..., None]
 
-    def table(self, places: list[int]) -> pd.DataFrame:
-        """A row for each of these estimators and each area, at the first size."""
+    def table(self) -> pd.DataFrame:
+        """A row for each method and area, at the first size and weights."""
+        places = self.places
         areas, z = self.plan.source.areas, ndtri((1 + self.plan.source.options.level) / 2)
         found = dict(self.by_area)
         measure = self.plan.source.measure
@@ -177,17 +198,18 @@ def _weight(weight: float | str | None) -> float | str:
     return np.nan if weight is None else weight
 
 
-def note_study(summaries: Summaries, summary: pd.DataFrame) -> None:
-    _failures(summaries)
-    _gaps(summaries, summary)
-    largest = summary[summary["n_newer"] == summary["n_newer"].max()]
+def findings(summaries: Summaries) -> list[str]:
+    """The notes on what the summaries cover, and on where they could mislead."""
+    grid = summaries.grid
+    largest = grid[grid["n_newer"] == grid["n_newer"].max()]
     largest = largest[largest["n_older"] == largest["n_older"].max()]
-    best = largest.sort_values("rmse", kind="stable").drop_duplicates("method")
-    _bias(best, summaries.plan)
+    with collecting() as found:
+        _note_gaps(summaries, grid)
+        _note_bias(largest.sort_values("rmse", kind="stable").drop_duplicates("method"), summaries.plan)
+    return found
 
 
-def _failures(summaries: Summaries) -> None:
-    plan, tally = summaries.plan, summaries.tally
+def note_failures(plan: StudyPlan, tally: Tally) -> None:
     told = set()
     for size, place in zip(*tally.failed[:, : plan.shown].nonzero(), strict=True):
         name, draw = plan.estimators[place].name, int(tally.first_failed[size, place])
@@ -205,15 +227,20 @@ def _failures(summaries: Summaries) -> None:
         )
 
 
-def _gaps(summaries: Summaries, summary: pd.DataFrame) -> None:
+def _note_gaps(summaries: Summaries, summary: pd.DataFrame) -> None:
     areas, common = summaries.plan.source.areas, summaries.common
     names, unknown = areas["area"], areas["truth"].isna()
+    if summaries.hidden.any():
+        note(
+            f"The summaries in these files leave out the {counted(int(summaries.hidden.sum()), 'area')} "
+            "withheld, whose values they would give away."
+        )
     if unknown.any():
         note(
             f"The population gives no true value for {listing(names[unknown])}, so there is no bias, MSE or "
             "coverage there, and summaries leave that out."
         )
-    if (unreached := ~common & ~unknown).any():
+    if (unreached := ~common & ~unknown & ~summaries.hidden).any():
         note(
             f"Summaries cover the same {counted(int(common.sum()), 'area')} for every method. They leave out "
             f"{listing(names[unreached])}, where some method never gave an estimate."
@@ -237,7 +264,7 @@ def _gaps(summaries: Summaries, summary: pd.DataFrame) -> None:
         )
 
 
-def _bias(summary: pd.DataFrame, plan: StudyPlan) -> None:
+def _note_bias(summary: pd.DataFrame, plan: StudyPlan) -> None:
     """A CV measures spread alone, so say where it misleads."""
     ranked = summary.dropna(subset=["rmse", "cv_mean", "bias_share"])
     biased = ranked[ranked["bias_share"] > _MUCH_BIAS + 1 / plan.draws].sort_values("cv_mean")
@@ -256,3 +283,23 @@ def _bias(summary: pd.DataFrame, plan: StudyPlan) -> None:
             f"{in_unit(measure, closest['rmse'])} for {closest['method']}."
         )
     note(remark if plan.source.exact else f"{remark} Here the survey's own noise counts as bias.")
+
+
+def choices(
+    grid: pd.DataFrame, target_rmse: float | None, target_cv: float | None
+) -> tuple[dict[str, Any], list[str]]:
+    """A grid's `table`, `best` and `needed`, and the note on the methods that never meet its target."""
+    ranked = grid.assign(size=grid["n_older"] + grid["n_newer"]).sort_values(["size", "rmse"], kind="stable")
+    aimed = target_rmse is not None or target_cv is not None
+    meets = pd.Series(aimed, ranked.index)
+    for column, target in (("rmse", target_rmse), ("cv_mean", target_cv)):
+        if target is not None:
+            meets &= ranked[column] <= target
+    rows = {
+        "table": grid,
+        "best": ranked.drop_duplicates(["n_older", "n_newer", "method"]),
+        "needed": ranked[meets].drop_duplicates("method"),
+    }
+    short = grid["method"][~grid["method"].isin(rows["needed"]["method"])].unique()
+    notes = [f"At no size tried is the target met by {', '.join(short)}."] if aimed and len(short) else []
+    return {name: grid.loc[own.index].reset_index(drop=True) for name, own in rows.items()}, notes

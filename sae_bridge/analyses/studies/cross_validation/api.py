@@ -9,8 +9,7 @@ import pandas as pd
 
 from sae_bridge.analyses.indicators.keywords import Statistic, Transform, Unknown
 from sae_bridge.analyses.mortality.rates.keywords import Risk
-from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
-from sae_bridge.analyses.studies.cross_validation.scores import Scores
+from sae_bridge.analyses.studies.cross_validation.results import CrossValidation, FoldScores
 from sae_bridge.analyses.studies.estimators import at_weights, chosen_methods, note_method, recorded
 from sae_bridge.analyses.studies.plan import DrawnEstimates, Plan
 from sae_bridge.analyses.studies.quantity import Quantity, resolve, surveys_of
@@ -82,7 +81,7 @@ def cross_validate(
     outcome, (held_out, n), names = plan.outcome(range(folds), ()), source.held_out(), list(chosen)
 
     judged = _judged(outcome, names)
-    scores = Scores.of(outcome.values[0], held_out, judged)
+    scores = FoldScores.of(outcome.values[0], held_out, judged)
     labels = source.areas["area"]
     _note_coverage(scores, outcome.values[0], n > 0, judged, names, labels)
     by_area = pd.MultiIndex.from_product([names, labels], names=["method", "area"])
@@ -102,7 +101,8 @@ def cross_validate(
         options=source.options,
         notes=noted(),
         call=Call.of("cross_validate", arguments | {"methods": recorded(methods)}),
-        _plan=replace(plan, estimators=tuple(estimator.for_result() for estimator in plan.estimators)),
+        _plan=plan.for_result(),
+        _counts=np.vstack([n, source.older_counts()]),
     )
 
 
@@ -128,6 +128,11 @@ class Folds(Source):
         sample = self.everyone.take(rows, self.fold[rows], self.count)
         direct = Occasions(sample, self.geography, self.measure, self.options).newer.area.direct
         return direct.value * self.factor, direct.n
+
+    def older_counts(self) -> Floats:
+        """The older survey's records in each area. With one survey they are 0."""
+        older, counts = slice(self.everyone.older), self.measure.contributions(self.everyone).contributes
+        return np.bincount(self.everyone.area[older], counts[older], len(self.areas))
 
 
 def _folds(
@@ -192,7 +197,12 @@ def _judged(outcome: DrawnEstimates, names: list[str]) -> Bools:
 
 
 def _note_coverage(
-    scores: Scores, estimates: np.ndarray, sampled: Bools, judged: Bools, names: list[str], labels: pd.Series
+    scores: FoldScores,
+    estimates: np.ndarray,
+    sampled: Bools,
+    judged: Bools,
+    names: list[str],
+    labels: pd.Series,
 ) -> None:
     areas = int(scores.areas.sum())
     lacking = [

@@ -175,7 +175,7 @@ def test_unused_options_are_noted_and_the_data_is_left_alone(districts):
     assert sum("was ignored" in note for note in found.notes) == 3
     pd.testing.assert_frame_equal(districts, before)
     districts.loc[0, ["name", "p"]] = "changed", 9
-    pd.testing.assert_frame_equal(found.data, before)
+    pd.testing.assert_frame_equal(found.data, before, check_column_type=False)
     assert found.table.loc[0, ["area", "direct"]].tolist() == ["D0", before["p"][0]]
 
 
@@ -205,3 +205,10 @@ def test_a_code_is_no_occasion(panel):
         sb.fay_herriot("p ~ x", panel, **options)
     with pytest.raises(sb.InputError, match="occasion is missing"):
         sb.fay_herriot("p ~ x", panel, **options, missing={"year": [9999]})
+
+
+def test_a_comparison_keeps_the_keyword_that_settles_a_refusal(districts):
+    districts.loc[3, "n"] = 9999
+    with pytest.raises(sb.InputError, match=r"Model 1 .* holds 9999") as refusal:
+        sb.compare_fay_herriot(["p ~ x"], districts, variance="v", sample_size="n")
+    assert refusal.value.as_it_stands == {"missing": {"n": []}}

@@ -80,7 +80,7 @@ def test_gutreuters_twelve_aics_with_the_rows_shuffled(shared):
 def test_gutreuters_district_estimates(shared):
     inputs = shared / "data/south_africa_hiv/published_inputs.csv"
     table = sb.fay_herriot("y ~ anc + dep_ratio", inputs, variance="v", area="code", method="ml").table
-    published = pd.read_excel(shared / "reference/south_africa_published.xlsx", header=1)
+    published = pd.read_excel(shared / "reference/south_africa_published.xlsx", header=1, engine="calamine")
     published = published[published["Estimate"] != "Survey"].set_index("Code").loc[table["area"]]
     for ours, theirs in {"estimate": "%", "lower": "LCL", "upper": "UCL"}.items():
         # The paper's limits take z as 1.96.

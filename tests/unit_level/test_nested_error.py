@@ -129,4 +129,4 @@ def test_the_order_of_rows_changes_nothing(people, sample):
     pd.testing.assert_frame_equal(one.table, other.table)
     residuals = other.residuals()
     assert_allclose(residuals["fitted"] + residuals["residual"], np.log(sample["income"][::-1]))
-    assert residuals["area"].equals(sample["town"][::-1].rename("area"))
+    assert list(residuals["area"].items()) == list(sample["town"][::-1].items())

@@ -82,3 +82,10 @@ def test_with_no_fit_left_every_row_is_blank(people, tmp_path):
 def test_a_fit_with_nothing_to_withhold_is_saved_as_it_is(people, sample):
     fit = sb.nested_error("income ~ age * job", sample, area="town", census=people, draws=0)
     assert fit.withheld() is fit
+
+
+def test_without_an_intercept_a_lost_category_does_not_count_as_zero(people, sample):
+    people = people.assign(income=people["income"] + 1e6)
+    people.loc[sample.index[4], "job"] = "judge"
+    found = saved("income ~ job - 1", people.loc[sample.index], sample.index[[4]], census=people)
+    assert found.table["estimate"].between(1e6, 1e6 + 3000).all()

@@ -59,7 +59,8 @@ def compare_fay_herriot(
         try:
             return fay_herriot(formula, data, **keywords)
         except InputError as error:
-            raise type(error)(f"Model {name} ({formula}): {error}") from None
+            error.args = (f"Model {name} ({formula}): {error}",)
+            raise
 
     fits, steps = dict[str, FayHerriotFit](), list[int | None]()
     for suffix, keywords in variants.items():

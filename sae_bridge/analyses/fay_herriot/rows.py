@@ -87,9 +87,12 @@ def _names(table: Table, wanted: str, keyword: str) -> np.ndarray:
         found = values.to_numpy()
         whole = found.dtype.kind == "f" and (np.abs(found) < 2**53).all() and (found == found.round()).all()
         return found.astype(np.int64) if whole else found.copy()
-    if plain and values.dtype == object and pd.api.types.infer_dtype(values, skipna=False) == "string":
-        found = values.to_numpy()
-        # Text that is its own label, as nearly all is, needs no slow pass over each name.
+    if (
+        plain
+        and values.dtype != "category"
+        and pd.api.types.infer_dtype(found := values.to_numpy(), skipna=False) == "string"
+    ):
+        # Plain text with single spaces is already a label, which saves a slow pass over each name.
         joined = f"|{'|'.join(found)}|"
         if joined.isascii() and joined.isprintable() and not re.search(r"\|[| ]| [| ]|\.0", joined):
             return found.copy()

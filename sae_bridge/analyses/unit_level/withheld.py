@@ -85,7 +85,11 @@ def without(work: Workings, exposed: Bools, options: Mapping[str, Any]) -> tuple
         totals = [np.bincount(population.area, population.count * values) for values in (cells, 1)]
         blank = totals[0] > _LARGEST_SHARE * totals[1]
         sample = replace(sample, x=sample.x[:, span.kept])
-        population = replace(population, x=population.x[:, span.kept])
+        x, ones = population.x[:, span.kept], np.linalg.lstsq(sample.x, np.ones(len(sample.x)))[0]
+        # Where categories stand in for the intercept, the lost one's units get the others' mean, and not 0.
+        if not sample.coding.formula.intercept and np.allclose(sample.x @ ones, 1):
+            x += np.outer(1 - x @ ones, sample.x.mean(axis=0))
+        population = replace(population, x=x)
     population = population.without_records(np.bincount(work.sample.group, exposed), work.model.n)
     rest = Workings.of(sample, population, checked_model(sample, options["method"]), options)
     return replace(rest, span=span), blank

@@ -91,7 +91,7 @@ class _Copy:
             if method.posterior:
                 self._blank("regions", regions.any(axis=0) | wholes.any(), name)
             if method.uses_classes:
-                self._by_post_strata(occasions, name, hidden)
+                self._by_post_strata(occasions, name, np.asarray(hidden))
             elif (rows := self._blank("table", hidden, name)).any() and name != "direct":
                 self._predict(others, name, rows)
 

@@ -47,7 +47,7 @@ class Pattern:
         self._inner = np.flatnonzero(self.rows < leading) if self.dense else slice(None)
         self._border = np.flatnonzero(self.rows >= leading)
         rows, columns = self.rows[self._inner], self.columns[self._inner]
-        self.method: Leaves | Band | Multifrontal
+        self.method: Any
         if leaves:
             rest = partial(Pattern, dense=dense, groups=groups, leaves=leaves[1:])
             self.method = Leaves(rows, columns, leaves[0], rest)

@@ -1,16 +1,24 @@
 """The result of a cross-check."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from importlib.metadata import version
+from platform import python_version
+from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
+from sae_bridge import __version__
 from sae_bridge.errors import counted
 from sae_bridge.provenance import Call
 from sae_bridge.rbridge.check import Check
 from sae_bridge.rbridge.session import Answer
 from sae_bridge.result import Overview, Result
+from sae_bridge.withholding import WITHHELD, flagged, too_small
+
+_LABELS = ("area", "region", "group", "term")
+_OF_ONE_PERSON = r" (?:martingale|deviance|predicted survival\w*)$"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,7 +40,7 @@ class CrossCheck(Result):
     `failures` are the errors that stopped R's scripts. `versions` are those of Python, R and the rest.
     """
 
-    # Its report lies with the others' shared code, which imports this folder.
+    # Named and not imported, because report/ imports this module.
     _parts: ClassVar = {"report": "report.cross_check"}
 
     table: pd.DataFrame
@@ -41,6 +49,7 @@ class CrossCheck(Result):
     skipped: tuple[str, ...] = ()
     failures: tuple[str, ...]
     versions: dict[str, str]
+    _checked: Result | None = None
 
     @property
     def agrees(self) -> bool:
@@ -98,6 +107,39 @@ class CrossCheck(Result):
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"estimates": self.table}
 
+    def _withheld(self, fewest: int) -> dict[str, Any]:
+        """Every verdict stays. The values go if they are of one person, or the checked result hides them."""
+        if self._checked is None or self.table.empty:
+            return {}
+        table, saved = self.table, self._checked.withheld(fewest)
+        hidden = _of_few_records(table, fewest) | table["quantity"].str.contains(_OF_ONE_PERSON)
+        if saved is not self._checked:
+            hidden |= ~_shown_by(saved, table)
+        elif not hidden.any():
+            return {}
+        table.loc[hidden, ["python", "r", "difference", "tolerance"]] = np.nan
+        table.loc[hidden, "where"] = str(WITHHELD)
+        # The saved result's call leaves out any input that would give a withheld value back.
+        call = replace(self.call, inputs={"result": saved.call})
+        return {"table": table, "call": call, "_checked": saved}
+
+
+def _of_few_records(table: pd.DataFrame, fewest: int) -> pd.Series:
+    """The rows of each area whose `n`, in the same check, is too small."""
+    area = table["quantity"].str.rpartition(": ")[0] + table["where"].str.partition(" | ")[0]
+    small = table["quantity"].str.contains(r"\bn$") & too_small(table["python"], fewest)
+    return area.isin(area[small])
+
+
+def _shown_by(saved: Result, table: pd.DataFrame) -> pd.Series:
+    """The rows whose value and labels are in the saved tables, and whose labels have no withheld row."""
+    tables = saved.tables().values()
+    cells = {"", *(value for rows in tables for value in rows.to_numpy(object).flat if pd.notna(value))}
+    withheld = {name for rows in tables for name in flagged(rows).filter(_LABELS).to_numpy(object).flat}
+    labels = set(map(str, cells)) - set(map(str, withheld))
+    labelled = table["where"].str.split(" | ", regex=False).map(labels.issuperset)
+    return table["python"].map(cells.__contains__) & labelled
+
 
 def _written(value: float, form: str) -> str:
     return "" if pd.isna(value) else format(value, form)
@@ -123,7 +165,9 @@ def tolerance_used(table: pd.DataFrame) -> pd.Series:
     return (table["difference"].abs() / table["tolerance"]).fillna(1.0 - table["agrees"])
 
 
-def assemble(checks: Sequence[Check], answers: Sequence[Answer], subject: str, call: Call) -> CrossCheck:
+def assemble(
+    checks: Sequence[Check], answers: Sequence[Answer], result: Result, timeout: float | None
+) -> CrossCheck:
     """One result from the answers to several checks, each under its name."""
     tables, notes, unchecked, failures = [], [], [], []
     for check, answer in zip(checks, answers, strict=True):
@@ -136,21 +180,17 @@ def assemble(checks: Sequence[Check], answers: Sequence[Answer], subject: str, c
         notes += [f"{prefix}R warned: {' '.join(text.split())}" for text in answer.said("warning")]
     return CrossCheck(
         table=pd.concat(tables, ignore_index=True),
-        subject=subject,
+        subject=result.overview().title,
         unchecked=tuple(unchecked),
         skipped=tuple(dict.fromkeys(text for answer in answers for text in answer.said("skipped"))),
         failures=tuple(failures),
         versions=_versions(answers[0]),
         notes=(*(f"R stopped: {text}" for text in failures), *notes),
-        call=call,
+        call=Call.of("cross_check", {"result": result}, {"timeout": timeout}),
+        _checked=result,
     )
 
 
 def _versions(answer: Answer) -> dict[str, str]:
-    from importlib.metadata import version
-    from platform import python_version
-
-    from sae_bridge import __version__
-
     r = answer.said("version")[0].removeprefix("R version ")
     return {"sae-bridge": __version__, "Python": python_version(), "rpy2": version("rpy2"), "R": r}

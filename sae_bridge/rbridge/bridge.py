@@ -13,7 +13,6 @@ from sae_bridge.errors import InputError
 from sae_bridge.files.writing import HIDDEN, drafting
 from sae_bridge.options.table import public
 from sae_bridge.parts import part_of
-from sae_bridge.provenance import Call
 from sae_bridge.rbridge.agreement import CrossCheck, assemble
 from sae_bridge.rbridge.check import NO_PACKAGE, Check, estimates_by_area
 from sae_bridge.rbridge.exchange import SCRIPTS, write_check
@@ -49,12 +48,7 @@ def cross_check_each(results: Sequence[Result], *, timeout: float | None = TIMEO
     plans = [checks_of(result) for result in results]
     answers = iter(run_in_r([check for plan in plans for check in plan], timeout))
     return [
-        assemble(
-            plan,
-            [next(answers) for _ in plan],
-            result.overview().title,
-            Call.of("cross_check", {"result": result}, {"timeout": timeout}),
-        )
+        assemble(plan, [next(answers) for _ in plan], result, timeout)
         for result, plan in zip(results, plans, strict=True)
     ]
 

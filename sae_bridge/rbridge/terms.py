@@ -25,7 +25,9 @@ def formula_tables(coding: Coding, data: pd.DataFrame, name: str = "formula") ->
     terms = [(number, index + 1) for number, term in enumerate(formula.terms, start=1) for index in term]
     return _tables(name, steps, data, formula.columns, formula.fitted_rows) | {
         f"{name}_variables": pd.DataFrame(variables, columns=["label", "step", "kind", "reference"]),
-        f"{name}_terms": pd.DataFrame([(0, 0)] * formula.intercept + terms, columns=["term", "variable"]),
+        f"{name}_terms": pd.DataFrame(
+            [(0, 0), *terms] if formula.intercept else terms, columns=["term", "variable"]
+        ),
     }
 
 

@@ -1,47 +1,18 @@
 """A cross-check or a validation, shown."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.report.figures import style
 from sae_bridge.report.story import Picture, Story, Table
-from sae_bridge.result import Result
-from sae_bridge.withholding import WITHHELD, flagged, too_small
 
 _MOST_QUANTITIES = 40
-_NAMES = ("area", "region", "group", "term")
-_OF_ONE_PERSON = r" (?:martingale|deviance|predicted survival\w*)$"
 # Differences are drawn between these multiples of the tolerance.
 _LEAST, _MOST = 1e-9, 1e3
-
-
-def without_withheld(check: CrossCheck, fewest: int, saved: Result | None = None) -> CrossCheck:
-    """Every verdict stays, but no value of one person, or of an area whose `n` is too small.
-
-    Where the checked result was `saved` with cells withheld, only the values that its tables show remain.
-    """
-    table = check.table
-    if fewest < 2 or table.empty:
-        return check
-    labels = table["where"].str.split(" | ", regex=False)
-    part = table["quantity"].str.rpartition(": ")[0] + labels.str[0]
-    small = table["quantity"].str.contains(r"\bn$") & too_small(table["python"], fewest)
-    hidden = part.isin(part[small]) | table["quantity"].str.contains(_OF_ONE_PERSON)
-    if saved is not None:
-        tables = saved.tables().values()
-        cells = {"", *(value for rows in tables for value in rows.to_numpy(object).flat if pd.notna(value))}
-        names = {name for rows in tables for name in flagged(rows).filter(_NAMES).to_numpy(object).flat}
-        shown = set(map(str, cells)) - set(map(str, names))
-        hidden |= ~(table["python"].map(cells.__contains__) & labels.map(shown.issuperset))
-    table.loc[hidden, ["python", "r", "difference", "tolerance"]] = np.nan
-    table.loc[hidden, "where"] = str(WITHHELD)
-    return replace(check, table=table)
 
 
 def plots(check: CrossCheck) -> dict[str, Callable[..., Figure]]:

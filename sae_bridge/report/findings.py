@@ -92,9 +92,9 @@ def _cautions(layer: Layer) -> list[str]:
     table, noun, said = layer.table, layer.noun, []
     if count := int(table["unreliable"].sum()):
         said.append(f"The estimate is unreliable in {counted(count, noun)}: quote it only with its interval.")
-    if count := int(table["unsampled"].sum()):
-        said.append(f"In {counted(count, noun)} with no sample, the estimate is a prediction from others.")
     withheld, blank = WITHHELD.on(table["flag"]), table["estimate"].isna()
+    if count := int((table["unsampled"] & ~withheld).sum()):
+        said.append(f"In {counted(count, noun)} with no sample, the estimate is a prediction from others.")
     if count := int((withheld & ~blank).sum()):
         said.append(
             f"To protect respondents, the estimate in {counted(count, noun)} is a prediction from others."

@@ -15,7 +15,7 @@ from sae_bridge.files.tables import label
 from sae_bridge.flags import flag_column
 from sae_bridge.headings import chance
 from sae_bridge.result import About, AreaResult, Estimand, Result, parts, rows_of
-from sae_bridge.withholding import WITHHELD
+from sae_bridge.withholding import PREDICTED, WITHHELD
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,7 +23,8 @@ class Layer:
     """One estimate for each area. Layers of one `topic` share a scale, and the first of them leads.
 
     `table` is indexed by the area's name. It has `estimate`, `lower` and `upper` in `unit`, `cv`, `flag`,
-    the truth values `unsampled` and `unreliable`, and perhaps `direct` and `exceedance`.
+    the truth values `unsampled` and `unreliable`, and perhaps `direct` and `exceedance`. A withheld area that
+    is predicted without its own records counts as unsampled.
     """
 
     topic: str
@@ -114,7 +115,7 @@ class Layer:
         return self.table["estimate"].map(self.show).astype(object)
 
     def marked(self, texts: pd.Series) -> pd.Series:
-        """With † after an unreliable estimate, and ‡ after that of an unsampled area."""
+        """With † after an unreliable estimate, and ‡ after one that is predicted from other areas."""
         marks = np.select([self.table["unreliable"], self.table["unsampled"]], ["†", "‡"], "")
         return texts + marks.astype(object)
 
@@ -147,6 +148,7 @@ def layer_of(about: About, estimand: Estimand, keys: Mapping[str, object], rows:
     flags = () if keys.get("method") in about.models else about.unreliable
     unreliable = np.any([flag.on(shown["flag"]) for flag in (HIGH_CV, *flags)], axis=0)
     unsampled = rows["n"] == 0 if "n" in rows else about.unsampled.on(shown["flag"])
+    unsampled |= PREDICTED.on(shown["flag"])
 
     extras = {"region": "Region", **about.counts}
     threshold = rows["threshold"].max() if "exceedance" in shown else estimand.target or np.nan

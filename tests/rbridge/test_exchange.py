@@ -3,6 +3,7 @@
 import os
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,8 @@ LAST_BIT = Tolerance("last bit", 2.3e-16, 0, "R's own parser may round the 17th 
 
 def compare(*checks):
     answers = run_in_r(checks)
-    return [assemble([c], [a], "trial", None) for c, a in zip(checks, answers, strict=True)]
+    result = SimpleNamespace(overview=lambda: SimpleNamespace(title="trial"))
+    return [assemble([c], [a], result, None) for c, a in zip(checks, answers, strict=True)]
 
 
 def odd_check(script):

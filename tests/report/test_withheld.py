@@ -10,8 +10,12 @@ import pandas as pd
 import pytest
 
 import sae_bridge as sb
-from sae_bridge.rbridge.agreement import CrossCheck
-from sae_bridge.report.cross_check import without_withheld
+from sae_bridge.rbridge.agreement import assemble
+from sae_bridge.rbridge.check import Check
+from sae_bridge.rbridge.session import Answer
+from sae_bridge.report.findings import findings
+from sae_bridge.report.maps.panels import estimate_and_uncertainty
+from sae_bridge.report.story import layers_of
 from sae_bridge.withholding import hidden_areas
 
 PLANTED = 4321.75
@@ -225,27 +229,49 @@ def test_the_horizon_is_not_a_withheld_time():
     assert set(saved.restricted_means["horizon"]) == {4300}
 
 
-def test_the_check_in_r_keeps_its_verdict_but_not_the_value(tmp_path, no_pictures):
+def checked(result, wrong=False):
+    """A check of the estimates, as R would return it."""
+    table = result.table[["area", "estimate"]].set_axis(["where", "python"], axis=1)
+    table = table.assign(quantity="estimate", r=table["python"] + wrong, difference=-1.0 * wrong)
+    table = table.assign(tolerance=1e-6, agrees=np.logical_not(wrong), reference="survey", independent=True)
+    events = pd.DataFrame({"kind": ["version"], "text": ["R version 4.5"]})
+    return assemble([Check()], [Answer(table, events)], result, None)
+
+
+def test_the_check_in_r_keeps_its_verdict_but_not_the_value(live_r, tmp_path, no_pictures):
     result = sb.estimate(survey(), "income")
-    rows = result.table[["area", "estimate"]].set_axis(["where", "python"], axis=1)
-    table = rows.assign(quantity="estimate", r=rows["python"], difference=0.0, tolerance=1e-6, agrees=True)
-    about = {"subject": "", "unchecked": (), "failures": (), "versions": {}, "notes": (), "call": result.call}
-    saved = pd.read_csv(result.save(tmp_path, check=CrossCheck(table=table, **about)) / "cross_check.csv")
+    saved = pd.read_csv(result.save(tmp_path, check=checked(result)) / "cross_check.csv")
     assert saved["agrees"].all()
     assert saved.dropna(subset="python")["where"].tolist() == list("ACDEFGH")
 
 
-def test_a_disagreement_on_a_withheld_value_is_told_without_it():
+def test_a_check_saved_by_itself_withholds_what_its_result_does(live_r, tmp_path, no_pictures):
+    check = checked(sb.estimate(survey(), "income"))
+    saved = pd.read_csv(check.save(tmp_path) / "estimates.csv")
+    assert saved.dropna(subset=["python", "r"], how="all")["where"].tolist() == list("ACDEFGH")
+    assert not has_planted(tmp_path)
+    assert has_planted(check.save(tmp_path, suppress=0))
+    # This model's table of direct estimates was given in memory, so run.json could hold it.
+    assert not has_planted(checked(area_model()).save(tmp_path))
+
+
+def test_a_disagreement_on_a_withheld_value_is_told_without_it(live_r):
     result = sb.estimate(survey(), "income")
-    table = result.table[["area", "estimate"]].set_axis(["where", "python"], axis=1)
-    wrong = result.withheld().table["estimate"].isna()
-    table = table.assign(quantity="estimate", r=table["python"] + wrong, difference=-1.0 * wrong)
-    table = table.assign(tolerance=1e-6, agrees=~wrong, reference="survey", independent=True)
-    about = {"subject": "", "unchecked": (), "failures": (), "versions": {}, "notes": (), "call": result.call}
-    saved = without_withheld(CrossCheck(table=table, **about), 3, result.withheld())
+    saved = checked(result, wrong=result.withheld().table["estimate"].isna()).withheld()
     assert "The values are withheld. One is of estimate." in saved.verdict()
     assert not saved.worst()["agrees"].item()
     assert "nan" not in repr(saved)
+
+
+@pytest.mark.parametrize(
+    ("analysis", "marked"),
+    [(area_model, ["Tiny"]), (lambda: sb.estimate(survey(), "income", method="smoothed"), ["B", "Tiny"])],
+)
+def test_a_withheld_area_that_is_predicted_is_dotted_on_the_map(analysis, marked):
+    lead = layers_of(analysis().withheld())[0]
+    marks = estimate_and_uncertainty(lead)[0].marks
+    assert marks.index[marks == "unsampled"].tolist() == marked
+    assert "no sample" not in " ".join(findings(lead, "estimates"))
 
 
 def test_frailties_are_not_saved():

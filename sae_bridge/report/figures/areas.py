@@ -62,7 +62,7 @@ def intervals(layer: Layer, most_named: int = 60) -> Figure:
         keys.append(rule(layer.threshold, color=COLOURS[2], lw=1, ls="-.", label=name))
     if hollow.any():
         keys.append(
-            Line2D([], [], color=GREY, marker="o", mfc="w", ms=4, ls="", label="Unreliable or unsampled")
+            Line2D([], [], color=GREY, marker="o", mfc="w", ms=4, ls="", label="Unreliable or predicted")
         )
     if keys:
         figure.legend(handles=keys, loc="outside lower center", ncols=2 if len(keys) == 4 else 3)

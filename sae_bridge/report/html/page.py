@@ -12,6 +12,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from sae_bridge import __version__
 from sae_bridge.errors import counted, listing
+from sae_bridge.notes import noted
 from sae_bridge.provenance import InputFile
 from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.report import references
@@ -69,7 +70,6 @@ def page(
     layers: Sequence[Layer],
     atlas: "Atlas | None",
     check: CrossCheck | Exception | None,
-    notes: Sequence[str],
     title: str | None = None,
 ) -> str:
     story, overview = story_of(result), result.overview()
@@ -105,7 +105,7 @@ def page(
         ],
         results=[_ready(block) for block in story.results],
         diagnostics=[_ready(block) for block in (*shrinkage, *story.diagnostics)],
-        notes=list(dict.fromkeys([*result.notes, *notes])),
+        notes=list(dict.fromkeys([*result.notes, *noted()])),
         check=_verdict(check),
         methods=methods,
         references=references.cited(methods),

@@ -71,7 +71,10 @@ def attention(lead: Layer, leads: Sequence[Layer]) -> Attention | None:
         Row(letter, name, [(t[name], s) for t, s in zip(texts, sides.loc[name], strict=True)])
         for letter, name in zip(ascii_uppercase, names, strict=False)
     ]
-    for mark, words in {"unreliable": " † is unreliable.", "unsampled": " ‡ was not sampled."}.items():
+    for mark, words in {
+        "unreliable": " † is unreliable.",
+        "unsampled": " ‡ is predicted from other areas.",
+    }.items():
         caption += words if any(layer.table.loc[names, mark].any() for layer in shown) else ""
     return Attention(
         title,

@@ -102,7 +102,7 @@ def all_topics_sheet(leads: Sequence[Layer]) -> Sheet:
     caption = f"The brackets hold {first.interval}s. " if spans else ""
     if first.reference_name and not np.isnan(first.reference):
         caption += f"▲ is clearly above {first.reference_name}, and ▼ clearly below. "
-    caption += "† is unreliable, and ‡ was not sampled."
+    caption += "† is unreliable, and ‡ is predicted from other areas."
     return Sheet(f"All indicators by {first.noun}", caption + _cut_short(len(names)), columns)
 
 

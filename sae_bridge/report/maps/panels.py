@@ -13,7 +13,11 @@ from sae_bridge.headings import chance
 from sae_bridge.report.layers import Layer, wants_baseline
 
 NO_ESTIMATE = "#d4d7da"
-MARKS = {"unreliable": "Unreliable estimate", "unsampled": "Not sampled: predicted", "missing": "No estimate"}
+MARKS = {
+    "unreliable": "Unreliable estimate",
+    "unsampled": "Predicted from other areas",
+    "missing": "No estimate",
+}
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from sae_bridge.errors import InputError
 from sae_bridge.files.writing import drafting
+from sae_bridge.notes import note
 
 RUN_FILE = "run.json"
 _SEAL = b',\n "checksum": "'
@@ -24,8 +25,8 @@ def sealed(run: bytes) -> bytes:
     return body + _SEAL + checksum(body).encode() + b'"\n}\n'
 
 
-def publish(folder: Path, files: Mapping[str, bytes], *, inputs: Collection[Path]) -> list[str]:
-    """Replace the earlier run's files by `files`. Returns notes.
+def publish(folder: Path, files: Mapping[str, bytes], *, inputs: Collection[Path]) -> None:
+    """Replace the earlier run's files by `files`.
 
     Only a file that we wrote, and that nobody has edited since, is ever deleted.
     """
@@ -38,7 +39,7 @@ def publish(folder: Path, files: Mapping[str, bytes], *, inputs: Collection[Path
     with drafting(folder, make_way, last=RUN_FILE) as draft:
         for name, content in files.items():
             (draft / name).write_bytes(content)
-    return [f"{name} may hold work of yours, so it was kept as {to}." for name, to in way.items() if to]
+    note(*(f"{name} may hold work of yours, so it was kept as {to}." for name, to in way.items() if to))
 
 
 def _earlier(folder: Path) -> dict[str, str]:

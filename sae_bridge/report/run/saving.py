@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.writing import not_written
+from sae_bridge.notes import collecting, note, noted
 from sae_bridge.options.shared import REPORT, checked_title
 from sae_bridge.parts import part_of
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.rbridge.agreement import CrossCheck
-from sae_bridge.report.cross_check import without_withheld
 from sae_bridge.report.figures import style
 from sae_bridge.report.html.page import page
 from sae_bridge.report.layers import Layer, topics
@@ -34,7 +34,7 @@ class Saved(NamedTuple):
     """Where the files are, and what was noticed in writing them."""
 
     folder: Path
-    notes: list[str]
+    notes: tuple[str, ...]
 
 
 def save(result: Result, folder: str | os.PathLike[str], **options: Any) -> Path:
@@ -46,6 +46,7 @@ def save(result: Result, folder: str | os.PathLike[str], **options: Any) -> Path
     return write(result, folder, **options).folder
 
 
+@collecting()
 def write(
     result: Result,
     folder: str | os.PathLike[str],
@@ -63,28 +64,18 @@ def write(
     if not isinstance(check, CrossCheck | Exception | None):
         raise InputError("check= takes the result of cross_check(result).")
     folder, title = Path(folder).expanduser(), checked_title(title)
-    whole, result = result, result.withheld(suppress)
+    result = result.withheld(suppress)
     if isinstance(check, CrossCheck):
-        check = without_withheld(check, suppress, None if result is whole else result)
-    if isinstance(result, CrossCheck) and result.call.function == "cross_check":
-        result = without_withheld(result, suppress)
-    layers, atlas, notes = layers_of(result), None, []
-    if map is not None and layers and not layers[0].ordered:
-        from sae_bridge.report.maps.atlas import Atlas
-
-        atlas = Atlas.of(layers, map, map_key, map_names)
-        notes += _map_notes(atlas)
-    elif map is not None:
-        notes.append("The map is not drawn: this result has no estimates by area.")
+        check = check.withheld(suppress)
+    layers = layers_of(result)
+    atlas = None if map is None else _atlas(layers, map, map_key, map_names)
 
     tables = result.tables() | ({"cross_check": check.table} if isinstance(check, CrossCheck) else {})
     files = {f"{name}.csv": sheets.as_csv(table) for name, table in tables.items()}
     if any(sheets.has_formula(table) for table in tables.values()):
-        notes.append(
-            "In the CSV files, text that a spreadsheet would run as a formula follows an apostrophe."
-        )
+        note("In the CSV files, text that a spreadsheet would run as a formula follows an apostrophe.")
     overview = result.overview()
-    about = dict.fromkeys([*filter(None, [title]), overview.title, *overview.facts, *result.notes, *notes])
+    about = dict.fromkeys([*filter(None, [title]), overview.title, *overview.facts, *result.notes, *noted()])
     files["estimates.xlsx"] = sheets.as_workbook(tables, [topic[0] for topic in topics(layers)], list(about))
     with style.house_style():
         if atlas is not None:
@@ -94,7 +85,7 @@ def write(
                 raise not_written(folder, error) from error
         if figure_files := getattr(part_of(result, "report"), "figure_files", None):
             files |= figure_files(result)
-        files["report.html"] = page(result, layers, atlas, check, notes, title).encode(errors="replace")
+        files["report.html"] = page(result, layers, atlas, check, title).encode(errors="replace")
 
     settings = {"map_key": map_key, "title": title, "suppress": suppress}
     report = Call.of("report", {"map": map, "map_names": map_names}, settings)
@@ -104,17 +95,24 @@ def write(
     checksums = {name: checksum(content) for name, content in files.items()}
     files[RUN_FILE] = sealed(run_json(result.call, folder, {**report.inputs, **report.options}, checksums))
     inputs = [v.path for call in (result.call, report) for _, v in leaves(call) if isinstance(v, InputFile)]
-    return Saved(folder, notes + publish(folder, files, inputs=inputs))
+    publish(folder, files, inputs=inputs)
+    return Saved(folder, noted())
 
 
-def _map_notes(atlas: "Atlas") -> list[str]:
-    notes = list(atlas.match.notes)
+def _atlas(layers: Sequence[Layer], map: Any, key: str | None, corrections: Any) -> "Atlas | None":
+    from sae_bridge.report.maps.atlas import Atlas
+
+    if not layers or layers[0].ordered:
+        note("The map is not drawn: this result has no estimates by area.")
+        return None
+    atlas = Atlas.of(layers, map, key, corrections)
+    note(*atlas.match.notes)
     if absent := atlas.match.names.left_only:
-        notes.append(
+        note(
             f"To put the other {counted(len(absent), 'area').removeprefix('1 ')} on the map, fill in the "
             f"column `map` of {_NAMES_TO_FIX}, and give that file as --map-names (map_names= in Python)."
         )
-    return notes
+    return atlas
 
 
 def _map_files(atlas: "Atlas", layers: Sequence[Layer], title: str | None, when: str) -> dict[str, bytes]:

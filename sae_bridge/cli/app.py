@@ -5,7 +5,9 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache, partial
+from pathlib import Path
 from typing import Annotated, Any, NoReturn
 
 import typer
@@ -13,9 +15,8 @@ from typer.core import TyperCommand
 
 from sae_bridge import __version__
 from sae_bridge.cli.demo import demo
-from sae_bridge.cli.output import say
-from sae_bridge.cli.rerun import rerun
-from sae_bridge.cli.validate import validate
+from sae_bridge.cli.flags import command, options_of
+from sae_bridge.cli.output import Output, output_flags, say
 from sae_bridge.errors import InputError, SetupError
 from sae_bridge.files.interrupts import interruptible
 from sae_bridge.parts import every
@@ -44,11 +45,11 @@ def application(arguments: Sequence[str] | None = None) -> typer.Typer:
     # Without a markup mode, brackets such as v106[primary] are printed as they are.
     app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
     app.callback(invoke_without_command=True)(_start)
-    analyses = [command for module in every("command") for command in module.COMMANDS]
-    for command in (demo, *analyses, rerun, validate):
-        name = command.__name__.replace("_", "-")
-        app.command(name, cls=_Command, help=command.__doc__)(
-            command if arguments is None or name in arguments else lambda: None
+    analyses = [run for module in every("command") for run in module.COMMANDS]
+    for run in (demo, *analyses, rerun, validate):
+        name = run.__name__.replace("_", "-")
+        app.command(name, cls=_Command, help=run.__doc__)(
+            run if arguments is None or name in arguments else lambda: None
         )
     return app
 
@@ -103,3 +104,42 @@ def _explanation(error: Exception) -> str:
         f"sae-bridge {__version__} met a fault of its own ({type(error).__name__}: {error}). "
         "Please report it, with the command that you ran. `python -X dev -m sae_bridge ...` shows where."
     ) + (f"\n{''.join(traceback.format_exception(error))}" if sys.flags.dev_mode else "")
+
+
+@command(output=output_flags())
+def rerun(
+    run: Annotated[Path, typer.Argument(metavar="DIR/run.json", help="A saved run, or its folder.")],
+    output: Output,
+) -> None:
+    """Repeat a saved run, and say whether its inputs or its estimates have changed.
+
+    Nothing is written without --out. The saved map, title and --suppress hold unless you give others.
+    """
+    from sae_bridge.report.run.replay import SavedRun
+
+    saved = SavedRun.read(run.expanduser())
+    repeat, report = saved.prepare(with_map=output.out is not None and output.map is None)
+    # Said at once: a changed input may be the reason that the run fails.
+    said = len(saved.notes)
+    for note in saved.notes:
+        say(f"Note: {note}", error=True)
+    result = repeat()
+    for note in saved.notes[said:]:
+        say(f"Warning: {note}", error=True)
+    comparison = saved.compare(result)
+    result = replace(result, notes=(*result.notes, *saved.notes, comparison))
+    replace(output, **{name: v for name, v in report.items() if getattr(output, name) is None}).deliver(
+        result
+    )
+
+
+@command(output=output_flags(maps=False, checks=False), options=options_of("validate"))
+def validate(output: Output, options: dict[str, Any]) -> None:
+    """Check every kind of result against this machine's R, on simulated data.
+
+    With --out, the report of versions and differences is written to a folder that can be filed.
+    """
+    from sae_bridge.rbridge import validation
+
+    say("Computing every kind of result in Python, then again in R. This takes a minute or two.", error=True)
+    output.deliver(validation.validate(**options))

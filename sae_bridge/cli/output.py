@@ -25,7 +25,7 @@ _R_DISAGREES = 1
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
-# These run before the analysis, so that a slip of the hand doesn't cost a long run.
+# These checks run before the analysis, so that a mistyped path does not waste a long run.
 def _writable(folder: Path | None) -> Path | None:
     if folder is None:
         return None

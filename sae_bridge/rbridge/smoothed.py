@@ -1,4 +1,4 @@
-"""The check of the smoothed method's model against `mgcv`, at the spreads that the result reports."""
+"""The check of the smoothed method's model against `mgcv`, at the variances that the result reports."""
 
 from collections.abc import Mapping
 
@@ -33,7 +33,9 @@ def _too_large(fits: Mapping[str, AreaPosterior]) -> bool:
 
 
 def checks(fits: Mapping[str, AreaPosterior], tables: Mapping[str, pd.DataFrame]) -> list[Check]:
-    """`tables` are those of `area_tables`. The evidence is compared with that at half the spreads."""
+    """`tables` are those of `area_tables`. The log marginal likelihood is known up to a constant, so
+    the check compares its change when each random effect's standard deviation is halved.
+    """
     areas = tables["areas"]
     if not fits or _too_large(fits):
         return []

@@ -61,7 +61,7 @@ def _add(node: Expression, steps: list[dict[str, Any]]) -> int:
     number = len(steps)
     arguments = {"table": node.value} if node.op == "%in%" else {}
     if isinstance(node.value, Transform):
-        # As it was written, and not as it was fitted: R chooses for itself.
+        # Only the arguments in the formula. R finds the centres and knots for itself.
         arguments = {key: value for key, value in asdict(node.value).items() if not key.startswith("_")}
     for key, values in arguments.items():
         for value in values if isinstance(values, tuple) else (values,):

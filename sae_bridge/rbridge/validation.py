@@ -13,9 +13,10 @@ import pandas as pd
 from sae_bridge.options.table import public
 from sae_bridge.parts import every
 from sae_bridge.provenance import Call
-from sae_bridge.rbridge import remedies, tolerances
+from sae_bridge.rbridge import tolerances
 from sae_bridge.rbridge.agreement import CrossCheck, packages_behind, tolerance_used
 from sae_bridge.rbridge.bridge import cross_check_each
+from sae_bridge.rbridge.session import require_r_and_rpy2
 from sae_bridge.result import Overview, Result
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "lifelines")
@@ -64,7 +65,7 @@ def every_example() -> Iterable[tuple[str, Result]]:
 @public
 def validate(*, timeout: float | None = 1800) -> Validation:
     """Check every kind of result, and a control with a wrong number, which R must catch."""
-    remedies.require_r_and_rpy2()
+    require_r_and_rpy2()
     results: dict[str, Any] = dict(every_example())
     first = next(iter(results.values()))
     control = replace(first, table=first.table.assign(estimate=first.table["estimate"] * _NUDGE))

@@ -1,4 +1,4 @@
-"""A cross-check or a validation, shown."""
+"""The report and the plot of a cross-check or a validation."""
 
 from collections.abc import Callable
 from functools import partial

@@ -1,4 +1,4 @@
-"""Estimates by area from survey records, shown: what mortality and any other indicator share."""
+"""The report of a `DomainResult`: any indicator that the shared estimators give from survey records."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

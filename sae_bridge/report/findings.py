@@ -67,7 +67,7 @@ def _standing_out(layer: Layer, side: pd.Series) -> str:
 
 
 def _against_threshold(layer: Layer) -> str:
-    """By a model's chances, or else by the intervals."""
+    """Which areas exceed the threshold: by the posterior probability, or else by the interval."""
     table, noun = layer.in_order().dropna(subset="estimate"), layer.noun
     if "exceedance" in table:
         chances = table["exceedance"].sort_values(ascending=False, kind="stable")

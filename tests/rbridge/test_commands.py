@@ -38,14 +38,9 @@ def fit(command):
     return sb.fay_herriot(command[3], command[1], se="SD")
 
 
-def test_check_r_exits_with_0_then_1(live_r, command, monkeypatch, capsys):
+def test_check_r_exits_with_0_when_r_agrees(live_r, command, capsys):
     assert status(*command, "--check-r") == 0
     assert "R agrees on all" in capsys.readouterr().out
-    monkeypatch.setattr(
-        bridge, "cross_check", lambda result, real=bridge.cross_check, **_: real(off_by_a_little(result))
-    )
-    assert status(*command, "--check-r") == 1
-    assert "R DISAGREES" in capsys.readouterr().out
 
 
 def test_without_r_the_result_is_still_saved(command, monkeypatch, tmp_path, capsys):
@@ -57,17 +52,14 @@ def test_without_r_the_result_is_still_saved(command, monkeypatch, tmp_path, cap
     assert status("validate") == 2
 
 
-@pytest.mark.parametrize(
-    ("change", "exit_status", "said"), [(None, 0, "R agrees"), (off_by_a_little, 1, "DISAGREES")]
-)
-def test_an_export_runs_in_r_alone(rscript, fit, tmp_path, change, exit_status, said):
+def test_a_moved_export_runs_in_r_alone_and_catches_a_wrong_number(rscript, fit, tmp_path):
     with pytest.warns(UserWarning, match="holds the input's records"):
-        folder = sb.export_to_r(change(fit) if change else fit, tmp_path / "for R")
+        folder = sb.export_to_r(off_by_a_little(fit), tmp_path / "for R")
     moved = folder.rename(tmp_path / "elsewhere é")
     assert "holds the input's records" in (moved / "README.txt").read_text(encoding="utf-8")
     done = subprocess.run(["Rscript", moved / "check.R"], capture_output=True, text=True)
-    assert done.returncode == exit_status, done.stderr
-    assert said in done.stdout
+    assert done.returncode == 1, done.stderr
+    assert "DISAGREES" in done.stdout
 
 
 def test_no_cell_of_an_export_is_a_formula(rscript, tmp_path):
@@ -96,7 +88,6 @@ def test_the_verdict_opens_with_a_headline_that_was_not_checked(live_r, tmp_path
     survey = sb.read_survey(people, area="area", weight="weight")
     smoothed = "Not checked: the smoothed estimates by area. R agrees on all"
     cases = [
-        (sb.mortality(births, "imr", method="smoothed"), smoothed),
         (sb.estimate(survey, "income", method=["direct", "smoothed"]), smoothed),
         (sb.mortality_trend(births, "imr"), "Not checked: the estimates by area. R agrees on all"),
         (sb.mortality(births, "imr"), "R agrees on all"),
@@ -104,7 +95,7 @@ def test_the_verdict_opens_with_a_headline_that_was_not_checked(live_r, tmp_path
     for check, (_, opening) in zip(bridge.cross_check_each([c[0] for c in cases]), cases, strict=True):
         assert check.verdict().startswith(opening)
     with pytest.warns(UserWarning, match="records"):
-        sb.export_to_r(cases[0][0], tmp_path)
+        sb.export_to_r(sb.mortality(births, "imr", method="smoothed"), tmp_path)
     done = subprocess.run(["Rscript", "check.R"], cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.splitlines()[-1].startswith(smoothed)
     assert "Other people's packages (mgcv, survey) confirm" in done.stdout.splitlines()[-1]

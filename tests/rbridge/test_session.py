@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from sae_bridge import InputError, SetupError, cross_check
-from sae_bridge.rbridge import exchange, remedies
+from sae_bridge.rbridge import exchange, session
 from sae_bridge.rbridge.check import Check, Claim
 from sae_bridge.rbridge.session import run_in_r
 from sae_bridge.rbridge.tolerances import COUNT
@@ -147,7 +147,7 @@ def test_without_r_or_rpy2_one_message_mends_both(monkeypatch, tmp_path):
 def test_an_older_r_is_offered_the_rpy2_that_runs_on_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "rpy2", None)
     monkeypatch.delenv("R_HOME", raising=False)
-    monkeypatch.setattr(remedies, "_r_version", lambda: (4, 2))
+    monkeypatch.setattr(session, "_r_version", lambda: (4, 2))
     with pytest.raises(SetupError, match=r"pip install.* rpy2==3\.5\.17\n"):
         run_in_r([])
 
@@ -172,7 +172,7 @@ def test_a_stale_r_home_is_named(monkeypatch, tmp_path):
 def test_an_rpy2_for_another_r_is_explained(script, monkeypatch, tmp_path, fault, version, wanted):
     (tmp_path / "rpy2.py").write_text(fault)
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
-    monkeypatch.setattr(remedies, "_r_version", lambda: version)
+    monkeypatch.setattr(session, "_r_version", lambda: version)
     with pytest.raises(SetupError, match=wanted):
         run_in_r(trial(script("")))
 

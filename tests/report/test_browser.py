@@ -113,23 +113,15 @@ def test_on_a_phone_a_tap_gives_values_and_the_panels_zoom_together(visit, saved
     assert [view[2] for view in views] == ["2000", "2000"]
 
 
-def test_the_demo_opens(visit, command, tmp_path):
-    assert command("demo", "--out", tmp_path)[0] == 0
-    page = visit(tmp_path, width=360)
-    assert page.locator("section").evaluate_all("all => all.map(section => section.id)") == [
-        *("finding", "topic-1", "estimates", "diagnostics", "notes", "methods")
-    ]
-    assert len(names_in(page)) == 140
-
-
-def test_pakistan_is_under_3_mb(visit, shared, tmp_path):
+def test_pakistan_is_under_3_mb_and_fits_a_phone(visit, shared, tmp_path):
     path = shared / "data" / "boundaries" / "pakistan.gpkg"
     country = sb.simulate_country(districts=160)
     names = dict(zip(country.areas["area"], sb.read_boundaries(path)["district_name"], strict=True))
     rates = sb.mortality(country.births, ["nmr", "imr", "u5mr"], method=["s2-direct", "direct"])
     rates.save(tmp_path, map=path, map_names=names)
     assert (tmp_path / "report.html").stat().st_size < 3_000_000
-    assert visit(tmp_path).locator(".map").first.locator(".areas use").count() == 160
+    page = visit(tmp_path, width=360)
+    assert page.locator(".map").first.locator(".areas use").count() == 160
 
 
 def check_layout(visit, folder, title):

@@ -15,9 +15,7 @@ from shapely import Polygon, box
 import sae_bridge as sb
 from sae_bridge.parts import part_of
 from sae_bridge.report.figures.style import rendered
-from sae_bridge.report.html.maps import svg_path
-from sae_bridge.report.maps.atlas import outlines
-from sae_bridge.report.maps.panels import NO_ESTIMATE, Scale
+from sae_bridge.report.maps import NO_ESTIMATE, Scale, outlines, svg_path
 from sae_bridge.report.references import WORKS
 
 

@@ -28,7 +28,7 @@ def other(areas):
 
 
 def test_the_csv_reads_back_as_the_table_to_the_last_bit(saved, fit):
-    back = pd.read_csv(saved / "estimates.csv", float_precision="round_trip")
+    back = pd.read_csv(saved / "estimates.csv", engine="pyarrow", dtype={"area": str})
     assert list(back) == list(fit.table)
     numbers = fit.table.select_dtypes("number")
     pd.testing.assert_frame_equal(back[numbers.columns], numbers, check_exact=True)

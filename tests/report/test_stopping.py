@@ -20,8 +20,8 @@ import pytest
 import sae_bridge as sb
 from sae_bridge.cli import output
 from sae_bridge.files import interrupts, writing
-from sae_bridge.rbridge import remedies
-from sae_bridge.report.run import folder, sheets
+from sae_bridge.rbridge import session
+from sae_bridge.report.run import record, saving, sheets
 
 pytestmark = pytest.mark.usefixtures("no_pictures")
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and locks")
@@ -37,21 +37,21 @@ def as_on_windows(monkeypatch, module):
 
 def test_runs_that_save_at_once_lose_nothing(tmp_path, monkeypatch):
     (tmp_path / "estimates.csv").write_bytes(b"mine")
-    choose, together = folder._in_the_way, threading.Barrier(3)
-    monkeypatch.setattr(folder, "_in_the_way", lambda *given: (choose(*given), time.sleep(0.05))[0])
+    choose, together = saving._in_the_way, threading.Barrier(3)
+    monkeypatch.setattr(saving, "_in_the_way", lambda *given: (choose(*given), time.sleep(0.05))[0])
 
     def save(content):
-        run = {"versions": {"sae-bridge": "0"}, "files": {"estimates.csv": folder.checksum(content)}}
+        run = {"versions": {"sae-bridge": "0"}, "files": {"estimates.csv": record.checksum(content)}}
         together.wait()
-        files = {"estimates.csv": content, "run.json": folder.sealed(json.dumps(run).encode())}
-        folder.publish(tmp_path, files, inputs=[])
+        files = {"estimates.csv": content, "run.json": record.sealed(json.dumps(run).encode())}
+        saving.publish(tmp_path, files, inputs=[])
 
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(save, [b"1", b"2", b"3"]))
     found = contents(tmp_path)
     assert found.keys() == {"estimates.csv", "estimates.kept-1.csv", "run.json"}
     assert found["estimates.kept-1.csv"] == b"mine"
-    assert folder.checksum(found["estimates.csv"]).encode() in found["run.json"]
+    assert record.checksum(found["estimates.csv"]).encode() in found["run.json"]
 
 
 def test_a_run_that_holds_the_folder_too_long_is_named(fit, tmp_path, monkeypatch):
@@ -80,7 +80,7 @@ def test_an_edited_run_json_is_kept(fit, tmp_path, edit):
 
 
 def test_another_tools_run_json_and_its_files_are_kept(fit, tmp_path):
-    theirs = json.dumps({"format_version": 1, "files": {"model.bin": folder.checksum(b"weights")}}).encode()
+    theirs = json.dumps({"format_version": 1, "files": {"model.bin": record.checksum(b"weights")}}).encode()
     (tmp_path / "run.json").write_bytes(theirs)
     (tmp_path / "model.bin").write_bytes(b"weights")
     found = contents(fit.save(tmp_path))
@@ -109,7 +109,7 @@ def test_signals_while_saving_leave_one_whole_run(fit, tmp_path, monkeypatch, na
         fit.save(tmp_path)
     after = contents(tmp_path)
     listed = json.loads(after["run.json"])["files"]
-    assert {file: folder.checksum(after[file]) for file in after.keys() - {"run.json"}} == listed
+    assert {file: record.checksum(after[file]) for file in after.keys() - {"run.json"}} == listed
     assert (after == before) == (function == "fsync")
     assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
@@ -150,7 +150,7 @@ def test_r_on_windows_gives_its_version_on_stderr(monkeypatch):
         [], 0, b"", b'R version 4.3.1 (2023-06-16 ucrt) -- "Beagle Scouts"\xe9'
     )
     monkeypatch.setattr(subprocess, "run", lambda *_, **__: said)
-    assert remedies._r_version() == (4, 3)
+    assert session._r_version() == (4, 3)
 
 
 def test_a_command_for_windows_is_one_line(monkeypatch):

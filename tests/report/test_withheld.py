@@ -14,7 +14,7 @@ from sae_bridge.rbridge.agreement import assemble
 from sae_bridge.rbridge.check import Check
 from sae_bridge.rbridge.session import Answer
 from sae_bridge.report.findings import findings
-from sae_bridge.report.maps.panels import estimate_and_uncertainty
+from sae_bridge.report.maps import estimate_and_uncertainty
 from sae_bridge.report.story import layers_of
 from sae_bridge.withholding import hidden_areas
 

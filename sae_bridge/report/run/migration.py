@@ -1,4 +1,4 @@
-"""A run.json of format 1, in the keywords that mean today what it meant then."""
+"""Turns the arguments in a run.json of format 1 into today's, with the same meaning."""
 
 from collections.abc import Mapping
 from typing import Any

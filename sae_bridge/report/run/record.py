@@ -4,6 +4,7 @@ Numbers, text, truth values, null and lists stand for themselves. Every other va
 whose first key says what it is: function, file, mapping, table, series, array, number or not_stored.
 """
 
+import hashlib
 import json
 import math
 import os
@@ -23,9 +24,11 @@ from sae_bridge.options.shared import REPORT
 from sae_bridge.options.table import OPTIONS
 from sae_bridge.provenance import Call, InputFile
 
+RUN_FILE = "run.json"
 FORMAT_VERSION = 2
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "lifelines", "pyreadstat")
+_SEAL = b',\n "checksum": "'
 _MOST_CELLS = 20_000
 _RECORDS = {"not_stored": "a table in memory, and survey records are never stored"}
 
@@ -57,6 +60,28 @@ def run_json(call: Call, folder: Path, report: Mapping[str, Any], files: Mapping
         "files": dict(files),
     }
     return json.dumps(run, indent=1, allow_nan=False).encode() + b"\n"
+
+
+def checksum(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
+
+
+def sealed(run: bytes) -> bytes:
+    """A run.json with a last key: the checksum of the bytes before it, which shows any later edit."""
+    body = run.rstrip().removesuffix(b"}").rstrip()
+    return body + _SEAL + checksum(body).encode() + b'"\n}\n'
+
+
+def saved_files(folder: Path) -> dict[str, str]:
+    """The files of the run that the folder holds, with their checksums. Another tool's run has none."""
+    try:
+        content = (folder / RUN_FILE).read_bytes()
+        run = json.loads(content)
+        files = dict(run["files"]) if "sae-bridge" in run["versions"] else {}
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        return {}
+    untouched = content == sealed(content.rpartition(_SEAL)[0] + b"}")
+    return files | {RUN_FILE: checksum(content) if untouched else ""}
 
 
 def _arguments(arguments: Mapping[str, Any], folder: Path, rows: Mapping[str, Option]) -> dict[str, Any]:

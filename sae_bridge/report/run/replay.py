@@ -19,8 +19,7 @@ from sae_bridge.options.shared import REPORT, checked_title
 from sae_bridge.options.table import OPTIONS
 from sae_bridge.provenance import InputFile, SheetPath
 from sae_bridge.report.run import migration
-from sae_bridge.report.run.folder import RUN_FILE, checksum
-from sae_bridge.report.run.record import FORMAT_VERSION, versions
+from sae_bridge.report.run.record import FORMAT_VERSION, RUN_FILE, checksum, versions
 from sae_bridge.report.run.sheets import as_csv
 from sae_bridge.result import Result
 
@@ -86,7 +85,7 @@ class SavedRun:
         return f"{difference} {migration.corrections(self._functions)}" if differs else difference
 
     def _suppress(self) -> int:
-        """Format 1 withheld nothing."""
+        """The saved `suppress`. Format 1 has none, as it withheld nothing."""
         saved = self.content.get("report", {}).get("suppress", 0)
         return REPORT["suppress"].check("suppress", saved)
 
@@ -110,7 +109,7 @@ class SavedRun:
         return f"The estimates differ from those of the saved run in {rows}, in the columns {columns}."
 
     def checksums(self) -> dict[str, str]:
-        """Of the files that the run wrote."""
+        """The checksum of each file that the run wrote."""
         files = self.content.get("files")
         return files if isinstance(files, dict) else {}
 
@@ -223,7 +222,7 @@ class _Step:
             ) from error
 
     def run(self) -> Any:
-        """Format 1 took an ambiguous input at face value, so its run is repeated with keywords that do."""
+        """If a run of format 1 is refused as ambiguous, add the keywords that read its input as before."""
         try:
             return self._once()
         except Ambiguous as error:
@@ -237,7 +236,7 @@ class _Step:
         return self.run()
 
     def _settle(self, keywords: dict[str, Any]) -> bool:
-        """In this call, or else in the calls that made its inputs."""
+        """Add the keywords to this call, or else to a call that made one of its inputs."""
         if migration.settle(self.function, self.arguments, keywords):
             return True
         inputs = [item for value in self.arguments.values() for item in several(value)]

@@ -1,30 +1,28 @@
-"""`result.save()` and `--out`."""
+"""`result.save()` and `--out`: a run's files, put in a folder without harm to any other file."""
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
+from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from sae_bridge.errors import InputError, counted
-from sae_bridge.files.writing import not_written
+from sae_bridge.files.writing import drafting, not_written
 from sae_bridge.notes import collecting, note, noted
 from sae_bridge.options.shared import REPORT, checked_title
 from sae_bridge.parts import part_of
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.rbridge.agreement import CrossCheck
 from sae_bridge.report.figures import style
-from sae_bridge.report.html.page import page
 from sae_bridge.report.layers import Layer, topics
-from sae_bridge.report.maps import panels
+from sae_bridge.report.maps import Atlas, estimate_and_uncertainty
+from sae_bridge.report.page import page
+from sae_bridge.report.plotting import draw_maps
 from sae_bridge.report.run import sheets
-from sae_bridge.report.run.folder import RUN_FILE, checksum, publish, sealed
-from sae_bridge.report.run.record import leaves, run_json
+from sae_bridge.report.run.record import RUN_FILE, checksum, leaves, run_json, saved_files, sealed
 from sae_bridge.report.story import layers_of, story_of
 from sae_bridge.result import Result
-
-if TYPE_CHECKING:
-    from sae_bridge.report.maps.atlas import Atlas
 
 _NAMES_TO_FIX = "unmatched-names.csv"
 _MOST_MAPS = 30
@@ -99,9 +97,7 @@ def write(
     return Saved(folder, noted())
 
 
-def _atlas(layers: Sequence[Layer], map: Any, key: str | None, corrections: Any) -> "Atlas | None":
-    from sae_bridge.report.maps.atlas import Atlas
-
+def _atlas(layers: Sequence[Layer], map: Any, key: str | None, corrections: Any) -> Atlas | None:
     if not layers or layers[0].ordered:
         note("The map is not drawn: this result has no estimates by area.")
         return None
@@ -115,16 +111,14 @@ def _atlas(layers: Sequence[Layer], map: Any, key: str | None, corrections: Any)
     return atlas
 
 
-def _map_files(atlas: "Atlas", layers: Sequence[Layer], title: str | None, when: str) -> dict[str, bytes]:
-    from sae_bridge.report.figures.maps import maps
-
+def _map_files(atlas: Atlas, layers: Sequence[Layer], title: str | None, when: str) -> dict[str, bytes]:
     names = ["estimates"] if len(layers) == 1 else ["_".join(map(str, x.keys.values())) for x in layers]
     files = {"estimates.gpkg": sheets.as_geopackage(names, map(atlas.with_rows, layers))}
     leads = [topic[0] for topic in topics(layers)]
     for place, lead in enumerate(leads[:_MOST_MAPS]):
         dated = not when or lead.keys.keys() & {"year", "occasion"}
         titles = [*filter(None, [title]), lead.title if dated else f"{lead.title}, {when}"]
-        picture = style.rendered(maps(atlas, panels.estimate_and_uncertainty(lead), *titles), "png", dpi=200)
+        picture = style.rendered(draw_maps(atlas, estimate_and_uncertainty(lead), *titles), "png", dpi=200)
         files.setdefault("map.png", picture)
         if len(leads) > 1:
             keys = (str(v) for key, v in lead.keys.items() if key != "method")
@@ -133,3 +127,51 @@ def _map_files(atlas: "Atlas", layers: Sequence[Layer], title: str | None, when:
     if atlas.match.names.left_only:
         files[_NAMES_TO_FIX] = sheets.as_csv(atlas.match.names.template())
     return files
+
+
+def publish(folder: Path, files: Mapping[str, bytes], *, inputs: Collection[Path]) -> None:
+    """Replace the earlier run's files by `files`.
+
+    Only a file that we wrote, and that nobody has edited since, is ever deleted.
+    """
+    way: dict[str, str | None] = {}
+
+    def make_way(names: Collection[str]) -> dict[str, str | None]:
+        way.update(_in_the_way(folder, names, inputs))
+        return way
+
+    with drafting(folder, make_way, last=RUN_FILE) as draft:
+        for name, content in files.items():
+            (draft / name).write_bytes(content)
+    note(*(f"{name} may hold work of yours, so it was kept as {to}." for name, to in way.items() if to))
+
+
+def _in_the_way(folder: Path, files: Collection[str], inputs: Collection[Path]) -> dict[str, str | None]:
+    """New names for the user's files that stand in the way, and None for our own."""
+    earlier = saved_files(folder)
+    way: dict[str, str | None] = {}
+    # Only names found in the folder are touched, whatever the earlier run.json lists.
+    for path in sorted(folder.iterdir()):
+        # On Windows and macOS, Estimates.csv is in the way of estimates.csv.
+        name = path.name.lower() if _same_file(path, folder / path.name.lower()) else path.name
+        if name not in files and name not in earlier:
+            continue
+        if any(_same_file(path, source) for source in inputs):
+            if name in files:
+                raise InputError(
+                    f"{path} is an input of this run, and the output would replace it. "
+                    "Give another folder, or rename the input."
+                )
+        elif path.is_file() and checksum(path.read_bytes()) == earlier.get(name):
+            way[path.name] = None
+        else:
+            names = (f"{path.stem}.kept-{number}{path.suffix}" for number in count(1))
+            way[path.name] = next(aside for aside in names if not os.path.lexists(folder / aside))
+    return way
+
+
+def _same_file(one: Path, other: Path) -> bool:
+    try:
+        return one.samefile(other)
+    except OSError:  # absent, or just removed by another run
+        return False

@@ -1,4 +1,4 @@
-"""report.html: one file, which needs no network."""
+"""report.html: one file, which needs no network. Its first page stands alone."""
 
 import math
 from base64 import b64encode
@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from string import ascii_uppercase
+from typing import Any, NamedTuple
 
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from sae_bridge import __version__
@@ -19,19 +21,15 @@ from sae_bridge.report import references
 from sae_bridge.report.figures import areas as area_figures
 from sae_bridge.report.figures import style
 from sae_bridge.report.findings import findings
-from sae_bridge.report.html.maps import MapRow, first_map, map_rows, svg_path
-from sae_bridge.report.html.summary import attention, what_fits
-from sae_bridge.report.html.tables import SIDES, Sheet, all_topics_sheet, area_sheet, plain_sheet
 from sae_bridge.report.layers import Layer, topics
+from sae_bridge.report.maps import Atlas, MapRow, first_map, map_rows, svg_path
 from sae_bridge.report.run.record import leaves
 from sae_bridge.report.story import Block, Picture, Story, Table, story_of
+from sae_bridge.report.tables import SIDES, Sheet, all_topics_sheet, area_sheet, plain_sheet
 from sae_bridge.result import Result
 
-if TYPE_CHECKING:
-    from sae_bridge.report.maps.atlas import Atlas
-
 _TEMPLATES = Environment(
-    loader=PackageLoader("sae_bridge.report.html"),
+    loader=PackageLoader("sae_bridge.report"),
     autoescape=True,
     undefined=StrictUndefined,
     trim_blocks=True,
@@ -39,14 +37,14 @@ _TEMPLATES = Environment(
 )
 _TEMPLATES.filters["svg_path"] = svg_path
 _TEMPLATES.globals["sides"] = SIDES
-# Further topics keep their maps and tables, which have the intervals too.
+# Topics beyond this many get maps and tables, but no figure of intervals.
 _MOST_DRAWN = 6
 _MOST_NAMED_FIRST, _FACTS_FIRST = 14, 3
 
 
 @dataclass(frozen=True)
 class _Image:
-    """`narrow` is the drawing for a phone. One that `repeats` a table is left off paper."""
+    """`narrow` is the drawing for a phone. An image that `repeats` a table is not printed."""
 
     title: str
     caption: str
@@ -68,7 +66,7 @@ class _Chapter:
 def page(
     result: Result,
     layers: Sequence[Layer],
-    atlas: "Atlas | None",
+    atlas: Atlas | None,
     check: CrossCheck | Exception | None,
     title: str | None = None,
 ) -> str:
@@ -115,9 +113,9 @@ def page(
 
 
 def _first_page(
-    story: Story, lead: Layer | None, leads: Sequence[Layer], atlas: "Atlas | None"
+    story: Story, lead: Layer | None, leads: Sequence[Layer], atlas: Atlas | None
 ) -> tuple[dict[str, Any], list[Block | Sheet]]:
-    """Its map or picture and its list of areas; and what is left of the story's opening."""
+    """The first page's map or picture and list of areas, and the blocks of the opening that remain."""
     opening: list[Block | Sheet] = list(story.opening)
     listed = mapped = picture = None
     if lead is not None and story.about_areas:
@@ -133,8 +131,8 @@ def _first_page(
     return {"attention": listed, "first_map": mapped, "first_picture": picture}, opening
 
 
-def _chapter(topic: Sequence[Layer], atlas: "Atlas | None", *, told: bool, place: int, of: int) -> _Chapter:
-    """The first page has `told` the findings of one topic."""
+def _chapter(topic: Sequence[Layer], atlas: Atlas | None, *, told: bool, place: int, of: int) -> _Chapter:
+    """`told` says that the first page has this topic's findings already."""
     lead, drawn = topic[0], place < _MOST_DRAWN
     ranked = [replace(_image(_ranked(lead)), repeats=True)] if drawn and len(lead.table) > 1 else []
     return _Chapter(
@@ -166,7 +164,7 @@ def _shrinkage(layer: Layer) -> Picture:
     return Picture(f"{layer.title} against {layer.baseline}", caption, partial(area_figures.shrinkage, layer))
 
 
-def _off_the_map(atlas: "Atlas | None") -> str:
+def _off_the_map(atlas: Atlas | None) -> str:
     if atlas is None or not (absent := atlas.match.names.left_only):
         return ""
     return f"The map lacks {counted(len(absent), 'area')} of the result: {listing(absent)}. See the notes."
@@ -179,7 +177,7 @@ def _ready(block: Block | Sheet) -> _Image | Sheet:
 
 
 def _image(picture: Picture, *, beside: bool = False) -> _Image:
-    """One that stands `beside` a table is narrow on any screen."""
+    """A wide and a narrow drawing, or only the narrow one if it stands `beside` a table."""
     narrow = _embedded(style.narrow(picture.draw))
     if beside:
         return _Image(picture.title, picture.caption, narrow, "")
@@ -208,3 +206,83 @@ def _verdict(check: CrossCheck | Exception | None) -> dict[str, Any] | None:
         "notes": [*check.notes, *overview.facts[1:]],
         "tables": [plain_sheet(Table(title, rows)) for title, rows in overview.tables.items()],
     }
+
+
+# On A4 and on Letter paper, above a map: the lines of text, and the letters in one.
+_LINES, _LETTERS = 22, 92
+_MOST_AREAS, _MOST_INDICATORS = 8, 3
+
+
+class _Row(NamedTuple):
+    """Each cell is its text, and the side of the reference on which its interval lies."""
+
+    letter: str
+    name: str
+    cells: list[tuple[str, int]]
+
+
+@dataclass(frozen=True)
+class Attention:
+    title: str
+    caption: str
+    headings: list[str]
+    rows: list[_Row]
+
+
+def what_fits(title: str, findings: Sequence[str], others: Sequence[str]) -> int:
+    """How many findings have room beside the `others` lines. The title and the first are set larger."""
+    used = 2 * math.ceil(2 * len(title) / _LETTERS) + sum(math.ceil(len(t) / _LETTERS) for t in others)
+    for count, finding in enumerate(findings):
+        used += math.ceil(len(finding) * (1 if count else 1.5) / _LETTERS)
+        if count and used + count / 3 > _LINES:
+            return count
+    return len(findings)
+
+
+def attention(lead: Layer, leads: Sequence[Layer]) -> Attention | None:
+    """Where more is worse, the areas clearly above on any indicator; else those clear on either side."""
+    known = lead.table["estimate"].dropna().sort_values(ascending=False, kind="stable")
+    if known.nunique() < 2 or lead.ordered:
+        return None
+    shown = [lead, *(other for other in leads if other.topic != lead.topic and _alike(other, lead))]
+    shown = shown[:_MOST_INDICATORS]
+    sides = pd.concat([layer.side.reindex(known.index) for layer in shown], axis=1)
+    above = (sides > 0).sum(axis=1).loc[lambda n: n > 0].sort_values(ascending=False, kind="stable").index
+    below = known.index[(sides < 0).any(axis=1) & (not lead.worse_if_high)].difference(above, sort=False)
+    room = max(_MOST_AREAS - len(below), _MOST_AREAS // 2)
+    names = [*above[:room], *below[::-1][: _MOST_AREAS - len(above[:room])][::-1]]
+    nouns, clear = f"{lead.noun}s", len(above) + len(below)
+    if names:
+        title = f"{nouns.capitalize()} that {'need attention' if lead.worse_if_high else 'stand out'}"
+        caption = f"{f'{len(names)} of the {clear:,}' if clear > len(names) else 'Those'} clearly above (▲)"
+        caption += f"{' or below (▼)' if len(below) else ''} {lead.reference_name}."
+    else:
+        names, title, caption = list(known.index[:5]), "The highest estimates", ""
+        if not math.isnan(lead.reference):
+            caption = f"None is clearly above {lead.reference_name}."
+    if len(shown) == 1:
+        caption += f" The brackets hold {lead.interval}s."
+    elif lead.unit_after:
+        caption += f" Rates are{lead.unit_after}."
+    texts = [layer.marked(layer.spans() if len(shown) == 1 else layer.estimates()) for layer in shown]
+    rows = [
+        _Row(letter, name, [(t[name], s) for t, s in zip(texts, sides.loc[name], strict=True)])
+        for letter, name in zip(ascii_uppercase, names, strict=False)
+    ]
+    for mark, words in {
+        "unreliable": " † is unreliable.",
+        "unsampled": " ‡ is predicted from other areas.",
+    }.items():
+        caption += words if any(layer.table.loc[names, mark].any() for layer in shown) else ""
+    return Attention(
+        title,
+        caption.strip(),
+        [lead.noun.capitalize(), *(x.topic if len(shown) > 1 else x.label for x in shown)],
+        rows,
+    )
+
+
+def _alike(one: Layer, other: Layer) -> bool:
+    """Whether they differ only in their indicator."""
+    same_rows = one.table.index.equals(other.table.index)
+    return same_rows and {**one.keys, "indicator": ""} == {**other.keys, "indicator": ""}

@@ -1,1 +1,0 @@
-"""What a map shows, apart from how it is drawn."""

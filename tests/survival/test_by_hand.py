@@ -21,7 +21,7 @@ def test_breslow():
     assert fit.coefficients["estimate"][0] == pytest.approx(np.log(r))
     assert fit.coefficients["se"][0] == pytest.approx((r / (r + 1) ** 2 + 6 * r / (r + 3) ** 2) ** -0.5)
     assert fit.loglik_null == pytest.approx(-np.log(6 * 16))
-    assert any("1 row (2)" in note and "1 death" in note for note in fit.notes)
+    assert any("1 row (2)" in note and "death" not in note for note in fit.notes)
 
 
 def test_efron():

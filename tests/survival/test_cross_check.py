@@ -39,7 +39,7 @@ def test_odd_designs_and_rows(small):
                 "x * `a 'b'; stop()`", data, model="weibull", metric="hazard", stratum="s", **WHOLE
             ),
             sb.survival_model("x", data, baseline_by="g", frailty="c", ties="breslow", **design),
-            sb.survival_model("x", data, baseline_by="g", entry="e", **WHOLE),
+            sb.survival_model("x", data, baseline_by="g", entry="e", missing={"g": ["c"], "e": [2]}, **WHOLE),
             sb.compare_survival("1", data, midpoints=True, **design),
             sb.describe_survival("x + g", small, time="t", event="d", entry="e"),
             sb.describe_survival("g", small, time="t", event="d", weight="w"),

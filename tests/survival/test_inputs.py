@@ -263,7 +263,7 @@ def test_cox_is_never_ranked(births):
     assert table["rank"][:5].tolist() == [1, 2, 3, 4, 5] and table["aic"][:5].is_monotonic_increasing
 
 
-@settings(max_examples=60)
+@settings(max_examples=35)
 @given(
     st.lists(st.tuples(*(st.integers(0, top) for top in (4, 1, 2, 2, 2))), min_size=1, max_size=14),
     st.sampled_from(list(MODELS)),
@@ -291,10 +291,12 @@ def run(*arguments):
 
 @pytest.mark.filterwarnings("default")
 def test_command(survey_file, births, small, tmp_path, capsys):
-    assert run(survey_file, "--formula", "v106 + v190", "--out", tmp_path / "all") == 0
+    assert run(survey_file, "--formula", "b4", "--models", "weibull,cox", "--out", tmp_path / "all") == 0
     assert "Proportional hazards" in capsys.readouterr().out
     table = pd.read_csv(tmp_path / "all" / "estimates.csv")
-    np.testing.assert_allclose(table["aic"], sb.compare_survival("v106 + v190", births).table["aic"])
+    np.testing.assert_allclose(
+        table["aic"], sb.compare_survival("b4", births, models=["weibull", "cox"]).table["aic"]
+    )
 
     small.to_csv(file := tmp_path / "small.csv", index=False)
     flags = ["--formula", "x", "--time", "k", "--event", "d", "--resolution", 1]

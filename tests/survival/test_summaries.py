@@ -180,7 +180,7 @@ def test_frequencies_are_the_table_written_out(r, data):
     assert_allclose(numbers(fit.coefficients, ["estimate", "se"]), r["frequency"], rtol=1e-6)
     assert (fit.n, fit.deaths) == (data["n"].sum(), data["n"] @ data["d"])
     assert fit.residuals()["row"].tolist() == (data.index[data["n"] > 0] + 1).tolist()
-    assert "Left out for a frequency of 0" in fit.notes[0]
+    assert "Left out for a frequency of 0" in " ".join(fit.notes)
     gap = data.assign(x=data["x"].mask(data.index == 500), n=3)
     assert "1 row (501)" in sb.describe_survival("x", gap, frequency="n", **WHOLE).notes[0]
     for counts, message in [

@@ -182,7 +182,7 @@ def test_frequencies_are_the_table_written_out(r, data):
     assert fit.residuals()["row"].tolist() == (data.index[data["n"] > 0] + 1).tolist()
     assert "Left out for a frequency of 0" in " ".join(fit.notes)
     gap = data.assign(x=data["x"].mask(data.index == 500), n=3)
-    assert "1 row (501)" in sb.describe_survival("x", gap, frequency="n", **WHOLE).notes[0]
+    assert "1 row (501)" in " ".join(sb.describe_survival("x", gap, frequency="n", **WHOLE).notes)
     for counts, message in [
         (0.5, "not a whole number"),
         (-1, "negative"),

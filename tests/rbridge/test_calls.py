@@ -39,7 +39,7 @@ def test_the_calls_give_our_numbers(rscript, people, tmp_path):
         cases.append((result, answer, table[list(columns)].to_numpy().ravel("F")))
 
     def model(answer="c(coef(fit), sqrt(diag(vcov(fit)))[seq_along(coef(fit))])", **options):
-        fit = sb.survival_model("factor(owner) + income", people, **options)
+        fit = sb.survival_model("factor(owner) + income", people, **{"weight": False} | options)
         cases.append((fit, f"fit <- result[[1]]; {answer}", fit.coefficients[["estimate", "se"]].T.stack()))
 
     in_order = "cbind(coef(r), SE(r))[order(r$area, method = 'radix'), ]"
@@ -57,7 +57,7 @@ def test_the_calls_give_our_numbers(rscript, people, tmp_path):
     model(**whole, model="weibull")
     model(**exact, model="lognormal", **DESIGN)
     model("fit$res.t[-1, c('est', 'se')]", **exact, model="gompertz")
-    curves = sb.describe_survival("owner", people, **whole)
+    curves = sb.describe_survival("owner", people, **whole, weight=False)
     cases.append((curves, "result$g1_test$chisq", curves.tests["chisq"]))
     means = pd.DataFrame({"cluster": range(60), "members": 4})
     unit = sb.nested_error("income ~ members", people, area="cluster", means=means, draws=0)
@@ -101,7 +101,9 @@ def test_a_users_names_stay_in_the_tables(tmp_path):
 
 
 def test_it_says_where_no_package_has_the_method(people):
-    fit = sb.survival_model("owner", people, time="k", event="died", resolution=1, model="piecewise")
+    fit = sb.survival_model(
+        "owner", people, time="k", event="died", resolution=1, model="piecewise", weight=False
+    )
     calls = calls_of(fit)
     assert not calls.lines
     assert calls.remarks[0].startswith("No R package")

@@ -274,6 +274,13 @@ def test_a_withheld_area_that_is_predicted_is_dotted_on_the_map(analysis, marked
     assert "no sample" not in " ".join(findings(lead, "estimates"))
 
 
+def test_a_saved_check_has_no_value_of_one_person(live_r):
+    check = sb.cross_check(sb.survival_model("sex", spells(), time="time", event="dead"))
+    personal = check.table["quantity"].str.contains("martingale|deviance|predicted survival")
+    assert check.table["python"][personal].notna().any()
+    assert check.withheld().table.loc[personal, ["python", "r"]].isna().all(axis=None)
+
+
 def test_frailties_are_not_saved():
     fit = sb.survival_model("sex", spells(), time="time", event="dead", frailty="mother")
     assert set(fit.tables()) - set(fit.withheld().tables()) == {"frailties"}

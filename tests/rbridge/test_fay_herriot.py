@@ -71,7 +71,7 @@ def test_one_wrong_area_is_named_whatever_the_unit(checks):
         verdict = checks[f"wrong in units of {unit:g}"].verdict()
         assert "on 1 of" in verdict
         assert "estimate of 7:" in verdict
-    assert "estimate of 7: nan in Python" in checks["wrong gap"].verdict()
+    assert "estimate of 7: no value in Python" in checks["wrong gap"].verdict()
 
 
 def test_what_no_package_has_opens_the_verdict(checks):

@@ -15,6 +15,7 @@ class Topic(Enum):
     """What a note is about, where other code must know."""
 
     DESIGN = auto()  # advice on a survey's weights, clusters or strata
+    SAVED = auto()  # how the saved numbers differ from the printed ones
 
 
 class Note(str):

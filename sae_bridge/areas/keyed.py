@@ -93,7 +93,7 @@ class Areas:
         if key is None or (set(self.names).isdisjoint(frame[key]) and not self._overlap(frame[key])):
             key = self._best_key(table)
         table = tables.area_rows(table, key, self.names, self.titles)
-        names = pd.Index(tables.labels(table, key).astype(object))
+        names = pd.Index(tables.labels(table, key, sort=False).astype(object))
         if names.has_duplicates:
             raise InputError(
                 f"Column {key!r} of {table.name} repeats "
@@ -118,6 +118,9 @@ class Areas:
         """
         source = self.read(given, keyword)
         table = source.table
+        rows = pd.Index(source.names).get_indexer(self.names)
+        if corrections is None and len(rows) == len(source.names) and (rows >= 0).all():
+            return replace(source, table=table._replace(frame=table.frame.iloc[rows]), names=list(self.names))
         match = match_names(self.names, source.names, corrections=corrections, sides=("the data", table.name))
         if lacking := tuple(n for n in (self.names if needed is None else needed) if n not in match.pairs):
             raise InputError(

@@ -46,7 +46,7 @@ _NEVER = re.compile(
 )
 _RESERVED = re.compile(r"9+\d|8{2,}|7{2,}|6{3,}")
 # What questionnaires reserve: 7 to 9, the last numbers of each width, and repeated digits.
-_BARE_CODES = np.array(
+_BARE_CODES = np.unique(
     [7, 8, 9, 9.98, 9.99, 99.8, 99.9, 99.97, 99.98, 99.99, 999.8, 999.9, 999.99, 9999.9, 9999.99]
     + [10**width - less for width in range(2, 11) for less in range(1, 7)]
     + [int(digit * width) for width in range(2, 10) for digit in "678"]
@@ -141,7 +141,8 @@ def likely_codes(values: np.ndarray) -> list[float]:
 def _is_reserved(values: np.ndarray) -> np.ndarray:
     # Single precision holds 9.99 only roughly.
     size = np.abs(values)
-    return np.isin(np.where(size < 10_000, np.minimum(size, 10_000).round(4), size), _BARE_CODES)
+    size = np.where(size < 10_000, np.minimum(size, 10_000).round(4), size)
+    return _BARE_CODES.take(np.searchsorted(_BARE_CODES, size), mode="clip") == size
 
 
 def _heap_among_values(place: int, distinct: np.ndarray, counts: np.ndarray, reserved: np.ndarray) -> bool:

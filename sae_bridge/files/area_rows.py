@@ -60,7 +60,7 @@ def area_rows(
             frame[other] = pd.to_numeric(frame[other], errors="coerce")
         note(f"{table.name} has no header, so {title!r} was taken as an area.")
     names = frame[title]
-    filled = np.sum([pd.notna(values.values) for _, values in frame.items()], axis=0)
+    filled = np.sum([pd.notna(values.array) for _, values in frame.items()], axis=0)
     aside = (filled == 0) | _sums_the_rest(frame)
     if names.dtype.kind == "O":
         # A column that only groups the rows may well have a category "All".
@@ -124,6 +124,11 @@ def _style(text: str) -> str:
 def totals(names: pd.Series) -> np.ndarray:
     """Which names are those of a row for all areas together, or for a group of them."""
     texts = names.astype("string[pyarrow]").fillna("")
+    # Arrow takes a millisecond to compile the pattern.
+    if len(texts) < 500:
+        return np.array(
+            [bool(_TOTAL.fullmatch(plain_letters(t).strip(_AROUND))) for t in texts.tolist()], bool
+        )
     # Arrow matches 100,000 plain names at once. Only the others go one by one.
     plain = ~texts.str.contains("[^ -~]|  ").to_numpy(bool)
     found = (

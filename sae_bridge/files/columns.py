@@ -230,7 +230,9 @@ def _natural(text: str) -> tuple[list[Any], str]:
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], text
 
 
-def as_labels(values: Iterable[object], known: Mapping[str, Any] | None = None) -> pd.Categorical:
+def as_labels(
+    values: Iterable[object], known: Mapping[str, Any] | None = None, *, sort: bool = True
+) -> pd.Categorical:
     """Values as text labels (see `label`), less unused ones; blanks are missing.
 
     The categories keep the order of a categorical or of numbers; text is sorted with 2 before 10.
@@ -242,28 +244,32 @@ def as_labels(values: Iterable[object], known: Mapping[str, Any] | None = None) 
     name = str if series.dtype.kind in "iu" else label
     texts = [by_code.get(value) or name(value) for value in distinct]
     names = [text for text in dict.fromkeys(texts) if text]
-    if series.dtype == object or isinstance(series.dtype, pd.StringDtype):
+    if sort and (series.dtype == object or isinstance(series.dtype, pd.StringDtype)):
         names.sort(key=_natural)
     categories = pd.Index(names, dtype=object)
     return pd.Categorical.from_codes(np.append(categories.get_indexer(texts), -1)[position], categories)
 
 
-def labels_or_gaps(table: Table, wanted: str, keyword: str | None = None) -> pd.Categorical:
+def labels_or_gaps(
+    table: Table, wanted: str, keyword: str | None = None, *, sort: bool = True
+) -> pd.Categorical:
     """A column as text labels, with a gap for each blank and each code that `missing=` gave."""
     values = column(table, wanted, keyword)
     if (given := is_declared(table, values)).any():
         note_declared(values, given)
         values = values.astype("Int64" if values.dtype.kind in "iu" else values.dtype).mask(given)
-    return as_labels(values, codes(table, values))
+    return as_labels(values, codes(table, values), sort=sort)
 
 
-def labels(table: Table, wanted: str, keyword: str | None = None, *, respell: bool = False) -> pd.Categorical:
+def labels(
+    table: Table, wanted: str, keyword: str | None = None, *, respell: bool = False, sort: bool = True
+) -> pd.Categorical:
     """A column of areas, clusters or groups as text labels. A blank is refused.
 
     To `respell`, spellings of one category become one label, unless the file gives them codes of their own.
     """
     values = column(table, wanted, keyword)
-    found = labels_or_gaps(table, wanted)
+    found = labels_or_gaps(table, wanted, sort=sort)
     if found.isna().any():
         raise InputError(
             f"Column {values.name!r} of {table.name} is blank in {first_rows(values, found.isna())}. "

@@ -15,6 +15,7 @@ from sae_bridge.rbridge.check import Check
 from sae_bridge.rbridge.session import Answer
 from sae_bridge.report.findings import findings
 from sae_bridge.report.maps import estimate_and_uncertainty
+from sae_bridge.report.run.saving import write
 from sae_bridge.report.story import layers_of
 from sae_bridge.withholding import hidden_areas
 
@@ -201,15 +202,15 @@ def test_nested_error_is_saved_without_a_lone_record():
         pd.testing.assert_frame_equal(table, other.withheld().tables()[name])
 
 
-def test_nested_error_keeps_its_fit_where_small_areas_cover_each_other():
-    frame = people()
-    fit = unit_model(frame.drop(frame.index[frame["area"] == "B"][2:]))
-    saved = fit.withheld()
-    small = saved.table["n"] < 3
-    assert saved.table["estimate"][small].tolist() == pytest.approx([fit.coefficients["estimate"][0]] * 2)
-    assert saved.table[small][["direct", "gamma"]].isna().all(axis=None)
-    assert saved.diagnostics()["effect"].isna().equals(small)
-    assert saved.table["estimate"][~small].equals(fit.table["estimate"][~small])
+def test_the_fit_within_estimate_is_withheld_with_it(tmp_path, no_pictures):
+    result = sb.estimate(survey(), "income", method="fay-herriot")
+    assert not has_planted(result.fit.save(tmp_path))
+    assert withheld(pd.read_csv(tmp_path / "estimates.csv").fillna({"flag": ""})) == ["B", "Tiny"]
+
+
+def test_a_command_is_told_that_the_saved_model_differs(tmp_path, no_pictures):
+    for fit in (area_model(), unit_model(people())):
+        assert "differ from the printed ones" in write(fit, tmp_path).notes[0]
 
 
 def test_survival_withholds_a_category_of_one():

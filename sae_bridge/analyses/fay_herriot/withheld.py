@@ -14,7 +14,7 @@ from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Table, column
 from sae_bridge.flags import flag_column
 from sae_bridge.formula import parse_formula
-from sae_bridge.notes import collecting, noted
+from sae_bridge.notes import Note, Topic, collecting, noted
 from sae_bridge.numeric.arrays import Bools
 from sae_bridge.provenance import Call
 from sae_bridge.withholding import PREDICTED, WITHHELD, blanked
@@ -46,7 +46,7 @@ def marked(fields: dict[str, Any], small: Bools) -> dict[str, Any]:
     )
     if blank.any():
         note += f" The others cannot predict {Rows.of(table).named(blank)}, which is left blank."
-    return fields | {"table": table.assign(flag=flags), "notes": (*fields["notes"], note)}
+    return fields | {"table": table.assign(flag=flags), "notes": (*fields["notes"], Note(note, Topic.SAVED))}
 
 
 def without_fit(fit: AreaLevelFit, notes: tuple[str, ...]) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def without_fit(fit: AreaLevelFit, notes: tuple[str, ...]) -> dict[str, Any]:
         **dict.fromkeys(("components", "component_se"), dict.fromkeys(fit.components, np.nan)),
         **dict.fromkeys(("sigma2", "loglik", "aic", "bic"), np.nan),
         "rho": None,
-        "notes": (*(note for note in notes if note not in fit._model.notes), note),
+        "notes": (*(note for note in notes if note not in fit._model.notes), Note(note, Topic.SAVED)),
     }
 
 

@@ -1,6 +1,7 @@
 """The result of `estimate`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from sae_bridge.analyses.indicators.options import VariableOptions
@@ -21,11 +22,14 @@ class EstimateResult(DomainResult):
         numbered = self._numbered()
         fits = {
             int(group) if group and "group" in numbered else group: replace(
-                fit, table=with_codes(fit.table, numbered)
+                fit, table=with_codes(fit.table, numbered), _refit=partial(self._saved_fit, group)
             )
             for group, fit in self._models.items()
         }
         return fits if self.options.by and fits else fits.get(None)
+
+    def _saved_fit(self, group: str | None, fewest: int) -> Any:
+        return self.withheld(fewest)._models.get(group)
 
     def _title(self) -> str:
         measure = self.options.measures[0]

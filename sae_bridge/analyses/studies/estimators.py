@@ -249,7 +249,14 @@ def _nested_error(surveys: Any) -> pd.DataFrame:
     formula = f"y ~ {' + '.join(terms.values()) or 1}"
     with warnings.catch_warnings(action="ignore", category=AnalysisWarning):
         fit = nested_error(
-            formula, data, area="area", means=known, size="size", draws=0, level=context["level"]
+            formula,
+            data,
+            area="area",
+            means=known,
+            size="size",
+            missing={"size": []},
+            draws=0,
+            level=context["level"],
         )
     table = fit.table.set_index("area")[["estimate", "lower", "upper"]]
     return table.mul(context["sizes"], axis=0) if context["statistic"] == "total" else table

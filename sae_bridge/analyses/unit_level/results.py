@@ -11,7 +11,7 @@ from sae_bridge.analyses.unit_level.estimates import Workings
 from sae_bridge.analyses.unit_level.withheld import exposed_records, without
 from sae_bridge.errors import InputError, counted
 from sae_bridge.estimators.results import is_untyped
-from sae_bridge.notes import collecting, note, noted
+from sae_bridge.notes import Note, Topic, collecting, note, noted
 from sae_bridge.result import About, AreaResult, Estimand, Overview, are_codes, with_codes
 from sae_bridge.withholding import WITHHELD, blanked, predicted
 
@@ -150,12 +150,16 @@ class NestedErrorFit(AreaResult):
                 "coefficients": self.coefficients[["term"]].reindex(columns=self.coefficients.columns),
                 **dict.fromkeys(("sigma2", "sigma2_e", "loglik"), np.nan),
                 "power": None,
-                "notes": (*earlier, f"No estimate is saved: without {records}, the model has no fit."),
+                "notes": (
+                    *earlier,
+                    Note(f"No estimate is saved: without {records}, the model has no fit.", Topic.SAVED),
+                ),
             }
-        note(
+        why = (
             f"The saved numbers differ from the printed ones: the model was fitted again without {records}, "
             f"which the whole fit would give back, as from an area or a category of under {fewest:,}."
         )
+        note(Note(why, Topic.SAVED))
         if rest.span is not None and not rest.span.kept.all():
             note(
                 "A blank coefficient needs the withheld records. The units of their category count as those "

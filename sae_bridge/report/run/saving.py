@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.writing import drafting, not_written
-from sae_bridge.notes import collecting, note, noted
+from sae_bridge.notes import Topic, collecting, is_about, note, noted
 from sae_bridge.options.shared import REPORT, checked_title
 from sae_bridge.parts import part_of
 from sae_bridge.provenance import Call, InputFile
@@ -94,7 +94,7 @@ def write(
     files[RUN_FILE] = sealed(run_json(result.call, folder, {**report.inputs, **report.options}, checksums))
     inputs = [v.path for call in (result.call, report) for _, v in leaves(call) if isinstance(v, InputFile)]
     publish(folder, files, inputs=inputs)
-    return Saved(folder, noted())
+    return Saved(folder, (*(text for text in result.notes if is_about(text, Topic.SAVED)), *noted()))
 
 
 def _atlas(layers: Sequence[Layer], map: Any, key: str | None, corrections: Any) -> Atlas | None:

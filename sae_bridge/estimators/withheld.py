@@ -17,6 +17,7 @@ from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.sample import KnownAreas, StackedSample
 from sae_bridge.estimators.tables import area_rows
 from sae_bridge.flags import Flag, flag_column
+from sae_bridge.notes import Note, Topic
 from sae_bridge.numeric.arrays import Bools
 from sae_bridge.withholding import PREDICTED, WITHHELD, blanked, hidden_areas, too_small
 
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 MERGED = Flag("small post-strata merged")
 FROM_THE_REST = Flag("from the records that are not withheld")
+REFITTED = Flag("fitted without the withheld areas")
 FROM_POST_STRATA = Flag("from the post-strata alone")
 
 _PREDICTED = ["estimate", "se", "lower", "upper", "cv", "exceedance"]
@@ -134,6 +136,8 @@ class _Copy:
                 estimates = apply_method(others, name, others.occasions.options)
                 again = area_rows(others.for_method(name).occasions, name, estimates, self.result.areas)
                 self.models |= {} if estimates.fit is None else {group: estimates.fit}
+                if name == "fay-herriot":
+                    self._refitted(own & ~rows, again[~rows[own]])
                 new, had = again[rows[own]], self.tables["table"]["n"].to_numpy()[rows]
                 left = new["n"].to_numpy()
                 flags = {flag: flag.on(new["flag"]) for flag in (OLDER_ONLY, NEWER_ONLY)}
@@ -142,6 +146,15 @@ class _Copy:
         if "rank" in (table := self.tables["table"]):
             table[_RANKS] = table[_RANKS].astype(float)
             table.loc[own, _RANKS] = again.reindex(columns=_RANKS).to_numpy(float)
+
+    def _refitted(self, rows: Bools, again: pd.DataFrame) -> None:
+        """The other areas' effects and the withheld ones add up to 0, so those areas take the new fit too."""
+        table = self.tables["table"].copy()
+        table.loc[rows, "flag"] = flag_column({NOT_SAMPLED: table["n"][rows] == 0})
+        self.tables["table"] = table
+        self._fill(rows, again, {REFITTED: True})
+        text = "The saved Fay–Herriot model was fitted without the withheld areas, so it differs a little."
+        self.notes = (*self.notes, Note(text, Topic.SAVED))
 
     def _by_post_strata(self, occasions: Occasions, name: str, hidden: Bools) -> None:
         """The estimates give each post-stratum's total, so small ones are merged with the next smallest."""
@@ -194,7 +207,9 @@ class _Copy:
         rows = pd.concat([newest.assign(area=WHOLE_SAMPLE, method="direct"), self.tables["table"]])
         keys = ["indicator", "method", "area"]
         flags = rows["flag"].fillna("")
-        hidden = pd.MultiIndex.from_frame(rows.loc[WITHHELD.on(flags) | MERGED.on(flags), [*keys, "group"]])
+        hidden = pd.MultiIndex.from_frame(
+            rows.loc[WITHHELD.on(flags) | MERGED.on(flags) | REFITTED.on(flags), [*keys, "group"]]
+        )
         sides = [
             pd.MultiIndex.from_frame(gaps[[*keys, side]]).isin(hidden) for side in ("group", "reference")
         ]

@@ -52,8 +52,9 @@ class CodesByColumn(Kind):
 MISSING = Option(
     CodesByColumn(),
     None,
-    "Codes for no answer, as in 'fever=8,9,age='. Nothing after = says none.",
-    doc="Each column's codes for no answer, as in {'fever': [8, 9]}. An empty list says that there are none.",
+    "Codes for no answer, as in 'fever=8,9,age='. Nothing after = says none, and 'only' says no others.",
+    doc="Each column's codes for no answer, as in {'fever': [8, 9]}. An empty list says that there are none, "
+    "and 'only' among them that there are no others.",
 )
 
 

@@ -72,7 +72,10 @@ evaluate_step <- function(i, steps, data) {
   given <- step_arguments(i, steps)
   if (step$op == "is.na") return(is.na(x))
   if (step$op == "I" && steps$op[step$first] != "column") return(x)
-  if (step$op == "%in%") return((if (is.character(given$table)) as_label(x) else as_number(x)) %in% given$table)
+  if (step$op == "%in%") {
+    among <- (if (is.character(given$table)) as_label(x) else as_number(x)) %in% given$table
+    return(replace(among, is.na(x) & !anyNA(given$table), NA))
+  }
   if (step$op %in% c("scale", "cut")) return(transformed(step$op, x, given, data))
   with_text <- any(vapply(operands, is.character, NA))
   do.call(formula_operations[[step$op]], lapply(operands, if (with_text) as_label else as_number))

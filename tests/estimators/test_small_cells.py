@@ -113,3 +113,15 @@ def test_where_a_small_group_has_no_records_it_is_not_sampled():
         assert set(rows.query(sampled)["flag"]) == {"withheld"}
         assert set(rows.query(f"method == 'direct' and not {sampled}")["flag"]) == {"not sampled"}
         assert rows.query(f"not {sampled}")["flag"].str.contains("not sampled").all()
+
+
+def test_saved_fay_herriot_estimates_do_not_depend_on_a_withheld_record():
+    """Its effect and the others' add up to 0, so the others' would give it back."""
+    tables = []
+    for value in (20, 95):
+        frame = pd.concat([people(), people()[:1].assign(area="G", y=value)])
+        frame["y"] += 6 * pd.factorize(frame["area"])[0]
+        result = sb.estimate(survey(frame), "y", method="fay-herriot").withheld()
+        tables.append((result.table[["estimate", "se", "flag"]], result.model, result.fit.coefficients))
+    for first, second in zip(*tables, strict=True):
+        pd.testing.assert_frame_equal(first, second)

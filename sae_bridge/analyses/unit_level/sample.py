@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.files.columns import labels_or_gaps
 from sae_bridge.files.limits import check_limit
-from sae_bridge.files.tables import Source, Table, as_labels, as_table, codes, column, numbers, with_missing
+from sae_bridge.files.tables import Source, Table, as_table, column, numbers, with_missing
 from sae_bridge.formula import Coding, Formula
 from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Bools, Floats
@@ -131,8 +132,7 @@ def _records(
         table = as_table(data, needs=[*formula.columns, area], text=[area], missing=missing)
     if area is None:
         raise InputError("Name the column of areas with area=.")
-    values = column(table, area, "area")
-    return table, as_labels(values, codes(table, values)), area, design
+    return table, labels_or_gaps(table, area, "area"), area, design
 
 
 def _outcome(formula: Formula, table: Table, frame: pd.DataFrame, checked: bool) -> tuple[str, Floats]:

@@ -1,8 +1,8 @@
 """`method="smoothed"`: from the direct estimates to the model's data, and from its posterior to columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,11 @@ _FLAG_LEVEL = 0.9
 
 @dataclass(frozen=True, kw_only=True)
 class SmoothedEstimates(Estimates):
-    """`sizes` [occasion, area] add the areas of each region up."""
+    """`sizes` [occasion, area] add the areas of each region up, and add `share_variance` to its error."""
 
     posterior: AreaPosterior = field()
     sizes: Floats
+    share_variance: Callable[[], Floats]
     level: float
 
     @cached_property
@@ -50,7 +51,7 @@ class SmoothedEstimates(Estimates):
         return columns
 
     def regions(self) -> dict[str, Floats]:
-        return self._drawn.regions(self.sizes, self.level)
+        return self._drawn.regions(self.sizes, self.level, self.share_variance())
 
     def change(self) -> dict[str, Floats]:
         return self._drawn.change(self.level) if len(self.sizes) == 2 else {}
@@ -87,6 +88,7 @@ def smoothed(moments: Moments, method: Method, options: DomainOptions) -> Smooth
         {FAR_FROM_DATA: _far_from_data(occasions, value, se)},
         posterior=posterior,
         sizes=sizes[0],
+        share_variance=partial(_share_variance, posterior, occasions, sizes[0]),
         level=options.level,
     )
 
@@ -187,6 +189,15 @@ def _targets(
             by_area = np.nan_to_num(survey.area.unit[draw]) * function(posterior.moments(t)[0])
             variance[t] = np.fmin(variance[t], shares_within(group, sizes[t]) ** 2 @ by_area)
     return value, variance
+
+
+def _share_variance(posterior: AreaPosterior, occasions: Occasions, sizes: Floats) -> Floats:
+    """[occasion, region]: the direct variance, less what it would be if the areas' shares were known."""
+    value, fixed = _targets(posterior, occasions, 0, "region", occasions.geography.region, sizes)
+    unit = np.array([survey.region.unit[0] for survey in occasions.surveys])
+    return np.nan_to_num(
+        np.fmax(unit * occasions.measure.scale.variance_function(value) - fixed, 0), posinf=0
+    )
 
 
 def to_direct(

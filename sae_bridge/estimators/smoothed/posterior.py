@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.special import ndtri
 
 from sae_bridge.estimators.smoothed.scales import Data
 from sae_bridge.mixed.draws import Columns, posterior_summary, rank_limits, shares_within
@@ -101,11 +102,20 @@ class AreaPosterior:
         gaps -= self._values(0)
         return _change(gaps[self._alike], self.moments(1)[0] - self.moments(0)[0], level)
 
-    def regions(self, sizes: Floats, level: float) -> Columns:
-        """The summary and change of each region's areas, averaged by `sizes` [occasion, area]."""
+    def regions(self, sizes: Floats, level: float, share_variance: Floats | None = None) -> Columns:
+        """The summary and change of each region's areas, averaged by `sizes` [occasion, area].
+
+        `share_variance` [occasion, region] is what the sampling error of those sizes adds.
+        """
         shares = [shares_within(self.region, row) for row in sizes]
         draws = [own @ self._values(t) for t, own in enumerate(shares)]
         means = [own @ self.moments(t)[0] for t, own in enumerate(shares)]
+        rng, data = np.random.default_rng(1), self.data
+        for t, variance in enumerate(() if share_variance is None else share_variance):
+            # On the model's scale, so that a proportion stays within 0 and 1.
+            sd = np.sqrt(variance) / data.slope(data.link(means[t]))
+            errors = rng.permutation(ndtri((np.arange(count := draws[t].shape[1]) + 0.5) / count))
+            draws[t] = data.inverse(data.link(draws[t]) + sd[:, None] * errors)
         columns = posterior_summary(draws[-1], level, means[-1])
         if len(sizes) == 2:
             change = _change(draws[1] - draws[0], means[1] - means[0], level)

@@ -7,10 +7,19 @@ from sae_bridge.options.option import Data, Kind, Option, Text
 from sae_bridge.options.table import OPTIONS
 
 # What a run of format 1 may have got wrong, by the function that it called.
+_SURVIVAL = "a table of a known layout now brings its design, and a code that a formula names is an answer"
 _CORRECTED = {
     "read_survey": "the weight is now that of a known layout or of the variables' own module, and a layout's "
     "codes for no answer are missing",
-    "estimate": "a code that an expression names is now an answer, and a blank in a multiple answer means no",
+    "estimate": "a code that an expression names is now an answer, a blank in a multiple answer means no, "
+    "%in% leaves out missing answers, and smoothed estimates have a new engine",
+    **dict.fromkeys(
+        ("mortality", "mortality_curve", "mortality_trend"),
+        "a period near the interviews now counts its unseen deaths, and smoothed rates have a new engine",
+    ),
+    **dict.fromkeys(
+        ("survival_model", "compare_survival", "describe_survival", "analyse_survival"), _SURVIVAL
+    ),
 }
 
 
@@ -36,6 +45,4 @@ def settle(function: str, arguments: dict[str, Any], keywords: Mapping[str, Any]
 def corrections(functions: set[str]) -> str:
     """Why the repeated run may differ."""
     found = "; ".join(text for name, text in _CORRECTED.items() if name in functions)
-    return (
-        f"An earlier release saved it{f', and {found}' if found else ''}. CHANGELOG.md lists each correction."
-    )
+    return f"An earlier release saved it{f': {found}' if found else ''}. CHANGELOG.md lists each correction."

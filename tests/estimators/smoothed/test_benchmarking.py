@@ -148,3 +148,14 @@ def test_the_spread_between_areas_is_no_error_of_the_benchmark():
     records = pd.DataFrame({"area": area, "y": 3 * area + np.random.default_rng(0).normal(size=len(area))})
     found = sb.estimate(sb.read_survey(records, area="area"), "y", method="smoothed").table
     assert found["se"].to_numpy() == pytest.approx(records.groupby("area")["y"].sem().to_numpy(), rel=0.02)
+
+
+def test_a_regions_error_allows_for_its_areas_shares_of_the_sample():
+    """The areas lie far apart and are no strata, so most of a region's error is in their shares."""
+    rng = np.random.default_rng(3)
+    area = rng.integers(0, 8, 2400)
+    frame = {"area": area, "region": area % 2, "y": 3 * area + rng.normal(size=len(area))}
+    result = sb.estimate(sb.read_survey(frame, area="area", region="region"), "y", method="smoothed")
+    # Four areas 6 apart have a variance of 45, and the records add 1.
+    assert result.regions["se"].tolist() == pytest.approx([(46 / 1200) ** 0.5] * 2, rel=0.1)
+    assert result.table["se"].tolist() == pytest.approx([300**-0.5] * 8, rel=0.15)

@@ -11,6 +11,7 @@ import pandas as pd
 
 from sae_bridge import __version__
 from sae_bridge.errors import counted
+from sae_bridge.parts import part_of
 from sae_bridge.provenance import Call
 from sae_bridge.rbridge.check import Check
 from sae_bridge.rbridge.session import Answer
@@ -18,7 +19,6 @@ from sae_bridge.result import Overview, Result
 from sae_bridge.withholding import WITHHELD, flagged, too_small
 
 _LABELS = ("area", "region", "group", "term")
-_OF_ONE_PERSON = r" (?:martingale|deviance|predicted survival\w*)$"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -112,7 +112,9 @@ class CrossCheck(Result):
         if self._checked is None or self.table.empty:
             return {}
         table, saved = self.table, self._checked.withheld(fewest)
-        hidden = _of_few_records(table, fewest) | table["quantity"].str.contains(_OF_ONE_PERSON)
+        hidden = _of_few_records(table, fewest)
+        if personal := getattr(part_of(self._checked, "r_check"), "OF_ONE_PERSON", None):
+            hidden |= table["quantity"].str.contains(personal)
         if saved is not self._checked:
             hidden |= ~_shown_by(saved, table)
         elif not hidden.any():

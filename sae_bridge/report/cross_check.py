@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from sae_bridge.rbridge.agreement import CrossCheck
-from sae_bridge.report.figures import style
+from sae_bridge.report import style
 from sae_bridge.report.story import Picture, Story, Table
 
 _MOST_QUANTITIES = 40

@@ -13,10 +13,9 @@ from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.estimators.methods import DESIGN_BASED, EVERY_METHOD
 from sae_bridge.estimators.results import DomainResult
-from sae_bridge.report.figures.areas import intervals
-from sae_bridge.report.findings import findings
+from sae_bridge.report.figures import intervals
 from sae_bridge.report.layers import Layer, layer_of, layers, topics
-from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
+from sae_bridge.report.story import Picture, Story, Table, findings, in_words, p_value
 from sae_bridge.result import rows_of
 from sae_bridge.survey.records import records_of
 from sae_bridge.withholding import WITHHELD

@@ -17,14 +17,12 @@ from sae_bridge.errors import counted, listing
 from sae_bridge.notes import noted
 from sae_bridge.provenance import InputFile
 from sae_bridge.rbridge.agreement import CrossCheck
-from sae_bridge.report import references
-from sae_bridge.report.figures import areas as area_figures
-from sae_bridge.report.figures import style
-from sae_bridge.report.findings import findings
+from sae_bridge.report import figures as area_figures
+from sae_bridge.report import references, style
 from sae_bridge.report.layers import Layer, topics
 from sae_bridge.report.maps import Atlas, MapRow, first_map, map_rows, svg_path
 from sae_bridge.report.run.record import leaves
-from sae_bridge.report.story import Block, Picture, Story, Table, story_of
+from sae_bridge.report.story import Block, Picture, Story, Table, findings, story_of
 from sae_bridge.report.tables import SIDES, Sheet, all_topics_sheet, area_sheet, plain_sheet
 from sae_bridge.result import Result
 

@@ -17,8 +17,9 @@ from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 
 from sae_bridge.errors import InputError, check_choice, listing, suggestion
-from sae_bridge.report.figures import areas as area_figures
-from sae_bridge.report.figures import style
+from sae_bridge.parts import part_of
+from sae_bridge.report import figures as area_figures
+from sae_bridge.report import style
 from sae_bridge.report.layers import Layer, chosen
 from sae_bridge.report.maps import (
     MARKS,
@@ -34,8 +35,6 @@ from sae_bridge.report.story import layers_of, plots_of
 from sae_bridge.result import Result
 
 _MAP_OPTIONS = ("map", "map_key", "map_names")
-# A curve, a comparison of models and a study have areas too, but are about something else.
-_AHEAD_OF_AREAS = {"curve", "aic", "accuracy", "trend"}
 _MAP_KINDS = ("map", "side-by-side", "exceedance")
 
 
@@ -49,7 +48,8 @@ def _plot(result: Result, kind: str | None, options: dict[str, Any]) -> Figure:
     options = {name: value for name, value in options.items() if value is not None}
     layers, own = layers_of(result), plots_of(result)
     by_area = ["intervals", "shrinkage", *_MAP_KINDS] if layers else []
-    kinds = [*own, *by_area] if own.keys() & _AHEAD_OF_AREAS else [*by_area, *own]
+    leading = getattr(part_of(result, "report"), "LEADING_PLOT", None)
+    kinds = [*own, *by_area] if leading in own else [*by_area, *own]
     if kind is None:
         kind = "map" if layers and "map" in options else kinds[0]
     check_choice("kind", kind, kinds)

@@ -5,9 +5,8 @@ import pandas as pd
 
 from sae_bridge.formula import parse_formula
 from sae_bridge.formula.expression import parse_expression
-from sae_bridge.rbridge.check import Check, Claim
+from sae_bridge.rbridge.check import Check, Claim, expression_tables, formula_tables
 from sae_bridge.rbridge.session import run_in_r
-from sae_bridge.rbridge.terms import expression_tables, formula_tables
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT
 
 FORMULAS = [

@@ -14,9 +14,9 @@ from shapely import Polygon, box
 
 import sae_bridge as sb
 from sae_bridge.parts import part_of
-from sae_bridge.report.figures.style import rendered
 from sae_bridge.report.maps import NO_ESTIMATE, Scale, outlines, svg_path
 from sae_bridge.report.references import WORKS
+from sae_bridge.report.style import rendered
 
 
 def texts(figure):

@@ -9,11 +9,10 @@ import pytest
 from matplotlib.figure import Figure
 
 import sae_bridge as sb
-from sae_bridge.report.figures import style
-from sae_bridge.report.findings import findings
+from sae_bridge.report import style
 from sae_bridge.report.maps import Atlas, map_rows
 from sae_bridge.report.page import attention
-from sae_bridge.report.story import layers_of, story_of
+from sae_bridge.report.story import findings, layers_of, story_of
 
 JUNE_2015 = 12 * 115 + 6
 

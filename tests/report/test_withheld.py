@@ -13,10 +13,9 @@ import sae_bridge as sb
 from sae_bridge.rbridge.agreement import assemble
 from sae_bridge.rbridge.check import Check
 from sae_bridge.rbridge.session import Answer
-from sae_bridge.report.findings import findings
 from sae_bridge.report.maps import estimate_and_uncertainty
 from sae_bridge.report.run.saving import write
-from sae_bridge.report.story import layers_of
+from sae_bridge.report.story import findings, layers_of
 from sae_bridge.withholding import hidden_areas
 
 PLANTED = 4321.75

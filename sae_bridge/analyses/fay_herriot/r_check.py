@@ -19,10 +19,10 @@ from sae_bridge.rbridge.check import (
     Headline,
     column_claims,
     estimates_by_area,
+    formula_tables,
     key_columns,
     row_labels,
 )
-from sae_bridge.rbridge.terms import formula_tables
 from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, OPTIMUM, Tolerance
 from sae_bridge.survey.named_codes import formula_columns
 

@@ -11,12 +11,11 @@ from scipy.special import ndtri
 from sae_bridge.analyses.fay_herriot.options import BOOTSTRAPS, METHODS
 from sae_bridge.analyses.fay_herriot.results import AreaTable, FayHerriotComparison, FayHerriotFit
 from sae_bridge.errors import counted
-from sae_bridge.report.figures import style
-from sae_bridge.report.figures.areas import name_points, scatter
-from sae_bridge.report.findings import findings
+from sae_bridge.report import style
+from sae_bridge.report.figures import name_points, scatter
 from sae_bridge.report.layers import Layer
 from sae_bridge.report.layers import layers as area_layers
-from sae_bridge.report.story import CV_RULE, Block, Picture, Story, Table
+from sae_bridge.report.story import CV_RULE, Block, Picture, Story, Table, findings
 
 Fitted = FayHerriotFit | AreaTable | FayHerriotComparison
 
@@ -32,6 +31,8 @@ _MEASURES = {
     ),
     "residual_shapiro_p": ("Shapiro–Wilk test, p", "A small value says that the residuals are not normal."),
 }
+
+LEADING_PLOT = "aic"
 
 
 def _fit(result: Fitted) -> FayHerriotFit:

@@ -20,10 +20,10 @@ from sae_bridge.rbridge.check import (
     area_tables,
     column_claims,
     estimates_by_area,
+    expression_tables,
     key_columns,
     row_labels,
 )
-from sae_bridge.rbridge.terms import expression_tables
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, VARIANCE
 
 _DIRECT = {"estimate": ARITHMETIC, "se_design": VARIANCE, "n": COUNT}

@@ -6,8 +6,7 @@ import typer
 
 import sae_bridge as sb
 from sae_bridge.cli.flags import command, options_of
-from sae_bridge.cli.inputs import Inputs, files_of
-from sae_bridge.cli.one_map import run_with_map
+from sae_bridge.cli.inputs import Inputs, files_of, run_with_map
 from sae_bridge.cli.output import Output, output_flags
 from sae_bridge.errors import InputError
 

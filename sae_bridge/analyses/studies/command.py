@@ -10,8 +10,7 @@ import typer
 
 import sae_bridge as sb
 from sae_bridge.cli.flags import command, listed, option, options_of, spelled
-from sae_bridge.cli.inputs import Inputs, files_of
-from sae_bridge.cli.one_map import placed_on_map, run_with_map
+from sae_bridge.cli.inputs import Inputs, files_of, placed_on_map, run_with_map
 from sae_bridge.cli.output import Output, output_flags, say
 from sae_bridge.errors import InputError, check_choice
 from sae_bridge.options.option import NumberOrText, Truth

@@ -13,8 +13,8 @@ from sae_bridge.analyses.studies.estimators import BASELINE
 from sae_bridge.analyses.studies.results import Repeated, StudyGrid, StudyResult
 from sae_bridge.errors import InputError, check_choice, counted, listing
 from sae_bridge.options.option import several
-from sae_bridge.report.figures import style
-from sae_bridge.report.figures.areas import scatter
+from sae_bridge.report import style
+from sae_bridge.report.figures import scatter
 from sae_bridge.report.layers import Layer, by_area
 from sae_bridge.report.story import Picture, Story, Table
 
@@ -44,6 +44,8 @@ _NO_VERDICT = [
 _MOST_METHODS = 6
 # Beside the best: the estimate that needs no method, and the four of Zaman's Figures 3.1 and 3.2.
 _USUAL = ("direct", "s1-direct", "s2-composite-regression", "s3-composite-ratio", "s4-composite-ratio")
+
+LEADING_PLOT = "accuracy"
 
 
 def layers(result: StudyResult | StudyGrid) -> list[Layer]:

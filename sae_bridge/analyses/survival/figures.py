@@ -17,7 +17,7 @@ from sae_bridge.analyses.survival.fit import SurvivalFit
 from sae_bridge.analyses.survival.paper import coefficient_labels, term_labels
 from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.errors import InputError, check_choice
-from sae_bridge.report.figures import style
+from sae_bridge.report import style
 from sae_bridge.withholding import flagged
 
 _MOST_PANELS, _FEWEST_DEATHS = 12, 3

@@ -16,8 +16,7 @@ from sae_bridge.analyses.survival.residuals import evenly
 from sae_bridge.analyses.survival.wald import rests_on_few
 from sae_bridge.errors import InputError
 from sae_bridge.formula import Coding
-from sae_bridge.rbridge.check import Check, Claim, column_claims
-from sae_bridge.rbridge.terms import formula_tables
+from sae_bridge.rbridge.check import Check, Claim, column_claims, formula_tables
 from sae_bridge.rbridge.tolerances import (
     ARITHMETIC,
     COUNT,
@@ -35,6 +34,9 @@ _OF_FEW = ("lower", "upper", "p")
 
 # Labels whose limits and p allow for a small sample, each with the start of its quantity's name.
 Departures = list[tuple[str, str]]
+
+#: The quantities that belong to one person, whose values a saved check leaves out.
+OF_ONE_PERSON = r" (?:martingale|deviance|predicted survival\w*)$"
 
 
 def checks(result: Result) -> list[Check]:

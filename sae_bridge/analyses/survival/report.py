@@ -22,7 +22,7 @@ from sae_bridge.analyses.survival.ph_tests import changing_terms
 from sae_bridge.analyses.survival.wald import ORDINARY, rests_on_few
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.notes import is_about
-from sae_bridge.report.figures import style
+from sae_bridge.report import style
 from sae_bridge.report.story import Picture, Story, Table, in_words, p_value
 
 SurvivalResult = SurvivalAnalysis | SurvivalComparison | SurvivalDescription | SurvivalFit

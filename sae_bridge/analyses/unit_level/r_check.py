@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.analyses.unit_level.results import NestedErrorFit
-from sae_bridge.rbridge.check import Check, Claim, column_claims
-from sae_bridge.rbridge.terms import formula_tables
+from sae_bridge.rbridge.check import Check, Claim, column_claims, formula_tables
 from sae_bridge.rbridge.tolerances import COUNT, FLAT_OPTIMUM, MONTE_CARLO
 
 # R integrates over each cell's distribution, and refits each bootstrap sample.

@@ -11,12 +11,11 @@ from scipy.special import ndtri
 from sae_bridge.analyses.unit_level.diagnostics import in_groups
 from sae_bridge.analyses.unit_level.results import NestedErrorFit
 from sae_bridge.errors import counted
-from sae_bridge.report.figures import style
-from sae_bridge.report.figures.areas import scatter
-from sae_bridge.report.findings import findings
+from sae_bridge.report import style
+from sae_bridge.report.figures import scatter
 from sae_bridge.report.layers import Layer
 from sae_bridge.report.layers import layers as area_layers
-from sae_bridge.report.story import CV_RULE, Picture, Story, Table
+from sae_bridge.report.story import CV_RULE, Picture, Story, Table, findings
 from sae_bridge.withholding import WITHHELD
 
 

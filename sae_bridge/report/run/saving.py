@@ -14,7 +14,7 @@ from sae_bridge.options.shared import REPORT, checked_title
 from sae_bridge.parts import part_of
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.rbridge.agreement import CrossCheck
-from sae_bridge.report.figures import style
+from sae_bridge.report import style
 from sae_bridge.report.layers import Layer, topics
 from sae_bridge.report.maps import Atlas, estimate_and_uncertainty
 from sae_bridge.report.page import page

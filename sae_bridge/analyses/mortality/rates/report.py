@@ -10,8 +10,7 @@ from sae_bridge.analyses.mortality.births.indicators import parse_indicator
 from sae_bridge.analyses.mortality.rates.results import MortalityCurve, MortalityResult
 from sae_bridge.errors import InputError, check_choice, counted, listing, suggestion
 from sae_bridge.options.option import several
-from sae_bridge.report import domains
-from sae_bridge.report.figures import style
+from sae_bridge.report import domains, style
 from sae_bridge.report.layers import Layer
 from sae_bridge.report.story import Picture, Story, Table, in_words
 from sae_bridge.result import rows_of
@@ -23,6 +22,8 @@ _RISKS = {
     "ecdf": "the weighted share of children who had died, leaving out living children below the age "
     "(Zaman 2024), which is biased upward",
 }
+
+LEADING_PLOT = "curve"
 
 
 def plots(result: MortalityResult) -> dict[str, Callable[..., Figure]]:

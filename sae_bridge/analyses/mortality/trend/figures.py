@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from sae_bridge.report.figures import style
+from sae_bridge.report import style
 
 _PER = 1000
 

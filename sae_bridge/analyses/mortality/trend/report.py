@@ -14,14 +14,15 @@ from sae_bridge.analyses.mortality.trend.results import MortalityTrend, period_l
 from sae_bridge.errors import InputError, counted, listing, suggestion
 from sae_bridge.headings import chance
 from sae_bridge.options.option import several
-from sae_bridge.report.findings import findings
 from sae_bridge.report.layers import Layer, layer_of
 from sae_bridge.report.layers import layers as area_layers
-from sae_bridge.report.story import Block, Picture, Story, Table, in_words
+from sae_bridge.report.story import Block, Picture, Story, Table, findings, in_words
 from sae_bridge.result import Estimand
 
 _PER = 1000
 _MOST_PANELS = 40
+
+LEADING_PLOT = "trend"
 
 
 def _of(table: pd.DataFrame, indicator: Indicator) -> pd.DataFrame:

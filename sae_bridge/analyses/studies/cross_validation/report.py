@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from sae_bridge.analyses.studies.cross_validation.results import CrossValidation
 from sae_bridge.analyses.studies.display import with_risk
 from sae_bridge.errors import listing
-from sae_bridge.report.figures import style
+from sae_bridge.report import style
 from sae_bridge.report.story import Picture, Story, Table
 
 

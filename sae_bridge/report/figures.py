@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from sae_bridge.report.figures.style import (
+from sae_bridge.report.layers import Layer
+from sae_bridge.report.style import (
     BLUE,
     COLOURS,
     GREY,
@@ -22,7 +23,6 @@ from sae_bridge.report.figures.style import (
     shortened,
     single,
 )
-from sae_bridge.report.layers import Layer
 
 _SIDES = {1: (RED, "Clearly above"), 0: (GREY, "Not clearly different"), -1: (BLUE, "Clearly below")}
 

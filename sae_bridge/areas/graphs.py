@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import sparse
 
 from sae_bridge.areas.keyed import ROW_NUMBERS
+from sae_bridge.areas.matrices import HOW_TO_NAME
 from sae_bridge.areas.names import match_names
-from sae_bridge.areas.neighbours import HOW_TO_NAME
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.files import containers
 from sae_bridge.files.headers import is_figure

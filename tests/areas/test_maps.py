@@ -13,7 +13,8 @@ from scipy import sparse
 import sae_bridge as sb
 from sae_bridge.areas.boundaries import match_map
 from sae_bridge.areas.gps import place_births
-from sae_bridge.areas.neighbours import NamedMatrix, by_name, neighbour_matrix
+from sae_bridge.areas.matrices import NamedMatrix, by_name
+from sae_bridge.areas.neighbours import neighbour_matrix
 from sae_bridge.notes import collecting
 
 CHAIN = np.array([[0, 1, 0], [1, 0, 2], [0, 2, 0]])

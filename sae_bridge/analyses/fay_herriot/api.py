@@ -13,7 +13,7 @@ from sae_bridge.analyses.fay_herriot.options import METHODS, Options, settle
 from sae_bridge.analyses.fay_herriot.results import FayHerriotFit
 from sae_bridge.analyses.fay_herriot.rows import Rows
 from sae_bridge.areas.boundaries import is_map
-from sae_bridge.areas.neighbours import by_name
+from sae_bridge.areas.matrices import by_name
 from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Source, area_rows, as_table, numbers
 from sae_bridge.formula import parse_formula

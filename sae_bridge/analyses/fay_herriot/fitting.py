@@ -29,7 +29,7 @@ from sae_bridge.analyses.fay_herriot.notes import (
 from sae_bridge.analyses.fay_herriot.options import METHODS, Options
 from sae_bridge.analyses.fay_herriot.rows import AreaEffects, Rows, area_effects
 from sae_bridge.analyses.fay_herriot.transforms import back_transformed
-from sae_bridge.areas.neighbours import NamedMatrix
+from sae_bridge.areas.matrices import NamedMatrix
 from sae_bridge.errors import ConvergenceError, InputError, counted, listing
 from sae_bridge.files.tables import Table
 from sae_bridge.flags import flag_column

@@ -11,6 +11,7 @@ import sae_bridge as sb
 from sae_bridge.options.option import Role
 from sae_bridge.options.table import OPTIONS
 from sae_bridge.provenance import Call
+from sae_bridge.report.run.migration import todays_value
 from sae_bridge.report.run.record import run_json
 from sae_bridge.report.run.replay import SavedRun
 
@@ -202,3 +203,30 @@ def test_records_in_any_form_are_never_stored(tmp_path, records):
     assert {("read_births", "source"), ("read_births", "coordinates"), ("survival_model", "data")} <= {*rows}
     for function, name in rows:
         assert b"Amina" not in run_json(Call.of(function, {name: records}), tmp_path, {}, {})
+
+
+def test_an_old_run_on_input_that_is_now_ambiguous_repeats_and_says_how(command, tmp_path):
+    """It was unweighted, and averaged the code 9. Never make these files again."""
+    status, _, errors = command("rerun", KEPT.with_name("unweighted_run"), "--out", tmp_path)
+    assert status == 0, errors
+    assert "repeated with weight=False" in errors
+    assert "repeated with missing={'fever': []}" in errors
+    # Of 60 people in each area, 15 have a 1 and 3 have a 9.
+    assert pd.read_csv(tmp_path / "estimates.csv")["estimate"].tolist() == pytest.approx([0.7, 0.7])
+    assert SAME in command("rerun", tmp_path)[1]
+
+
+def test_a_run_of_todays_format_is_never_settled_for_the_user(command, tmp_path):
+    shutil.copytree(KEPT.with_name("unweighted_run"), tmp_path, dirs_exist_ok=True)
+    run = json.loads((tmp_path / "run.json").read_text())
+    (tmp_path / "run.json").write_text(json.dumps(run | {"format_version": 2}))
+    status, _, errors = command("rerun", tmp_path)
+    assert status == 2
+    assert "No weight was named" in errors
+
+
+def test_an_old_run_may_hold_a_number_for_a_name_and_a_mapping_for_a_list():
+    assert todays_value(OPTIONS["read_survey"]["sheet"], 2019) == "2019"
+    assert todays_value(OPTIONS["mortality"]["method"], {"mapping": [["direct", 1]]}) == ["direct"]
+    own = {"mapping": [["mine", "direct"]]}
+    assert todays_value(OPTIONS["study"]["methods"], own) == own

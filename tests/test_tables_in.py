@@ -71,9 +71,11 @@ def test_a_dict_of_lists_is_still_each_areas_neighbours():
     ring = {name: [names[k - 1], names[(k + 1) % 8]] for k, name in enumerate(names)}
     pairs = pl.DataFrame([(a, b) for a in ring for b in ring[a]], ["from", "to"], orient="row")
     tables = [
-        sb.fay_herriot("y ~ 1", AREAS, variance="v", area="area", neighbours=n).table for n in (ring, pairs)
+        sb.fay_herriot("y ~ 1", AREAS, variance="v", area="area", neighbours=n).table
+        for n in (ring, pairs, pairs.to_dict(as_series=False))
     ]
-    assert_frame_equal(*tables)
+    for table in tables[1:]:
+        assert_frame_equal(table, tables[0])
 
 
 def test_polars_own_types():

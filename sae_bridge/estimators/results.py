@@ -205,8 +205,10 @@ def numbered(surveys: Sequence[Survey], areas: pd.DataFrame, call: Call, source:
     return found
 
 
-def is_untyped(source: object) -> bool:
-    """Whether it is a CSV file or a workbook, whose columns of names are read as text whatever they hold."""
+def is_untyped(source: object, title: str | None = None) -> bool:
+    """Whether its numbers may have become text: in a CSV file or a workbook, or as the levels of `title`."""
+    if isinstance(source, pd.DataFrame) and title in source and source[title].dtype == "category":
+        return source[title].cat.categories.dtype.kind in "iuf"
     kind = isinstance(source, InputFile) and KIND_BY_SUFFIX.get(source.path.suffix.lower(), "text")
     return kind in ("text", "workbook", "zip", "compressed")
 

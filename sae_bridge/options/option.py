@@ -47,10 +47,15 @@ class Data(Kind):
 
 
 class Graph(Data):
-    """Who borders whom. Here a dict of lists gives each area's neighbours, and is no table."""
+    """Who borders whom. A dict of lists gives each area's neighbours, unless it is a table of pairs."""
 
     def check(self, keyword: str, value: Any) -> Any:
-        return value if isinstance(value, Mapping) else as_pandas(value, keyword)
+        if not isinstance(value, Mapping):
+            return as_pandas(value, keyword)
+        # Columns have headings that are no areas.
+        columns = 1 < len(value) <= 3 and all(map(is_collection, value.values()))
+        cells = {str(cell) for own in value.values() for cell in own} if columns else set()
+        return as_pandas(value, keyword) if cells and cells.isdisjoint(map(str, value)) else value
 
 
 @dataclass(frozen=True)

@@ -50,6 +50,8 @@ def records():
 def given(frame, form, tmp_path):
     if form == "frame":
         return frame
+    if form == "categorical":
+        return frame.astype({"d": "category"})
     path = tmp_path / f"{len(frame)}.{form}"
     frame.to_csv(path, index=False) if form == "csv" else frame.to_stata(path, write_index=False)
     return path
@@ -61,6 +63,7 @@ def given(frame, form, tmp_path):
         ("frame", int),
         ("csv", int),
         ("dta", int),
+        ("categorical", int),
         ("frame", str),
         ("dta", str),
         ("csv", "{:03}".format),

@@ -96,7 +96,8 @@ class FayHerriotFit(AreaLevelFit, AreaResult):
         )
 
     def _numbered(self) -> list[str]:
-        return ["area"] if is_untyped(self.call.inputs.get("data")) and are_codes(self.table["area"]) else []
+        untyped = is_untyped(self.call.inputs.get("data"), self.options.area)
+        return ["area"] if untyped and are_codes(self.table["area"]) else []
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
         sampled, refit = self._model.problem.sampled, None

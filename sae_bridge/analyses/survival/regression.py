@@ -48,7 +48,7 @@ def survival_model(
     >>> import sae_bridge as sb
     >>> country = sb.simulate_country(districts=12, regions=3, births=1500, clusters=60)
     >>> births = country.births[-1]
-    >>> ratios = sb.survival_model("b4 + v025", births, model="weibull").table
+    >>> ratios = sb.survival_model("b4 + v025", births, model="weibull").ratios
     """
     options = dict(locals())
     cohort = build_cohort(formula, data, options, [model])

@@ -114,7 +114,8 @@ class NestedErrorFit(AreaResult):
 
     def _numbered(self) -> list[str]:
         population = self.call.inputs.get("means", self.call.inputs.get("census"))
-        return ["area"] if is_untyped(population) and are_codes(self.table["area"]) else []
+        untyped = is_untyped(population, self._workings.sample.area_column)
+        return ["area"] if untyped and are_codes(self.table["area"]) else []
 
     def overview(self) -> Overview:
         options, table, work = self.call.options, self.table, self._workings

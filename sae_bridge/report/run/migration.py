@@ -33,16 +33,18 @@ def todays_value(row: Option, saved: Any) -> Any:
 
 
 def settle(function: str, arguments: dict[str, Any], keywords: Mapping[str, Any]) -> bool:
-    """Add the keywords that the function takes and the run left open. Returns whether any were new."""
+    """Set those of the keywords that the function takes. Returns whether that changed any."""
     added = False
     for name in keywords.keys() & OPTIONS[function].keys():
         given, value = arguments.get(name), keywords[name]
-        if given is None or (isinstance(given, dict) and not value.keys() <= given.keys()):
-            arguments[name], added = value if given is None else value | given, True
+        value = given | value if isinstance(given, dict) and isinstance(value, dict) else value
+        if given is None or given != value:
+            arguments[name], added = value, True
     return added
 
 
 def corrections(functions: set[str]) -> str:
     """Why the repeated run may differ."""
     found = "; ".join(text for name, text in _CORRECTED.items() if name in functions)
-    return f"An earlier release saved it{f': {found}' if found else ''}. CHANGELOG.md lists each correction."
+    causes = f" Possible causes: {found}." if found else ""
+    return f"An earlier release saved it.{causes} CHANGELOG.md lists each correction."

@@ -85,7 +85,7 @@ class SavedRun:
         return f"{difference} {migration.corrections(self._functions)}" if differs else difference
 
     def _suppress(self) -> int:
-        """The saved `suppress`. Format 1 has none, as it withheld nothing."""
+        """The saved `suppress`. Format 1 had no such rule."""
         saved = self.content.get("report", {}).get("suppress", 0)
         return REPORT["suppress"].check("suppress", saved)
 
@@ -103,10 +103,14 @@ class SavedRun:
         if len(old) != len(new) or not numbers.isin(new.select_dtypes("number").columns).all():
             return "The estimates differ from those of the saved run, in their rows or columns."
         differs = ~np.isclose(old[numbers], new[numbers], rtol=1e-8, atol=1e-12, equal_nan=True)
+        if self.migrated and "direct" in numbers:  # nested_error blanked it in small areas
+            differs[old["direct"].isna(), numbers.get_loc("direct")] = False
         if not differs.any():
             return "The numbers equal those of the saved run to eight digits."
         rows, columns = counted(int(differs.any(axis=1).sum()), "row"), listing(numbers[differs.any(axis=0)])
-        return f"The estimates differ from those of the saved run in {rows}, in the columns {columns}."
+        text = f"The estimates differ from those of the saved run in {rows}, in the columns {columns}."
+        moved = (new["estimate"] - old["estimate"]).abs().max() if "estimate" in numbers else 0
+        return f"{text} No estimate moved by more than {moved:.2g}." if moved > 0 else text
 
     def checksums(self) -> dict[str, str]:
         """The checksum of each file that the run wrote."""
@@ -226,13 +230,14 @@ class _Step:
         try:
             return self._once()
         except Ambiguous as error:
-            if not (self.saved.migrated and self._settle(error.as_it_stands)):
-                raise
             keywords = ", ".join(f"{name}={value!r}" for name, value in error.as_it_stands.items())
             text = (
-                f"The saved run is repeated with {keywords}, as it was then read. Check that this is meant."
+                f"The saved run is repeated with {keywords}, as it was then read. Check that this is meant. "
+                f"A new run is refused: {error}"
             )
-            self.saved.notes.append(doubt(f"{text} A new run is refused: {error}"))
+            if not self.saved.migrated or text in self.saved.notes or not self._settle(error.as_it_stands):
+                raise
+            self.saved.notes.append(doubt(text))
         return self.run()
 
     def _settle(self, keywords: dict[str, Any]) -> bool:

@@ -299,16 +299,16 @@ def births():
 
 
 @pytest.mark.parametrize(
-    ("analysis", "areas"),
+    "analysis",
     [
-        (lambda b: sb.mortality(b, "nmr", method=["direct", "smoothed"]), ["B", "Tiny"]),
-        (lambda b: sb.mortality_curve(b, [1, 12]), ["B", "Tiny"]),
-        (lambda b: sb.mortality_trend(b, "nmr", method="direct"), ["B", "Tiny"]),
-        (lambda b: sb.mortality_trend(b, "nmr", step=5), ["Tiny"]),
+        lambda b: sb.mortality(b, "nmr", method=["direct", "smoothed"]),
+        lambda b: sb.mortality_curve(b, [1, 12]),
+        lambda b: sb.mortality_trend(b, "nmr", method="direct"),
+        lambda b: sb.mortality_trend(b, "nmr", step=5),
     ],
 )
-def test_mortality_withholds_one_death(births, analysis, areas, tmp_path):
+def test_mortality_withholds_one_death(births, analysis, tmp_path):
     folder = analysis(births).save(tmp_path)
     table = pd.read_csv(folder / "estimates.csv").fillna({"flag": ""})
-    assert withheld(table) == areas
+    assert withheld(table) == ["B", "Tiny"]
     assert table[table["area"] == "Tiny"].filter(["deaths", "direct"]).fillna(0).eq(0).all(axis=None)

@@ -1,10 +1,11 @@
 """The rows that several families share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, get_args
 
 from sae_bridge.errors import InputError
 from sae_bridge.options.option import (
+    Choice,
     Column,
     Graph,
     Kind,
@@ -19,6 +20,8 @@ from sae_bridge.options.option import (
     several,
     table_of_areas,
 )
+
+Limits = Literal["default", "textbook"]
 
 MOST_DRAWS = 1_000_000
 _LONGEST_TITLE = 200
@@ -62,6 +65,11 @@ LEVEL = Option(
     Number(0, 1, strict=True, rule="lie between 0 and 1. For 95% intervals, give 0.95"),
     0.95,
     "The confidence level of the intervals.",
+)
+LIMITS = Option(
+    Choice(get_args(Limits)),
+    "default",
+    "'textbook' gives R's own limits and tests, which cover less often in small samples.",
 )
 SEED = Option(Number(0, whole=True), 1, "The same seed gives the same draws.")
 DRAWS = Option(Number(1, MOST_DRAWS, whole=True), 1000, "How many samples to draw.")

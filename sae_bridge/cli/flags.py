@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sae_bridge.options.option import REQUIRED, Choice, Data, Option, Truth
+from sae_bridge.options.option import REQUIRED, Choice, Option, Truth
 from sae_bridge.options.table import OPTIONS
 
 Command = Callable[..., None]
@@ -82,7 +82,7 @@ def value_of(name: str, row: Option, given: str | list[str] | bool) -> Any:
     if not row.several:
         return row.check(spelled(name), row.parse(str(given)))
     texts = [given] if isinstance(given, str) else given
-    if isinstance(row.kind, Data):  # a file's name may hold a comma
+    if row.kind.holds_commas:
         return row.parse(texts[0]) if len(texts) == 1 else list(map(row.parse, texts))
     return row.check(spelled(name), list(map(row.parse, listed(texts))))
 
@@ -105,7 +105,7 @@ def _help(row: Option) -> str:
     parts = [row.help]
     if isinstance(row.kind, Choice):
         parts.append(f"Choose from {', '.join(row.kind.choices)}.")
-    if row.several and not isinstance(row.kind, Data):
+    if row.several and not row.kind.holds_commas:
         parts.append("Join several with commas.")
     if row.default not in (None, REQUIRED) and not isinstance(row.kind, Truth):
         default = ",".join(map(str, row.default)) if isinstance(row.default, tuple) else row.default

@@ -18,21 +18,13 @@ from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.moments import Moments
 from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.estimators.results import TABLES
 from sae_bridge.estimators.tables import area_rows, overall_rows, region_rows, shown_statistic
 from sae_bridge.notes import collecting, doubt, note, noted, reworded
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey, check_distinct
 
 _TELLING_ROWS = 20
-# With the columns that each has even when it is empty.
-_TABLES = {
-    "table": ["area", "estimate"],
-    "overall": ["estimate"],
-    "regions": ["region", "estimate", "se", "lower", "upper"],
-    "gaps": ["area", "group", "reference", "gap", "se", "lower", "upper"],
-    "change": ["area", "change", "lower", "upper", "probability_fell"],
-    "model": ["indicator", "term", "estimate", "se"],
-}
 
 
 def analyse(
@@ -59,7 +51,7 @@ def analyse(
         everywhere = len(groups) == len(prepared.groups) > 1
         note(text if everywhere else reworded(text, f"{options.by} {', '.join(groups)}: {text}"))
     return {
-        **{name: _joined(found.rows[name], columns) for name, columns in _TABLES.items()},
+        **{name: _joined(found.rows[name], columns) for name, columns in TABLES.items()},
         "surveys": prepared.surveys,
         "areas": prepared.areas,
         "covariates": prepared.covariates,
@@ -84,7 +76,7 @@ class _Found:
     def __init__(self, *, restricted: bool) -> None:
         self.restricted = restricted
         self.of_groups: dict[str, dict[str, None]] = {}
-        self.rows: dict[str, list[pd.DataFrame]] = {name: [] for name in _TABLES}
+        self.rows: dict[str, list[pd.DataFrame]] = {name: [] for name in TABLES}
         self.posteriors: dict[str, Any] = {}
         self.models: dict[str | None, Any] = {}
 
@@ -128,7 +120,7 @@ class _Found:
                 keep("change", pd.DataFrame({"area": areas["area"], **change, "indicator": measure.name}))
             if terms := estimates.terms(occasions.geography.covariate_names):
                 keep(
-                    "model", pd.DataFrame([(measure.name, *term) for term in terms], columns=_TABLES["model"])
+                    "model", pd.DataFrame([(measure.name, *term) for term in terms], columns=TABLES["model"])
                 )
             if estimates.posterior is not None:
                 self.posteriors[measure.name + ("" if group is None else f" | {group}")] = estimates.posterior

@@ -20,6 +20,15 @@ from sae_bridge.provenance import Call, InputFile
 from sae_bridge.result import About, AreaResult, Estimand, Overview, are_codes
 from sae_bridge.survey.records import Survey
 
+# With the columns that each has even when it is empty.
+TABLES = {
+    "table": ["area", "estimate"],
+    "overall": ["estimate"],
+    "regions": ["region", "estimate", "se", "lower", "upper"],
+    "gaps": ["area", "group", "reference", "gap", "se", "lower", "upper"],
+    "change": ["area", "change", "lower", "upper", "probability_fell"],
+    "model": ["indicator", "term", "estimate", "se"],
+}
 _METHOD_NAMES = {"fay-herriot": "Fay–Herriot", "horvitz-thompson": "Horvitz–Thompson"}
 # Columns of DHS and MICS files that are no places, though a user may give one as the area.
 _GROUPINGS = {
@@ -80,12 +89,14 @@ class DomainResult(AreaResult):
             splits["group"] = {group: f"{self._grouping}: {group}" for group in table["group"].unique()}
         models = [name for name in options.methods if EVERY_METHOD[name].modelled]
         splits["method"] = {name: _METHOD_NAMES.get(name, name) for name in (*models, *options.methods)}
+        alike = all(measure.wording.quantity == wording.quantity for measure in options.measures)
+        quantity = wording.quantity if alike else "estimate"
         return About(
             estimands=[estimand_of(measure) for measure in options.measures],
             level=options.level,
             splits=splits,
             overall=self.overall,
-            overall_name=f"the whole {'group' if 'group' in splits else 'sample'}'s {wording.quantity}",
+            overall_name=f"the whole {'group' if 'group' in splits else 'sample'}'s {quantity}",
             named_by="group" if by_groups else "area",
             ordered=by_groups or (options.by is None and bool(self._grouping)),
             counts={
@@ -134,7 +145,10 @@ class DomainResult(AreaResult):
             tables["Gaps between groups, direct"] = self.for_reading(
                 whole, ["indicator", "group", "reference"]
             )
-        titles = {measure.name: measure.title for measure in self.options.measures}
+        titles = {
+            measure.name: measure.title + (f", {measure.unit}" if measure.unit and self._mixed_units else "")
+            for measure in self.options.measures
+        }
         for (indicator, method), rows in self.table.groupby(["indicator", "method"], sort=False):
             tables[f"{titles[indicator]}, {method}"] = self.for_reading(rows, ["area", "group", "region"])
         return Overview(self._title(), self._facts(), tables)
@@ -147,7 +161,27 @@ class DomainResult(AreaResult):
 
     def for_reading(self, rows: pd.DataFrame, labels: list[str]) -> pd.DataFrame:
         """Rows of any of its tables, rounded, in the unit that people read."""
-        measure, rows = self.options.measures[0], rows.reset_index(drop=True)
+        measures, rows = self.options.measures, rows.reset_index(drop=True)
+        if not self._mixed_units or rows.empty:
+            return self._in_unit(rows, labels, measures[0])
+        parts = [
+            self._in_unit(own, labels, measure).assign(unit=measure.unit)
+            for measure in measures
+            if len(own := rows[rows["indicator"].isin([measure.name, measure.title])])
+        ]
+        shown = pd.concat(parts).sort_index().fillna("")
+        unit = shown.pop("unit")
+        if unit.nunique() > 1:
+            shown.insert(len(rows.filter(labels).columns), "unit", unit)
+        return shown
+
+    @property
+    def _mixed_units(self) -> bool:
+        return (
+            len({(measure.unit, measure.shown(1), measure.signed) for measure in self.options.measures}) > 1
+        )
+
+    def _in_unit(self, rows: pd.DataFrame, labels: list[str], measure: Measure) -> pd.DataFrame:
         shown = rows.filter(labels)
         given = {name for name in rows if name == "estimate" or rows[name].notna().any()}
         # The limits are those of the first of these that the table has.
@@ -167,7 +201,7 @@ class DomainResult(AreaResult):
             shown["rank"] = ["" if pd.isna(r[0]) else "{:.0f} ({:.0f}-{:.0f})".format(*r) for r in ranks]
         wording = measure.wording
         for name, heading in ((wording.tally or "n", wording.counted), (wording.cases,) * 2):
-            if name in rows:
+            if name in rows and (name in given or measure.scale.bounded):
                 shown[heading] = formatted(rows[name], "{:,}".format)
         if "flag" in rows and rows["flag"].any():
             shown["flag"] = rows["flag"]

@@ -27,6 +27,8 @@ class Kind:
     """A value that the function itself checks. Subclasses check their own."""
 
     metavar = "TEXT"
+    #: Whether a value may hold a comma, so that several need a flag each.
+    holds_commas = False
 
     def check(self, keyword: str, value: Any) -> Any:
         """The value in its plain form, or an `InputError`."""
@@ -41,6 +43,7 @@ class Data(Kind):
     """A table, a path, or what was read from one."""
 
     metavar = "FILE"
+    holds_commas = True
 
     def check(self, keyword: str, value: Any) -> Any:
         return as_pandas(value, keyword)
@@ -72,6 +75,12 @@ class Text(Kind):
 class Column(Text):
     what: str = "the name of a column"
     metavar = "COLUMN"
+
+
+@dataclass(frozen=True)
+class ExpressionText(Text):
+    what: str = "the name of a column, or an expression"
+    holds_commas = True
 
 
 class Truth(Kind):

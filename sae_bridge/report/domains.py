@@ -10,7 +10,7 @@ import pandas as pd
 from sae_bridge.errors import listing
 from sae_bridge.estimators.flags import FEWEST_ROWS, LARGEST_CV
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
-from sae_bridge.estimators.measure import nouns
+from sae_bridge.estimators.measure import Measure, nouns
 from sae_bridge.estimators.methods import DESIGN_BASED, EVERY_METHOD
 from sae_bridge.estimators.results import DomainResult
 from sae_bridge.report.figures import intervals
@@ -41,7 +41,7 @@ def story(
 ) -> Story:
     """`title` names what is estimated, and `opening` is the first sentence of the methods."""
     leads = [topic[0] for topic in topics(layers(result))]
-    lead, unit, by = leads[0], f", {leads[0].unit}" if leads[0].unit else "", result._grouping
+    lead, unit, by = leads[0], _shared_unit(leads), result._grouping
     compared: list[Layer] = []
     if result.options.by is None:
         said = _whole_sample(result, leads[:1] if first_only else leads, context)
@@ -71,7 +71,14 @@ def story(
     caption = "Each group's direct estimate in the whole sample, with its interval."
     pictures = [Picture(f"{x.topic} by {by}", caption, partial(intervals, x)) for x in compared]
     rows_are = list(filter(None, [by, "" if lead.ordered or len(lead.table) == 1 else "area"]))
-    scale = "On the logit scale." if result.options.measures[0].scale.bounded else ""
+    bounded = [measure.scale.bounded for measure in result.options.measures]
+    scale = (
+        "On the logit scale."
+        if all(bounded)
+        else "Proportions are on the logit scale."
+        if any(bounded)
+        else ""
+    )
     model = _titled(result, result.model)
     return Story(
         title=title + f" by {in_words(rows_are)}" if rows_are else title,
@@ -81,8 +88,16 @@ def story(
         results=tables,
         first_topic_only=first_only,
         diagnostics=[Table("The smoothed model", model, scale)] if len(model) else [],
-        methods=" ".join(filter(None, [opening, *_methods(result)])),
+        methods=" ".join(filter(None, [opening, *methods_of(result)])),
     )
+
+
+def _shared_unit(leads: Sequence[Layer]) -> str:
+    return f", {leads[0].unit}" if leads[0].unit and len({layer.unit for layer in leads}) == 1 else ""
+
+
+def _measure(result: DomainResult, layer: Layer) -> Measure:
+    return next(each for each in result.options.measures if each.name == layer.keys["indicator"])
 
 
 def _whole_groups(result: DomainResult) -> list[Layer]:
@@ -112,9 +127,9 @@ def _readable(result: DomainResult, rows: pd.DataFrame, place: str) -> pd.DataFr
 
 def _whole_sample(result: DomainResult, leads: Sequence[Layer], context: Context) -> list[str]:
     """A sentence or two for each indicator. Only the first gives the period."""
-    said, per = [], result.options.measures[0].per
+    said = []
     for layer in leads:
-        rows = rows_of(result.overall, dict(layer.keys))
+        rows, per = rows_of(result.overall, dict(layer.keys)), _measure(result, layer).per
         newest = rows.iloc[-1]
         if np.isnan(newest["estimate"]):
             why = "is withheld" if newest.get("flag") == WITHHELD else "cannot be estimated"
@@ -147,7 +162,7 @@ def _gaps(result: DomainResult, layer: Layer, by: str) -> list[str]:
     gaps = gaps.dropna(subset="gap")
     if gaps.empty:
         return []
-    gaps, per = gaps.drop_duplicates("group"), result.options.measures[0].per
+    gaps, per = gaps.drop_duplicates("group"), _measure(result, layer).per
     points, spans = " percentage points" if layer.unit == "%" else "", []
     for row in gaps[(gaps["lower"] > 0) | (gaps["upper"] < 0)].itertuples():
         sizes = (abs(row.gap), *sorted(map(abs, (row.lower, row.upper))))
@@ -162,7 +177,8 @@ def _gaps(result: DomainResult, layer: Layer, by: str) -> list[str]:
     return [f"These clearly differ from {reference}: {listing(spans)}."]
 
 
-def _methods(result: DomainResult) -> list[str]:
+def methods_of(result: DomainResult) -> list[str]:
+    """The sentences on its design and its estimators."""
     options, measure = result.options, result.options.measures[0]
     fields, level = records_of(result.surveys[-1]).columns, f"{options.level * 100:g}%"
     parts = {"cluster": "clusters", "stratum": "strata", "fpc": "finite population"}

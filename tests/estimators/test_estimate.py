@@ -238,7 +238,7 @@ def test_fay_herriot_takes_covariates_neighbours_and_unsampled_areas():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"outcome": "name"}, "'name'"),
+        ({"outcome": "name", "per": "members"}, "name holds categories"),
         ({"outcome": "incom"}, "Did you mean 'income'"),
         ({"outcome": "income", "statistic": "proportion"}, "Give a condition"),
         ({"outcome": "income", "statistic": "ratio"}, "denominator"),

@@ -101,8 +101,10 @@ def test_what_could_be_meant_otherwise(labelled, outcome, message):
 
 def test_categories_are_not_averaged_unasked():
     frame = labelled_frame({"school": [0, 1, 2, 2]}, {"school": {0: "none", 1: "primary", 2: "higher"}})
+    shares = sb.estimate(sb.read_survey(frame), "school").overall.set_index("indicator")["estimate"]
+    assert shares.to_dict() == {"none": 0.25, "primary": 0.25, "higher": 0.5}
     with pytest.raises(sb.InputError, match="holds categories"):
-        overall(frame, "school")
+        sb.estimate(sb.read_survey(frame), "school", per="I(school)")
     assert overall(frame, "I(school)") == 1.25
 
 

@@ -1,28 +1,33 @@
 """`estimate`."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sae_bridge.analyses.fay_herriot.keywords import Method
 from sae_bridge.analyses.indicators.keywords import Statistic, Transform, Unknown
 from sae_bridge.analyses.indicators.options import refuse_relative_weights, resolve_options
-from sae_bridge.analyses.indicators.results import EstimateResult
+from sae_bridge.analyses.indicators.outcome import Categories
+from sae_bridge.analyses.indicators.results import EstimateResult, together
+from sae_bridge.errors import InputError
 from sae_bridge.estimators.analysis import analyse, recorded_call
+from sae_bridge.notes import collecting, note
 from sae_bridge.options.estimators import EstimateMethod, Slope, VarianceMethod, Weight
+from sae_bridge.options.option import several
 from sae_bridge.options.table import public
+from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey
 
 
 @public
 def estimate(
     survey: Survey | Sequence[Survey],
-    outcome: str,
+    outcome: str | Sequence[str],
     *,
     statistic: Statistic = "mean",
     per: str | None = None,
     where: str | None = None,
     unknown: Unknown | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     method: EstimateMethod | Iterable[EstimateMethod] | None = None,
     variance_method: VarianceMethod = "taylor",
     level: float = 0.95,
@@ -58,8 +63,33 @@ def estimate(
     >>> table = sb.estimate(survey, "b20 < 9", method="smoothed").table
     """
     arguments = dict(locals())
-    surveys, options = resolve_options(survey, arguments)
-    if statistic == "total" and sizes is None and post_totals is None:
+    outcomes, call = list(dict.fromkeys(several(outcome))), recorded_call("estimate", arguments)
+    if not outcomes:
+        raise InputError("Give at least one outcome: a column, or an expression.")
+    found = []
+    for text in outcomes:
+        try:
+            found.append(_one(arguments | {"outcome": text}, call))
+        except Categories as categories:
+            if per is not None or statistic not in ("mean", "proportion", "total"):
+                raise
+            for label, condition in categories.conditions.items():
+                name = f"{text}: {label}" if len(outcomes) > 1 else label
+                found.append(_one(arguments | {"outcome": condition}, call, name))
+            if found[-1].options.methods != ("direct",):
+                note(f"Each category of {text} is estimated alone, so only direct shares must add up to 1.")
+    if (
+        len(found) > 1
+        and found[0].options.benchmark == "outside"
+        and found[0].options.any_method("posterior")
+    ):
+        raise InputError("An outside benchmark is the value of one indicator. Ask for one outcome at a time.")
+    return together(found) if len(found) > 1 else found[0]
+
+
+@collecting()
+def _one(arguments: Mapping[str, Any], call: Call, name: str | None = None) -> EstimateResult:
+    surveys, options = resolve_options(arguments["survey"], arguments, name)
+    if arguments["statistic"] == "total" and arguments["sizes"] is None and arguments["post_totals"] is None:
         refuse_relative_weights(surveys[-1])
-    found = analyse(surveys, options, arguments)
-    return EstimateResult(**found, call=recorded_call("estimate", arguments))
+    return EstimateResult(**analyse(surveys, options, arguments), call=call)

@@ -4,14 +4,14 @@ from typing import Literal, get_args
 
 from sae_bridge.analyses.fay_herriot.keywords import Method
 from sae_bridge.options.estimators import BY_AREA
-from sae_bridge.options.option import REQUIRED, Choice, Number, Option, Text, microdata
+from sae_bridge.options.option import REQUIRED, Choice, ExpressionText, Number, Option, microdata
 from sae_bridge.options.shared import COVARIATES
 
 Statistic = Literal["mean", "proportion", "ratio", "total"]
 Unknown = Literal["no", "drop"]
 Transform = Literal["logit", "log", "arcsine", "none"]
 
-_EXPRESSION = Text("the name of a column, or an expression")
+_EXPRESSION = ExpressionText()
 
 ESTIMATE = {
     "survey": microdata(doc="What `read_survey` gave, or two of them with the older first."),
@@ -48,4 +48,18 @@ ESTIMATE = {
     ),
 }
 
-OPTIONS = {"estimate": ESTIMATE}
+# A study takes the rows above, and none of these.
+_FURTHER = {
+    "outcome": ESTIMATE["outcome"].but(
+        several=True,
+        help="A column, or an expression such as 'hw70 < -200'. Repeat the flag for several.",
+        doc="A column, an expression such as 'hw70 < -200', or a list of them. A column of categories gives "
+        "the share of each.",
+    ),
+    "by": ESTIMATE["by"].but(
+        several=True,
+        help="Give a row for each area and each group of this column, or of several crossed, and the gaps.",
+    ),
+}
+
+OPTIONS = {"estimate": ESTIMATE | _FURTHER}

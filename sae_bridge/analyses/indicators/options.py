@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from sae_bridge.analyses.indicators.keywords import ESTIMATE
+from sae_bridge.analyses.indicators.keywords import OPTIONS
 from sae_bridge.analyses.indicators.measure import OutcomeMeasure
-from sae_bridge.analyses.indicators.outcome import with_outcome
+from sae_bridge.analyses.indicators.outcome import crossed, with_outcome
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.methods import EVERY_METHOD
 from sae_bridge.estimators.options import DomainOptions, note_unused, one_or_two, shared_options
 from sae_bridge.notes import note
+from sae_bridge.options.option import several
 from sae_bridge.survey.records import Survey, origin_of, records_of
 
 _OWN = ("outcome", "per", "where", "unknown", "fit_method", "delta")
@@ -31,12 +32,16 @@ class VariableOptions(DomainOptions):
     unclustered: bool
 
 
-def resolve_options(survey: object, given: Mapping[str, Any]) -> tuple[list[Survey], VariableOptions]:
-    """From the arguments of `estimate`, of which all but `outcome` may be left out.
+def resolve_options(
+    survey: object, given: Mapping[str, Any], name: str | None = None
+) -> tuple[list[Survey], VariableOptions]:
+    """From the arguments of `estimate` for one outcome. All but that may be left out.
 
-    Returns the surveys with their outcomes, and the options.
+    Returns the surveys with their outcomes, and the options. `name` replaces the outcome's own.
     """
-    given = {name: row.default for name, row in ESTIMATE.items()} | dict(given)
+    given = {keyword: row.default for keyword, row in OPTIONS["estimate"].items()} | dict(given)
+    by = [] if given["by"] is None else list(dict.fromkeys(several(given["by"])))
+    given["by"] = " and ".join(by) or None
     statistic, per = given["statistic"], given["per"]
     if statistic == "ratio" and per is None:
         raise InputError("A ratio needs its denominator. Give per=, a column or an expression.")
@@ -47,10 +52,14 @@ def resolve_options(survey: object, given: Mapping[str, Any]) -> tuple[list[Surv
     surveys = one_or_two(survey, Survey, "read_survey")
     used, shared = shared_options(surveys, given, EVERY_METHOD)
     texts = {name: given[name] for name in ("outcome", "per", "where") if given[name] is not None}
-    others = [given[name] for name in ("by", "post_strata") if given[name] is not None]
+    others = by if given["post_strata"] is None else [*by, given["post_strata"]]
     summed = (statistic == "total" and given["sizes"] is None) or "horvitz-thompson" in shared["methods"]
-    used = [with_outcome(each, texts, others, given["unknown"], summed=summed) for each in used]
+    # The newest comes first, as its categories are the ones to estimate.
+    used = [with_outcome(each, texts, others, given["unknown"], summed=summed) for each in used[::-1]][::-1]
+    if len(by) > 1:
+        used = [crossed(each, by, given["by"]) for each in used]
     measure = OutcomeMeasure(used, given["outcome"], per, statistic)
+    measure.name = name or measure.name
     design, calibrated = used[-1].columns.keys(), given["post_totals"] is not None
     options = VariableOptions(
         weighted=calibrated or bool(design & {"weight", "fpc"}),

@@ -1,5 +1,6 @@
 """The outcome, the denominator and the subpopulation in each record, and which records count."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,7 +11,7 @@ import pandas as pd
 from sae_bridge.errors import Ambiguous, InputError, counted, listing
 from sae_bridge.estimators.measure import nouns
 from sae_bridge.files.answers import means_missing, means_never
-from sae_bridge.files.tables import Table, codes, label, match_column, numbers
+from sae_bridge.files.tables import Table, as_labels, codes, label, match_column, numbers
 from sae_bridge.formula.expression import Expression, parse_expression
 from sae_bridge.formula.expression.tree import SEARCHES
 from sae_bridge.notes import collecting, note, noted
@@ -25,6 +26,14 @@ from sae_bridge.survey.variables import NOT_CHOSEN, with_variables
 _LARGEST = 1e100
 # The shares of records beyond which the user must say what a gap means.
 _UNDECIDED, _GAPS_IN_A_TOTAL = 0.05, 0.02
+_MOST_CATEGORIES = 50
+_AMOUNT = re.compile(r"\W*[\d.,\s]*\d(e[-+]?\d+)?\W*", re.IGNORECASE)
+
+
+class Categories(InputError):
+    """The outcome has no mean. `conditions` has an outcome for each category's share, by its label."""
+
+    conditions: Mapping[str, str]
 
 
 class Term(NamedTuple):
@@ -71,6 +80,8 @@ def with_outcome(
     survey = _with_columns(survey, trees, others)
     table, (row, rows, _) = Table(survey.covariates, survey.name), nouns(survey)
     note(*survey.notes)
+    if trees["outcome"].op == "column":
+        _refuse_categories(table, trees["outcome"].value)
     records = records_of(survey).copy(deep=False)
     if "per" in records:
         del records["per"]
@@ -137,6 +148,42 @@ def with_outcome(
     for keyword, found in values.items():
         records[keyword] = np.where(counts, found, np.nan)
     return replace(survey, records=records, notes=noted())
+
+
+def _refuse_categories(table: Table, name: str) -> None:
+    """Amounts with a stray word among them are no categories, and nor is a column that gives 0 and 1."""
+    values, meanings = table.frame[name], table.frame.attrs.get("meanings", {}).get(name, ())
+    if values.dtype.kind != "O" or is_yes_or_no(values) or NOT_CHOSEN in meanings:
+        return
+    if any(not isinstance(code, str) for code in codes(table, values).values()):
+        with collecting():
+            if not names_of_codes(table, values) or not (np.abs(as_numbers(table, name) - 0.5) > 0.5).any():
+                return
+    found = as_labels(values, codes(table, values)).remove_unused_categories().categories
+    labels = list({text.casefold(): text for text in found}.values())
+    if not 2 * sum(bool(_AMOUNT.fullmatch(text)) for text in labels) < len(labels) <= _MOST_CATEGORIES:
+        return
+    quoted = {text: f"'{text}'" if '"' in text else f'"{text}"' for text in labels}
+    column = name if name.isidentifier() else f"`{name}`"
+    conditions = {text: f"{column} == {quoted[text]}" for text in labels}
+    error = Categories(
+        f"{name} holds categories: {listing(labels, 5)}. For the share in one category, give a condition "
+        f"such as '{conditions[labels[0]]}'. To use its codes as amounts, write I({column})."
+    )
+    error.conditions = conditions
+    raise error
+
+
+def crossed(survey: Survey, columns: Sequence[str], name: str) -> Survey:
+    """With a column `name` of the combinations, such as "female / urban". A gap in one is a gap in it."""
+    frame = survey.covariates
+    each = [as_labels(frame[title], codes(Table(frame, survey.name), frame[title])) for title in columns]
+    places = np.column_stack([labels.codes for labels in each])
+    known, group = (places >= 0).all(axis=1), np.full(len(frame), -1)
+    distinct, group[known] = np.unique(places[known], axis=0, return_inverse=True)
+    names = [" / ".join(x.categories[at] for x, at in zip(each, row, strict=True)) for row in distinct]
+    frame[name] = pd.Categorical.from_codes(group, names, ordered=True)
+    return replace(survey, covariates=frame)
 
 
 def _with_columns(survey: Survey, trees: Mapping[str, Expression], others: Sequence[str]) -> Survey:

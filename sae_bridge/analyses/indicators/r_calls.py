@@ -8,6 +8,8 @@ from sae_bridge.rbridge.script import Calls, design_columns, survey_design
 
 
 def calls(result: EstimateResult) -> Calls:
+    if result._each:
+        return calls(result._each[0]).remarking("This is the first indicator. check.R has them all.")
     options, prepared, records = result.options, result._prepared, result.surveys[-1].records
     sample, span = prepared.sample, prepared.sample.spans[-1]
     given = records.rename(columns={"outcome": "y", "per": "x"}).filter(["area", "y", "x", "fpc"])

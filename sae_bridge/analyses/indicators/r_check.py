@@ -31,6 +31,12 @@ _DIRECT = {"estimate": ARITHMETIC, "se_design": VARIANCE, "n": COUNT}
 
 def checks(result: EstimateResult) -> list[Check]:
     """One run for all that rests on the design, then one for each model."""
+    if result._each:
+        return [
+            replace(check, name=", ".join(filter(None, [one.options.measures[0].name, check.name])))
+            for one in result._each
+            for check in checks(one)
+        ]
     found = [_by_design(result)]
     found += smoothed.checks(
         result._fits, area_tables(result._prepared.areas, result.covariates, result.neighbours)

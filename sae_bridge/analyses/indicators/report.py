@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from sae_bridge.analyses.fay_herriot import report as area
 from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.report import domains
-from sae_bridge.report.story import Story
+from sae_bridge.report.story import Story, in_words
 
 _SIZED = {
     "horvitz-thompson": "The Horvitz–Thompson estimate is an area's weighted total over its known size.",
@@ -21,27 +21,34 @@ _SIZED = {
 
 def plots(result: EstimateResult) -> dict[str, Callable[..., Figure]]:
     """Those of the Fay–Herriot fit, where there is a single one."""
-    return area.plots(result.fit) if result.fit is not None and result.options.by is None else {}
+    return area.plots(result.fit) if None in result._models else {}
 
 
 def story(result: EstimateResult) -> Story:
-    options, measure = result.options, result.options.measures[0]
+    options, each = result.options, result._each or (result,)
     among = f", where {options.where}" if options.where else ""
+    what = in_words([f"the {measure.title[0].lower()}{measure.title[1:]}" for measure in options.measures])
+    opening = f"We estimated {what} in each area{among}."
     told = domains.story(
         result,
-        title=measure.title,
-        opening=f"We estimated the {measure.title[0].lower()}{measure.title[1:]} in each area{among}.",
+        title=f"{len(each)} indicators" if result._each else options.measures[0].title,
+        opening=opening,
         context=lambda _, survey: ("", f" in {survey}{among}"),
     )
-    methods = [told.methods, *(text for name, text in _SIZED.items() if name in options.methods)]
+    methods = [opening, *(sentence for one in each for sentence in domains.methods_of(one))]
+    methods += [text for name, text in _SIZED.items() if name in options.methods]
     diagnostics = list(told.diagnostics)
-    for place, (group, fit) in enumerate(result._models.items()):
-        model = area.story(fit)
-        if not place:
-            methods += [model.methods, _inputs(result)]
-        blocks = [*model.results, *model.diagnostics]
-        diagnostics += [b if group is None else replace(b, title=f"{b.title}: {group}") for b in blocks]
-    return replace(told, methods=" ".join(methods), diagnostics=diagnostics)
+    for one in each:
+        for place, (group, fit) in enumerate(one._models.items()):
+            model = area.story(fit)
+            if not place:
+                methods += [model.methods, _inputs(one)]
+            of = [one.options.measures[0].name if result._each else None, group]
+            diagnostics += [
+                replace(block, title=": ".join(filter(None, [block.title, *of])))
+                for block in (*model.results, *model.diagnostics)
+            ]
+    return replace(told, methods=" ".join(filter(None, dict.fromkeys(methods))), diagnostics=diagnostics)
 
 
 def _inputs(result: EstimateResult) -> str:

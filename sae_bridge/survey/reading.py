@@ -56,6 +56,12 @@ def read_survey(
     reader = Reader(
         "read_survey", arguments, _find, "record", np.inf if isinstance(source, pd.DataFrame) else _NARROW
     )
+    return survey_of(reader)
+
+
+def survey_of(reader: Reader) -> Survey:
+    """The reader's rows and their design. Its `table` then holds the rows that were kept."""
+    fpc, weight = reader.given["fpc"], reader.given["weight"]
     records = weigh(reader)
     unusable = Unusable(reader.table)
     reader.mark_blank_design(unusable)

@@ -90,7 +90,8 @@ def chosen_weights(reader: Reader) -> np.ndarray:
 
 
 def _refuse_unweighted(reader: Reader) -> None:
-    likely = [title for title in reader.titles if _looks_like_weight(reader, title)]
+    analysed = reader.roles.get("analysed", ())
+    likely = [title for title in reader.titles if title not in analysed and _looks_like_weight(reader, title)]
     if likely:
         raise Ambiguous(
             f"No weight was named, but {reader.table.name} has {listing(map(repr, likely))}, which may be a "

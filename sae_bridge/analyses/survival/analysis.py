@@ -143,6 +143,7 @@ def analyse_survival(
     event: str | None = None,
     event_value: EventValue | None = None,
     missing: Mapping[str, Any] | None = None,
+    where: str | None = None,
     models: Sequence[Model] = THAWANI,
     ties: Ties = "efron",
     entry: str | None = None,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.records import (
-    DESIGN,
+    DESIGN_COLUMNS,
     MAX_AGE,
     PERIOD,
     Records,
@@ -72,26 +72,28 @@ class Cohort:
 
     @property
     def has_design(self) -> bool:
-        return any(keyword in self.records.columns for keyword in DESIGN)
+        return any(keyword in self.records.columns for keyword in DESIGN_COLUMNS)
 
     def groups(self, keyword: str) -> pd.Categorical:
         """The labels of baseline_by or frailty."""
         return self.records.rows[keyword].array[self.used].remove_unused_categories()
 
     @cached_property
-    def _sampled(self) -> tuple[Design, np.ndarray]:
-        """The design of the records with a weight above 0, and which of them each person is."""
+    def _design(self) -> Design:
+        """Of all the records. Those that are not used still count in it."""
         rows = self.records.rows
-        sampled = rows["weight"].to_numpy() > 0
-        codes = {k: rows[k].array.codes[sampled].astype(np.intp) for k in ("stratum", "cluster") if k in rows}
-        design = Design(codes.get("stratum", np.zeros(sampled.sum(), np.intp)), codes.get("cluster"))
-        return design, (np.cumsum(sampled) - 1)[self.used]
+        codes = {k: rows[k].array.codes.astype(np.intp) for k in ("stratum", "cluster") if k in rows}
+        units = codes.get("stratum", np.zeros(len(rows), np.intp)), codes.get("cluster")
+        design = Design(*units)
+        if "fpc" not in rows:
+            return design
+        sampled = np.bincount(design.stratum)[design.stratum[design.cluster]]
+        return Design(*units, root_fpc=np.sqrt(np.maximum(1 - sampled / rows["fpc"].to_numpy(), 0)))
 
     @property
     def psu(self) -> np.ndarray:
         """Each person's primary sampling unit."""
-        design, rows = self._sampled
-        return design.cluster[rows]
+        return self._design.cluster[self.used]
 
     @property
     def clusters(self) -> int:
@@ -101,14 +103,13 @@ class Cohort:
     @property
     def strata(self) -> int:
         """The number of strata with a person in the analysis."""
-        return int(np.count_nonzero(np.bincount(self._sampled[0].stratum[self.psu])))
+        return int(np.count_nonzero(np.bincount(self._design.stratum[self.psu])))
 
     def design(self, into: np.ndarray, people: Rows = slice(None)) -> Sandwich | None:
         """The design for values by merged row. `into` gives the merged row of each of `people`."""
         if not self.has_design:
             return None
-        design, rows = self._sampled
-        return Sandwich(design, rows[people], self.people.weight[people], into)
+        return Sandwich(self._design, self.used[people], self.people.weight[people], into)
 
     @cached_property
     def cuts(self) -> tuple[float, ...]:
@@ -134,7 +135,8 @@ class Cohort:
         return f"{people} and {events} in {self.records.name}{counts}"
 
     def window_in_words(self) -> str:
-        records, window = self.records, []
+        records, where = self.records, self.options["where"]
+        window = [f"only where {where}"] if where else []
         if "since_birth" in records.rows:
             recent = self.period is not None
             window.append(
@@ -152,15 +154,21 @@ class Cohort:
         if "cluster" in columns:
             parts.append(f"{counted(self.clusters, 'cluster')} ({columns['cluster']})")
         if "stratum" in columns:
-            strata = len(self._sampled[0].scale)
+            strata = len(self._design.scale)
             parts.append(f"{counted(strata, 'stratum', 'strata')} ({columns['stratum']})")
+        if "fpc" in columns:
+            parts.append(f"finite-population correction {columns['fpc']}")
         return ", ".join(parts)
 
     def facts(self) -> tuple[str, ...]:
         """The lines at the head of every summary."""
         window, design = self.window_in_words(), self.design_in_words()
         errors = f"Design-based errors: {design}" if design else "Model-based errors, unweighted"
-        return self.size_in_words(), *([f"Period: {window}"] if window else []), errors
+        return (
+            self.size_in_words(),
+            *([f"{'Rows' if self.options['where'] else 'Period'}: {window}"] if window else []),
+            errors,
+        )
 
     def regrouped(self, **roles: str | None) -> "Cohort":
         """The same people, with a keyword dropped (None) or given the column of another keyword."""
@@ -173,7 +181,7 @@ class Cohort:
         return replace(self, records=replace(self.records, rows=rows, columns=columns))
 
     def without_design(self) -> "Cohort":
-        bare = self.regrouped(weight=None, cluster=None, stratum=None)
+        bare = self.regrouped(**dict.fromkeys(DESIGN_COLUMNS))
         rows = bare.records.rows.assign(weight=(self.records.rows["weight"] > 0).astype(float))
         people = replace(self.people, weight=np.ones(len(self.used)))
         return replace(bare, records=replace(bare.records, rows=rows), people=people)
@@ -197,13 +205,13 @@ class Cohort:
         design = self.design(np.zeros(len(self.used), dtype=np.intp))
         if design is None:
             return
-        rows, units = self.records.rows.loc[lambda r: r["weight"] > 0], self._sampled[0]
+        rows, units = self.records.rows, self._design
         if self.clusters < 2:
             raise InputError(
                 "All the rows used lie in one cluster, so no design-based variance exists. Name another "
                 "column as `cluster`, or none."
             )
-        lonely = ~units.is_centred[units.stratum[units.cluster]]
+        lonely = ~units.is_centred[units.stratum[units.cluster]] & (units.root_fpc > 0)
         if lonely.any():
             names = rows["stratum"][lonely].unique().sort_values()
             note(

@@ -111,6 +111,7 @@ def describe_survival(
     event: str | None = None,
     event_value: EventValue | None = None,
     missing: Mapping[str, Any] | None = None,
+    where: str | None = None,
     entry: str | None = None,
     weight: str | bool | None = None,
     cluster: str | bool | None = None,

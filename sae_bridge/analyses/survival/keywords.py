@@ -28,13 +28,14 @@ _POSITIVE = Number(0, strict=True)
 _COHORT = {
     "formula": Option(Text("a formula"), REQUIRED, "The covariates, as in 'v106 + v190'."),
     "data": microdata(
-        doc="`Births`, which bring their times, events and design; or a path, a pandas, Polars or Arrow "
-        "table, or a dict of columns."
+        doc="`Births`, which bring their times, events and design; a `Survey`, which brings its design; or a "
+        "path, a pandas, Polars or Arrow table, or a dict of columns."
     ),
     "time": Option(Column(), doc="The column of times to the event or to censoring."),
     "event": Option(Column(), doc="The column that says whether the event happened."),
     "event_value": EVENT_VALUE.without_flag(),
     "missing": MISSING.without_flag(),
+    "where": Option(Text("a condition"), None, "A condition that marks the subpopulation."),
     "entry": Option(Column(), None, "The age at which follow-up began."),
     **{name: option.without_flag() for name, option in DESIGN_OF_RECORDS.items()},
     "frequency": Option(Column(), None, "How many people each row stands for."),

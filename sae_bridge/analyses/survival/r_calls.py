@@ -45,10 +45,9 @@ def _rows(cohort: Cohort, columns: pd.DataFrame) -> tuple[pd.DataFrame, list[str
     lines = ["library(survival)"]
     if cohort.has_design:
         # Every sampled row stays, as the design counts the clusters that hold nobody of the analysis.
-        whole = design_columns(cohort.records.rows)
+        whole = design_columns(cohort.records.rows).join(cohort.records.rows.filter(["fpc"]))
         whole["weight"] /= whole["weight"].iloc[cohort.used].mean()
         rows = whole.join(rows.set_axis(cohort.used)).assign(used=whole.index.isin(cohort.used).astype(int))
-        rows = rows[rows["weight"] > 0]
         lines += [*survey_design(rows), "design <- subset(design, used == 1)"]
     return rows, lines, "Surv(start, time, died)" if people.entry.any() else "Surv(time, died)"
 

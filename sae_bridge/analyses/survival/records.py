@@ -1,12 +1,13 @@
-"""Births, a table or a file as checked records of follow-up, before any row is left out."""
+"""Births, a survey, a table or a file as checked records of follow-up, before any row is left out."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from sae_bridge.analyses.indicators.outcome import term_of
 from sae_bridge.analyses.mortality.births.outcomes import events
 from sae_bridge.analyses.mortality.births.reading import read_births
 from sae_bridge.analyses.mortality.births.records import Births
@@ -17,24 +18,29 @@ from sae_bridge.files.covariates import tidied
 from sae_bridge.files.labelled import add_labelled
 from sae_bridge.files.tables import Table, column, refuse_rows
 from sae_bridge.formula import Formula
+from sae_bridge.formula.expression import Expression, parse_expression
 from sae_bridge.notes import collecting, note
 from sae_bridge.options.option import several
 from sae_bridge.options.table import OPTIONS
 from sae_bridge.survey.columns import crossed, note_weight, read_weights
 from sae_bridge.survey.layouts import DESIGN, Layout, Roles, find_layout
-from sae_bridge.survey.named_codes import formula_columns
+from sae_bridge.survey.named_codes import formula_columns, refuse_unclear_codes
 from sae_bridge.survey.reader import Reader
-from sae_bridge.survey.records import Survey, records_of
+from sae_bridge.survey.reading import survey_of
+from sae_bridge.survey.records import Survey, origin_of, records_of
 from sae_bridge.survey.subsamples import weighted_for
-from sae_bridge.survey.unusable import Unusable
-from sae_bridge.survey.variables import with_variables
-from sae_bridge.survey.weights import weigh
+from sae_bridge.survey.variables import carried, with_variables
 
 PERIOD = MAX_AGE = 60
 MOST_PEOPLE = 10_000_000
 _COLUMNS = ("time", "event", "entry", "frequency", "baseline_by", "frailty")
 # A narrow file is loaded whole, so that a likely weight is judged by its values as well as its name.
 _NARROW = 30
+#: The columns of `Records.rows` that make its design.
+DESIGN_COLUMNS = (*DESIGN, "fpc")
+# What a survey may hold. Anything else could be a part of its design, and is refused.
+_KNOWN = {*DESIGN_COLUMNS, "area", "region", "id", "auxiliary", "cluster_number"}
+_KNOWN |= {"records", "covariates", "columns", "name", "notes", "call", "area_regions", "context", "_origin"}
 # Files that have passed through R or a spreadsheet have lost their labels.
 _DHS = {
     "b0": "Multiple birth",
@@ -71,9 +77,11 @@ _DHS = {
 class Records:
     """`rows` has time, event, weight, death_from and death_to; a gap in time or event is NaN.
 
-    Where they were given, it also has entry, since_birth (months from birth to interview), and the
-    categoricals cluster, stratum, baseline_by and frailty. `columns` names the data's column for each
-    keyword. `unit` is the width of a completed unit, and 0 for exact times. `labels` are the file's variable
+    Where they were given, it also has entry, since_birth (months from birth to interview), fpc, inside (the
+    subpopulation), and the categoricals cluster, stratum, baseline_by and frailty. `columns` names the data's
+    column for each keyword.
+
+    `unit` is the width of a completed unit, and 0 for exact times. `labels` are the file's variable
     labels. A row with a frequency is repeated, and `source` is each record's position in the data.
     """
 
@@ -97,10 +105,9 @@ class Records:
         return "Age in months" if self.are_births else self.labels.get(self.time_unit, self.time_unit)
 
     def within(self, period: float | None) -> np.ndarray:
-        """Which were born in this many months before the interview."""
-        if period is None:
-            return np.ones(len(self.rows), dtype=bool)
-        return (self.rows["since_birth"] < period).to_numpy()
+        """Which are in the subpopulation, and were born in this many months before the interview."""
+        inside = _inside(self.rows)
+        return inside if period is None else inside & (self.rows["since_birth"] < period).to_numpy()
 
     def numbered(self, chosen: np.ndarray) -> str:
         """'2 rows (3, 7)', from some records' positions. The data's first row is 1."""
@@ -112,24 +119,28 @@ def read_records(data: Any, formula: Formula, options: Mapping[str, Any]) -> Rec
     """A table is read by its `time` and `event`; without them it is taken for a file of births."""
     given = {k: options[k] for k in _COLUMNS if options.get(k) is not None}
     design = {k: options[k] for k in DESIGN if options[k] not in (None, [])}
+    where = None if options["where"] is None else parse_expression(options["where"])
     if isinstance(data, Births):
-        records = _of_births(data, formula, given, design, options)
+        records = _of_births(data, formula, where, given, design, options)
     elif "time" in given and "event" in given:
-        records = _of_table(data, formula, given, design, options)
-    elif "time" in given or "event" in given:
+        named = [*given.items(), *(("the formula", covariate) for covariate in formula.covariates)]
+        named += [("where", name) for name in (where.columns() if where else ())]
+        survey, table = (_of_own if isinstance(data, Survey) else _read)(data, named, design, options)
+        records = _of_survey(survey, table, formula, where, given, options)
+    elif "time" in given or "event" in given or isinstance(data, Survey):
         raise InputError("Name both `time` and `event`, or neither for a DHS, MICS or IPUMS file of births.")
     else:
-        keep = [*formula.covariates, *given.values()]
+        keep = [*formula.covariates, *given.values(), *(where.columns() if where else ())]
         births = read_births(data, keep=keep, missing=options["missing"], **design)
-        records = _of_births(births, formula, given, {}, options)
+        records = _of_births(births, formula, where, given, {}, options)
     return _repeated(records) if "frequency" in given else records
 
 
 @collecting()
-def _as_survey(
-    data: Any, named: Sequence[tuple[str, str]], keywords: Mapping[str, Any]
+def _read(
+    data: Any, named: Sequence[tuple[str, str]], design: Mapping[str, Any], options: Mapping[str, Any]
 ) -> tuple[Survey, Table]:
-    """The design as `read_survey` finds it, and the rows that it keeps.
+    """A table as `read_survey` reads it, and the rows that it keeps.
 
     `named` gives each role and its column. Such a column, even one called weight, is no sampling weight.
     """
@@ -139,21 +150,27 @@ def _as_survey(
         analysed = [tables.find_column(titles, title, name, role) for role, title in named]
         return layout, (layout.roles(titles, name) if layout else {}) | {"analysed": analysed}
 
-    arguments = dict.fromkeys(OPTIONS["read_survey"]) | {"source": data, **keywords}
+    arguments = dict.fromkeys(OPTIONS["read_survey"]) | {
+        "source": data,
+        "missing": options["missing"],
+        **design,
+    }
     in_memory = isinstance(data, pd.DataFrame)
     reader = Reader("read_survey", arguments, find, "record", np.inf if in_memory else _NARROW)
-    if reader.columns.pop("fpc", None):
-        note("The design's finite-population correction is not used, so the standard errors err upwards.")
-    reader.table = _without_codes(reader.table, reader.design_titles())
-    titles, reader.titles = reader.titles, [t for t in reader.titles if t not in reader.roles["analysed"]]
-    records = weigh(reader)
-    reader.titles, unusable = titles, Unusable(reader.table)
-    reader.mark_blank_design(unusable)
-    unusable.note_left_out()
-    reader.leave_out(unusable.rows, records)
-    reader.read_design(records)
-    survey = weighted_for(Survey(**reader.finish(records, needs_area=False)), reader.roles["analysed"])
+    survey = weighted_for(survey_of(reader), reader.roles["analysed"])
     return survey, reader.table._replace(name="the data") if in_memory else reader.table
+
+
+def _of_own(
+    survey: Survey, named: Sequence[tuple[str, str]], design: Mapping[str, Any], options: Mapping[str, Any]
+) -> tuple[Survey, Table]:
+    """The same from a survey that was read before."""
+    if design:
+        raise InputError(f"A Survey brings its own design. Give {listing(design)} to read_survey instead.")
+    found = (tables.find_column(survey.variables, title, survey.name, role) for role, title in named)
+    titles, origin = list(dict.fromkeys(found)), origin_of(survey)
+    table = origin.table(titles) if origin else Table(survey.covariates.reset_index(drop=True), survey.name)
+    return weighted_for(survey, titles), tables.with_missing(table, options["missing"])
 
 
 def _without_codes(table: Table, names: Sequence[str]) -> Table:
@@ -178,25 +195,59 @@ def _events(table: Table, name: str, event_value: Any) -> np.ndarray:
 
 
 def _design_of(survey: Survey) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The records' weights, clusters and strata, and the column of each that the survey has."""
-    rows = records_of(survey).filter(DESIGN)
+    """The design's columns of the records, and the survey's name for each that it has."""
+    held = [field.name for field in fields(Survey) if vars(survey)[field.name] is not None]
+    held += [] if isinstance(survey, Births) else [*records_of(survey), *survey.columns]
+    if unknown := [name for name in dict.fromkeys(held) if name not in _KNOWN]:
+        raise InputError(
+            f"Survival analysis cannot allow for {listing(unknown)} in the design of {survey.name}. "
+            "Read the survey with its weights, clusters, strata and fpc alone."
+        )
+    rows = records_of(survey).filter(DESIGN_COLUMNS)
     weighted = "weight" in survey.columns or rows["weight"].nunique() > 1
     return rows, {k: survey.columns.get(k, k) for k in rows if k != "weight" or weighted}
 
 
-def _of_table(
-    data: Any, formula: Formula, given: dict[str, str], design: dict[str, Any], options: Mapping[str, Any]
+def _subpopulation(where: Expression, text: str, table: Table) -> np.ndarray:
+    """The rows that meet a condition, read as `estimate` reads it. As in R, the undecided do not."""
+    term = term_of(where, table)
+    term.tree.refuse_slips(term.frame)
+    refuse_unclear_codes(term.tree, table, term.frame, selects=True)
+    found = term.values()
+    if not np.isin(found[~np.isnan(found)], (0, 1)).all():
+        raise InputError(f"where={text!r} must be a condition, such as 'age >= 15', or be 0 or 1.")
+    if unsure := int(np.isnan(found).sum()):
+        note(f"It is not known whether {text} for {counted(unsure, 'row')}, left out.")
+    if not (found == 1).any():
+        raise InputError(f"No row of {table.name} meets where={text!r}. Check its codes and labels.")
+    return found == 1
+
+
+def _inside(rows: pd.DataFrame) -> np.ndarray:
+    return rows["inside"].to_numpy() if "inside" in rows else np.ones(len(rows), dtype=bool)
+
+
+def _of_survey(
+    survey: Survey,
+    table: Table,
+    formula: Formula,
+    where: Expression | None,
+    given: dict[str, str],
+    options: Mapping[str, Any],
 ) -> Records:
-    named = [*given.items(), *(("the formula", covariate) for covariate in formula.covariates)]
-    survey, table = _as_survey(data, named, design | {"missing": options["missing"]})
     note(*survey.notes)
+    rows, columns = _design_of(survey)
+    if where:
+        origin = origin_of(survey)
+        selectors = Table(carried(table, where.columns(), origin and origin.programme), table.name)
+        rows = rows.assign(inside=_subpopulation(where, options["where"], selectors))
     time = tables.numbers(table, given["time"], "time", checked=True)
     event = _events(table, given["event"], options["event_value"])
+    time, event = (np.where(_inside(rows), values, np.nan) for values in (time, event))
     refuse_rows(table, given["time"], time < 0, "has a negative time", "Correct those cells.")
     remedy = "Fill those in: leaving deaths out would lower the risk."
     refuse_rows(table, given["time"], (event == 1) & np.isnan(time), "gives no time for a death", remedy)
     unit, died_at = float(options["resolution"] or 0), np.where(event == 1, time, np.nan)
-    rows, columns = _design_of(survey)
     rows = rows.assign(time=time, event=event, death_from=died_at, death_to=died_at + unit)
     values = formula_columns(formula, table)
     _add_columns(rows, table, given)
@@ -207,6 +258,7 @@ def _of_table(
 def _of_births(
     births: Births,
     formula: Formula,
+    where: Expression | None,
     given: dict[str, str],
     design: dict[str, Any],
     options: Mapping[str, Any],
@@ -218,12 +270,17 @@ def _of_births(
     if unused := unused + [k for k in ("event_value", "resolution") if options[k] is not None]:
         note(f"Births bring their own times and events, so these were ignored: {listing(unused)}.")
     rows, columns = _design_of(births)
+    if "fpc" in rows and design.keys() - {"weight"}:
+        raise InputError(
+            "The births' fpc is for their own clusters and strata. Leave out cluster and stratum."
+        )
     rows = rows.drop(columns=list(design), errors="ignore").assign(weight=lambda r: r.get("weight", 1.0))
     rows = rows.join(records[["time", "event", "death_from", "death_to"]].astype({"event": float}))
     if births.dated:
         rows["since_birth"] = records["interview"] - records["birth"]
     replaced = {keyword: several(names) for keyword, names in design.items() if names}
     wanted = [*covariates, *given.values(), *(name for names in replaced.values() for name in names)]
+    wanted += where.columns() if where else []
     table = tables.with_missing(Table(_nameable(births, wanted), births.name), options["missing"])
     columns = {keyword: name for keyword, name in columns.items() if keyword not in design}
     for keyword, names in replaced.items():
@@ -233,6 +290,9 @@ def _of_births(
             note_weight(table, names[0], weights)
         else:
             rows[keyword] = crossed(_without_codes(table, names), names, respell=keyword == "stratum")
+    if where:
+        selectors = Table(carried(table, where.columns(), None), table.name)
+        rows["inside"] = _subpopulation(where, options["where"], selectors)
     _add_columns(rows, table, given)
     values = formula_columns(formula, table)
     unit = float((rows["death_to"] > rows["death_from"]).any())
@@ -276,7 +336,7 @@ def _add_columns(rows: pd.DataFrame, table: Table, given: Mapping[str, str]) -> 
         refuse_rows(table, name, counts % 1 != 0, "is not a whole number", remedy)
     if name := given.get("entry"):
         rows["entry"] = entry = tables.numbers(table, name, "entry", checked=True)
-        unclear = ~(entry >= 0) & ~is_declared(table, tables.column(table, name))
+        unclear = _inside(rows) & ~(entry >= 0) & ~is_declared(table, tables.column(table, name))
         refuse_rows(table, name, unclear, "has a negative or missing entry", "Correct those cells.")
         late, remedy = entry > rows["time"] * (1 + 1e-12), "Both must be ages, counted from one origin."
         refuse_rows(table, name, late, "has an entry after the time of death or censoring", remedy)
@@ -284,6 +344,10 @@ def _add_columns(rows: pd.DataFrame, table: Table, given: Mapping[str, str]) -> 
 
 def _repeated(records: Records) -> Records:
     """A record for each person, so that every result is that of the table written out in full."""
+    if "fpc" in records.rows:
+        raise InputError(
+            "An fpc counts the survey's rows. In place of `frequency`, give a row for each person."
+        )
     counts = records.rows["frequency"].to_numpy()
     if not 0 < counts.sum() <= MOST_PEOPLE:
         raise InputError(

@@ -9,7 +9,7 @@ from sae_bridge.analyses.survival.cohort import build_cohort
 from sae_bridge.analyses.survival.estimate import CohortMatrix
 from sae_bridge.analyses.survival.fit import SurvivalFit, fit_model
 from sae_bridge.analyses.survival.keywords import Metric, Model, Ties
-from sae_bridge.analyses.survival.records import DESIGN, PERIOD
+from sae_bridge.analyses.survival.records import DESIGN_COLUMNS, PERIOD
 from sae_bridge.errors import listing
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
@@ -24,6 +24,7 @@ def survival_model(
     event: str | None = None,
     event_value: EventValue | None = None,
     missing: Mapping[str, Any] | None = None,
+    where: str | None = None,
     model: Model = "cox",
     ties: Ties = "efron",
     metric: Metric | None = None,
@@ -53,7 +54,7 @@ def survival_model(
     options = dict(locals())
     cohort = build_cohort(formula, data, options, [model])
     if "frailty" in cohort.records.columns and cohort.has_design:
-        design = [name for name in DESIGN if name in cohort.records.columns]
+        design = [name for name in DESIGN_COLUMNS if name in cohort.records.columns]
         remark = (
             f"A frailty model is not design-based, so these were ignored: {listing(design)}. Its estimates "
             "are unweighted. For a weighted fit, use `cluster` in place of `frailty`."

@@ -18,6 +18,7 @@ eligible <- with(all_rows, {
 for (keyword in intersect(c("entry", "baseline_by", "frailty"), names(all_rows))) {
   eligible <- eligible & !is.na(all_rows[[keyword]])
 }
+if (!is.null(all_rows$inside)) eligible <- eligible & all_rows$inside
 if (!is.null(option$period)) eligible <- eligible & all_rows$since_birth < option$period
 model <- read_formula(rows = eligible, intercept_column = FALSE)
 used <- eligible & model$complete
@@ -41,24 +42,23 @@ at_risk <- d$start < d$time
 
 design <- if (option$designed) {
   need("survey")
-  sampled <- all_rows$weight > 0
+  # The weights enter with the values, as a record of weight 0 still counts in the design.
   whole <- svydesign(ids = if (is.null(d$cluster)) ~1 else ~cluster, strata = if (!is.null(d$stratum)) ~stratum,
-                     weights = ~w, data = all_rows[sampled, ], nest = TRUE)
+                     fpc = if (!is.null(d$fpc)) ~fpc, weights = ~one, data = cbind(all_rows, one = 1), nest = TRUE)
   # A subset of a design keeps its count of clusters.
-  whole[used[sampled], ]
+  whole[used, ]
 }
 
 # The design's covariance of the weighted totals of some columns.
 total_covariance <- function(values) {
-  values <- as.matrix(values)
+  values <- d$w * as.matrix(values)
   if (all(whole$fpc$sampsize > 1)) return(unname(vcov(svytotal(values, design))))
   # survey 4.1 centres a stratum's only cluster on 0, and later versions on the clusters' grand mean. The two
   # differ for the scores of a test, whose total is not 0. With that mean taken out first, all versions agree.
-  padded <- matrix(0, sum(sampled), ncol(values))
-  padded[used[sampled], ] <- values
-  w <- all_rows$w[sampled]
+  padded <- matrix(0, nrow(all_rows), ncol(values))
+  padded[used, ] <- values
   unit <- match(whole$cluster[[1]], unique(whole$cluster[[1]]))
-  unname(vcov(svytotal(padded - outer(1 / rowsum(w, unit)[unit], colSums(w * padded) / max(unit)), whole)))
+  unname(vcov(svytotal(padded - outer(1 / tabulate(unit)[unit], colSums(values) / max(unit)), whole)))
 }
 
 for (quantity in unique(input$departures$quantity)) {

@@ -1,0 +1,109 @@
+"""A Survey's design and its subpopulations, against R's survey."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import sae_bridge as sb
+
+TIMES = {"time": "t", "event": "d"}
+DESIGN = {"weight": "w", "cluster": "c", "stratum": "h"}
+# It leaves five clusters empty.
+WHERE = "c > 4 & x > -1"
+
+
+@pytest.fixture(scope="module")
+def people():
+    rng, n = np.random.default_rng(3), 600
+    c, x = rng.integers(40, size=n), rng.normal(size=n)
+    death, seen = 20 * rng.weibull(0.8, n) * np.exp(-0.2 * x), rng.uniform(5, 60, n)
+    t = np.minimum(death, seen)
+    data = {"x": x, "g": rng.choice(list("abc"), n), "c": c, "h": c % 4, "N": 12 + 9 * (c % 4)}
+    return pd.DataFrame(data).assign(t=t, k=np.ceil(t), d=(death < seen) * 1, w=rng.uniform(0.5, 3, n))
+
+
+@pytest.fixture(scope="module")
+def survey(people):
+    return sb.read_survey(people, fpc="N", **DESIGN)
+
+
+@pytest.fixture(scope="module")
+def r(in_r, people):
+    return in_r(
+        f"""
+        suppressMessages(library(survey))
+        design <- subset(svydesign(~c, strata = ~h, weights = ~w, fpc = ~N, data = p), {WHERE})
+        all <- function(fit) cbind(coef(fit), SE(fit)[seq_along(coef(fit))], confint(fit))
+        fits <- list(cox = svycoxph(Surv(t, d) ~ x + g, design))
+        fits$weibull <- svysurvreg(Surv(t, d) ~ x + g, design)
+        for (model in names(fits)) {{
+          out[[model]] <- all(fits[[model]])
+          out[[paste(model, "tests")]] <- sapply(c(~x, ~g), function(x) regTermTest(fits[[model]], x)$p)
+        }}
+        out$curve <- with(svykm(Surv(t, d) ~ 1, design), surv[!duplicated(surv)][-1])
+        out$log_rank <- unclass(svylogrank(Surv(t, d) ~ g, design, method = "score"))[c("Chisq", "p")]
+        """,
+        p=people,
+    )
+
+
+@pytest.mark.parametrize("model", ["cox", "weibull"])
+def test_a_domain_of_a_finite_population_equals_survey(r, survey, model):
+    fit = sb.survival_model("x + g", survey, model=model, where=WHERE, **TIMES)
+    assert_allclose(fit.coefficients[["estimate", "se"]], r[model][:, :2], rtol=1e-6)
+
+
+def test_curves_and_log_rank_equal_survey(r, survey):
+    found = sb.describe_survival("g", survey, where=WHERE, **TIMES)
+    curve = found.curves.query("term == 'all'")
+    assert_allclose(curve["survival"], r["curve"][curve["deaths"].cumsum() - 1], rtol=1e-6)
+    assert_allclose(found.tests["chisq"], r["log_rank"][0], rtol=1e-6)
+
+
+def test_a_file_and_its_survey_give_one_result(people, tmp_path):
+    people.assign(w=people["w"].mask(people.index == 2)).to_csv(path := tmp_path / "p.csv", index=False)
+    one = sb.survival_model("x + g", path, **TIMES, **DESIGN)
+    other = sb.survival_model("x + g", sb.read_survey(path, **DESIGN), **TIMES)
+    pd.testing.assert_frame_equal(one.coefficients, other.coefficients)
+    pd.testing.assert_frame_equal(one.residuals(), other.residuals())
+
+
+def test_rows_outside_the_domain_need_no_follow_up_and_equal_those_of_no_weight(people):
+    inside = people["c"] > 4
+    domain = sb.survival_model(
+        "x", people.assign(t=people["t"].where(inside)), where="c > 4", **TIMES, **DESIGN
+    )
+    weightless = sb.survival_model("x", people.assign(w=people["w"] * inside), **TIMES, **DESIGN)
+    pd.testing.assert_frame_equal(domain.coefficients, weightless.coefficients)
+    assert "only where c > 4" in repr(domain)
+
+
+def test_where_takes_codes_and_labels_of_births(births):
+    by_code, by_label = (sb.survival_model("bord", births, where=w) for w in ("v025 == 2", "v025 == 'rural'"))
+    assert by_code.n == by_label.n == sb.describe_survival("v025", births).table["n"].iloc[2]
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"where": "x"}, "must be a condition"),
+        ({"where": "x > 50"}, "No row"),
+        ({"cluster": "g"}, "its own design"),
+        ({"frequency": "k"}, "a row for each person"),
+    ],
+)
+def test_refusals(survey, keywords, message):
+    with pytest.raises(sb.InputError, match=message):
+        sb.survival_model("x", survey, **TIMES, **keywords)
+
+
+def test_an_unknown_part_of_a_design_is_refused(survey):
+    with pytest.raises(sb.InputError, match="cannot allow for phase"):
+        sb.survival_model("x", replace(survey, columns=survey.columns | {"phase": "g"}), **TIMES)
+
+
+def test_the_check_in_r_follows_the_domain_and_the_correction(survey, live_r):
+    assert sb.cross_check(sb.survival_model("x + g", survey, where=WHERE, **TIMES)).agrees

@@ -29,7 +29,7 @@ def functions(name):
         return [validate if name == "validate" else getattr(sb, name)]
     for each in sb.__all__:
         getattr(sb, each)  # loads its results
-    kinds = [Result]
+    kinds = [Result, sb.Survey]
     for kind in kinds:
         kinds += kind.__subclasses__()
     return [vars(kind)[name[1:]] for kind in kinds if inspect.isfunction(vars(kind).get(name[1:]))]

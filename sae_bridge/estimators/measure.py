@@ -85,6 +85,8 @@ class Measure:
     as_total: bool = False
     signed: bool = False
     binomial: bool = False
+    #: Whether its jackknife drops the domain's own clusters and ignores strata, as in DHS reports.
+    dhs_jackknife: bool = False
     thin_flags: tuple[Flag, ...] = ()
 
     def shown(self, value: float) -> str:

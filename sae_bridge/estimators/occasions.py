@@ -8,16 +8,19 @@ from typing import Self
 
 import numpy as np
 
+from sae_bridge.errors import InputError
 from sae_bridge.estimators.direct import DirectEstimate
 from sae_bridge.estimators.effective_size import clustering_effect, spread_within_areas
 from sae_bridge.estimators.measure import Contributions, Measure
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import KnownAreas, StackedSample
 from sae_bridge.numeric.arrays import Bools, Floats, Ints, divide, pairs
-from sae_bridge.survey.design import Design, Domains, Jackknife, PostStrata, Subsample
+from sae_bridge.survey.design import Design, Domains, Jackknife, Multistage, Subsample
+from sae_bridge.survey.replication import Replicated, StratifiedJackknife
 from sae_bridge.survey.statistics import Mean
 
-_DESIGNS = {"taylor": Design, "jackknife": Jackknife}
+# The most replicate weights that the jackknife may hold, at 8 bytes each.
+_MOST_WEIGHTS = 30_000_000
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,28 @@ class SizedEstimate:
     model_unit: Floats
 
 
+def _design(sample: StackedSample, kind: type[Design], root_fpc: Floats | None) -> Design:
+    """Replicates and later stages take the place of the `kind`."""
+    if sample.replicates is not None:
+        return Replicated(sample.stratum, sample.cluster, sample.replicates, root_fpc)
+    if sample.units is not None and sample.shares is not None:
+        design: Design = Multistage(sample.stratum, sample.units, sample.shares)
+    else:
+        design = kind(
+            sample.stratum, sample.cluster, draw=sample.draw, designed=sample.designed, root_fpc=root_fpc
+        )
+    if sample.calibrated is not None:
+        design.calibrate(sample.calibrated)
+    if not isinstance(design, StratifiedJackknife) or sample.post_stratum is None:
+        return design
+    if len(sample.weight) * len(design.stratum) > _MOST_WEIGHTS:
+        raise InputError(
+            f"With post-strata, the jackknife of {len(design.stratum):,} sampling units would need too much "
+            "memory. Give variance_method='taylor', which is all but equal in a sample so large."
+        )
+    return Replicated(sample.stratum, sample.cluster, design.replicates(), root_fpc)
+
+
 class Groupings:
     """The design's domains: by area, by region and by whole draw. All occasions share them."""
 
@@ -42,13 +67,11 @@ class Groupings:
         self,
         sample: StackedSample,
         geography: KnownAreas,
-        variance_method: str = "taylor",
+        kind: type[Design] = Design,
         root_fpc: Floats | None = None,
     ) -> None:
         self.sample, self._geography = sample, geography
-        self.design = _DESIGNS[variance_method](
-            sample.stratum, sample.cluster, draw=sample.draw, designed=sample.designed, root_fpc=root_fpc
-        )
+        self.design = _design(sample, kind, root_fpc)
 
     def _domains(self, group: Ints | int, groups: int) -> Domains:
         draws = self.sample.draws
@@ -90,11 +113,12 @@ class Occasions:
         self.two = sample.older > 0
         # A number for each survey of each draw.
         self.survey = 2 * sample.draw + (np.arange(len(sample.draw)) >= sample.older)
-        self._groupings = Groupings(sample, geography, options.variance_method, self._root_fpc())
+        jackknife = Jackknife if measure.dhs_jackknife else StratifiedJackknife
+        kind = jackknife if options.variance_method == "jackknife" else Design
+        self._groupings = Groupings(sample, geography, kind, self._root_fpc())
         self.design, self.weight = self._groupings.design, sample.weight
         if (label := sample.post_stratum) is not None and (totals := geography.post_totals) is not None:
-            post = PostStrata(self.design, self.weight, label, totals, self.parts.reference)
-            self.design.calibration, self.weight = post, post.weight
+            self.weight = self.design.post_stratify(self.weight, label, totals, self.parts.reference)
 
     def of_group(self, group: int, geography: KnownAreas) -> Self:
         """A subpopulation, under the same design and weights."""
@@ -166,7 +190,8 @@ class Occasions:
 
 def _needed_rows(sample: StackedSample, used: Bools) -> Ints | slice:
     """The used rows, and one more in each cluster, area and group, so that every cluster still counts."""
-    if sample.cluster is None or used.mean() > 0.9:
+    whole = any(part is not None for part in (sample.units, sample.replicates, sample.calibrated))
+    if whole or sample.cluster is None or used.mean() > 0.9:
         return slice(None)
     survey = 2 * sample.draw + (np.arange(len(used)) >= sample.older)
     place, _, _ = pairs(survey, sample.area)

@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from sae_bridge.numeric.arrays import Bools, Floats, Ints
+from sae_bridge.survey.design import Calibrated
+from sae_bridge.survey.replication import Replicates
 
 
 @dataclass(frozen=True)
@@ -18,6 +20,7 @@ class StackedSample:
     in a survey with no weights, clusters or strata. `variables` are those that the measure reads.
     Where the older survey alters the newer one's design, `own_cluster` and `own_stratum` keep the latter.
     A row that is not `placed` has no area, and counts in the whole sample alone. `group` is −1 for none.
+    `units` and `shares` are [row, stage], where several stages have a finite-population correction.
     """
 
     variables: Mapping[str, np.ndarray]
@@ -35,6 +38,10 @@ class StackedSample:
     placed: Bools | None = None
     group: Ints | None = None
     fpc: Floats | None = None
+    units: Ints | None = None
+    shares: Floats | None = None
+    replicates: Replicates | None = None
+    calibrated: Calibrated | None = None
     older: int = 0
     draws: int = 1
 
@@ -43,6 +50,7 @@ class StackedSample:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         taken: dict[str, Any] = {name: v[rows] for name, v in values.items() if isinstance(v, np.ndarray)}
         taken["variables"] = {name: v[rows] for name, v in self.variables.items()}
+        taken |= {name: v.take(rows) for name, v in values.items() if isinstance(v, Replicates | Calibrated)}
         if draw is not None:
             taken |= {"draw": draw, "draws": draws}
         return replace(self, older=int(np.count_nonzero(rows < self.older)), **taken)

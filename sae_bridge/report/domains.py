@@ -182,13 +182,17 @@ def methods_of(result: DomainResult) -> list[str]:
     options, measure = result.options, result.options.measures[0]
     fields, level = records_of(result.surveys[-1]).columns, f"{options.level * 100:g}%"
     parts = {"cluster": "clusters", "stratum": "strata", "fpc": "finite population"}
-    if options.variance_method == "jackknife":
+    if options.variance_method == "jackknife" and measure.dhs_jackknife:
         del parts["stratum"]
-    design = [words for name, words in parts.items() if name in fields]
+    parts |= {"unit2": "later stages", "calibration": "calibration"}
+    read = result.surveys[-1].columns
+    design = [words for name, words in parts.items() if name in fields or name in read]
     alone = f"with {nouns(result.surveys[-1])[1]} taken as independent."
     said = [
         f"Weights were post-stratified by {options.post_strata}." if result.post_totals else "",
-        f"Sampling variances came from {_VARIANCES[options.variance_method]}, "
+        f"Sampling variances came from the survey's replicate weights, {read['replicates']}."
+        if "replicates" in read
+        else f"Sampling variances came from {_VARIANCES[options.variance_method]}, "
         + (f"allowing for the survey's {in_words(design)}." if design else alone),
     ]
     if indirect := [name for name in options.methods if name in DESIGN_BASED and name != "direct"]:

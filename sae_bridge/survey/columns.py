@@ -22,12 +22,14 @@ class DesignNote(Enum):
 
     COLUMNS = auto()
     WEIGHT = auto()
+    REPLICATES = auto()
 
 
 def design_note(layout: Layout | None, columns: Mapping[str, str], unit: str) -> str:
     parts = [f"{role} {columns[role]}" if role in columns else f"no {role}" for role in DESIGN]
     parts += [f"fpc {columns['fpc']}"] if "fpc" in columns else []
-    simple = "" if columns.keys() & set(DESIGN) else f", so the {unit}s count as a simple random sample"
+    designed = columns.keys() & {*DESIGN, "replicates"}
+    simple = "" if designed else f", so the {unit}s count as a simple random sample"
     text = f"{f'{layout.programme} layout' if layout else 'Design'}: {', '.join(parts)}{simple}."
     return Note(text, DesignNote.COLUMNS)
 
@@ -51,7 +53,7 @@ def lacking_design(layout: Layout | None, lacking: Sequence[str], titles: Sequen
         )
     if faults:
         raise Ambiguous(" ".join(faults.values()), **dict.fromkeys(faults, False))
-    if layout.programme not in ("ACS", "CPS"):
+    if layout.programme not in ("ACS", "CPS") or "replicates" not in lacking:
         return
     text = f"{layout.programme}'s own standard errors come from replicate weights, which are not used here."
     note(Note(text, Topic.DESIGN))
@@ -166,21 +168,21 @@ def restarted(records: Mapping[str, Any], title: str) -> None:
 
 
 def population_sizes(
-    table: Table, title: str, design: Mapping[str, pd.Categorical]
+    table: Table, title: str, design: Mapping[str, pd.Categorical], within: str = "stratum"
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sampling units in each row's stratum: in the population, and in the sample.
 
     As in R's `survey`, a column with no value above 1 holds sampling fractions.
     """
     given, rows = numbers(table, title, "fpc"), len(table.frame)
-    remedy = "Give the number of sampling units in the population of the row's stratum, or the share sampled."
+    remedy = f"Give the number of sampling units in the whole of the row's {within}, or the share sampled."
     refuse_rows(table, title, ~(given >= 0), "is blank or negative", remedy)
     stratum = design["stratum"].codes if "stratum" in design else np.zeros(rows, int)
     by_stratum = pd.DataFrame(
         {"given": given, "unit": design["cluster"].codes if "cluster" in design else np.arange(rows)}
     ).groupby(stratum)
     differs = ~np.isclose(given, by_stratum["given"].transform("first"), rtol=1e-6, atol=0)
-    within = "its stratum" if "stratum" in design else "the sample, which has no strata,"
+    within = f"its {within}" if "stratum" in design else "the sample, which has no strata,"
     refuse_rows(table, title, differs, f"differs from the first row of {within}", remedy)
     sampled = by_stratum["unit"].transform("nunique").to_numpy(float)
     units = "clusters" if "cluster" in design else "records"
@@ -189,6 +191,37 @@ def population_sizes(
         return np.divide(sampled, given, out=np.full(rows, np.inf), where=given > 0), sampled
     refuse_rows(table, title, given < sampled, f"is below the number of {units} sampled", remedy)
     return given, sampled
+
+
+def later_stages(
+    table: Table, clusters: Sequence[str], sizes: Sequence[str], design: Mapping[str, Any]
+) -> dict[str, np.ndarray]:
+    """`unit2` and `share2`, and so on: each row's unit at a later stage, and the share of such units sampled.
+
+    A stage without a column of units samples records. One without an fpc is taken as with replacement.
+    """
+    if len(sizes) > len(clusters) + bool(clusters) and len(sizes) > 1:
+        raise InputError(
+            f"fpc names {len(sizes)} stages ({listing(sizes)}). Name the sampling units of each in cluster."
+        )
+    found, outer = {}, design.get("cluster")
+    for stage in range(1, min(max(len(clusters), len(sizes)), len(sizes) + 1)):
+        unit, within = np.arange(len(table.frame)), {"stratum": outer}
+        if stage < len(clusters):
+            unit = _pairs(outer, labels(table, clusters[stage], "cluster"))[0]
+            within["cluster"] = outer = pd.Categorical.from_codes(unit, range(unit.max() + 1))
+        share = np.zeros(len(unit))
+        if stage < len(sizes):
+            size, sampled = population_sizes(table, sizes[stage], within, clusters[stage - 1])
+            share = sampled / size
+            if (alone := (sampled == 1) & (share < 1)).any():
+                note(
+                    f"Only one unit was sampled from the {clusters[stage - 1]} in "
+                    f"{first_rows(column(table, clusters[stage - 1]), alone).removesuffix('.')}, so the "
+                    "variance within it is left out."
+                )
+        found |= {f"unit{stage + 1}": unit, f"share{stage + 1}": share}
+    return found
 
 
 def identifiers(table: Table, titles: Sequence[str], unit: str) -> np.ndarray:

@@ -30,7 +30,9 @@ class Design:
     The attribute `cluster` is each row's PSU, and `stratum` each PSU's stratum, both numbered from 0.
     """
 
-    calibration: "PostStrata | None" = None
+    calibration: "Calibration | None" = None
+    #: No domain has more degrees of freedom than this, however many clusters it has.
+    most_degrees: float = np.inf
     #: Whether the variance is still about right in a domain of few clusters. Taylor's is too small there.
     unbiased_in_domains = False
 
@@ -56,29 +58,45 @@ class Design:
         self.scale = np.where(self.is_centred, divide(k, k - 1), 1.0)
         self.centre = np.where(self.is_centred, 1 / k, 0.0)
 
+    @property
+    def stages(self) -> tuple["Design", ...]:
+        """The designs whose variances add up to this one's."""
+        return (self,)
+
+    def calibrate(self, calibrated: "Calibrated") -> None:
+        for stage in self.stages:
+            stage.calibration = Regression(stage, calibrated)
+
+    def post_stratify(self, weight: Floats, label: Ints, totals: Floats, counted: Bools) -> Floats:
+        """Returns the new weights."""
+        for stage in self.stages:
+            stage.calibration = post = PostStrata(stage, weight, label, totals, counted)
+        return post.weight
+
     def deviations(self, estimate: "DomainEstimate") -> "Deviations":
         """By this design's variance method."""
         return estimate.taylor
 
     def taylor(self, estimate: "DomainEstimate") -> "Deviations":
         """Of the total of the linearised values. The effective sample sizes rest on these in any design."""
-        domains, rows, values = estimate.domains, estimate.subsample.rows, estimate.linearised
+        return Deviations.of(self._by_cluster(estimate, estimate.domains))
+
+    def _by_cluster(self, estimate: "DomainEstimate", domains: "Domains") -> "ByCluster":
+        rows, values = estimate.subsample.rows, estimate.linearised
         if isinstance(estimate.statistic, Total) and self.calibration is None:
-            totals = self._about_grand_mean(estimate)
+            totals = self._about_grand_mean(estimate, domains)
         else:
             totals = domains.sum(values * self.root_fpc[rows], rows)
         found = ByCluster(domains, totals, domains.centred(totals))
-        if self.calibration is not None:
-            found = Residuals(found, self.calibration, values, rows)
-        return Deviations.of(found)
+        return found if self.calibration is None else Residuals(found, self.calibration, values, rows)
 
-    def _about_grand_mean(self, total: "DomainEstimate") -> Floats:
+    def _about_grand_mean(self, total: "DomainEstimate", domains: "Domains") -> Floats:
         """A total's cells, with each lone PSU centred on the domain's mean by PSU.
 
         As in `svyby` (survey 4.2), that mean is over the strata in which the domain has rows. For any other
         statistic it is 0.
         """
-        domains, rows, present = total.domains, total.subsample.rows, total.subsample.weight > 0
+        rows, present = total.subsample.rows, total.subsample.weight > 0
         count, totals = domains.sum(present, rows), domains.sum(total.linearised, rows)
         stratum, k = self.stratum[domains.cluster], np.bincount(self.stratum)
         _, group, touched = pairs(domains.group[count > 0], stratum[count > 0])
@@ -91,11 +109,43 @@ class Design:
         count = len(self.stratum)
         return sparse.csr_array((np.ones(count), (self.stratum, np.arange(count))))
 
+    def unit_weights(self, rows: Rows, weight: Floats, into: Ints) -> sparse.csr_array | Floats:
+        """[PSU, merged row], for a `Sandwich`."""
+        at, shape = (self.cluster[rows], into), (len(self.stratum), into.max() + 1)
+        return sparse.csr_array((weight * self.root_fpc[rows], at), shape=shape)
+
     def centred(self, totals: Floats, grand_mean: Floats | float = 0.0) -> Floats:
         """The deviations of totals [PSU, variable]: √(k/(k − 1))·(z − z̄)."""
         sums = self._membership @ totals
         centres = np.where(self.is_centred[:, None], self.centre[:, None] * sums, grand_mean)
         return (totals - centres[self.stratum]) * np.sqrt(self.scale)[self.stratum, None]
+
+
+class Multistage(Design):
+    """Sampling without replacement in stages (Särndal, Swensson and Wretman 1992, 4.4).
+
+    `units` and `sampled` are [row, stage]: each row's unit, and the share f of its like that were sampled.
+    The units of a stage are the strata of the next, whose variance counts f₁…fₛ₋₁(1 − fₛ) times.
+    """
+
+    def __init__(self, stratum: Ints, units: Ints, sampled: Floats) -> None:
+        super().__init__(stratum, units[:, 0], root_fpc=np.sqrt(1 - sampled.prod(axis=1)))
+        self._stages: list[Design] = []
+        reach = np.ones(len(stratum))
+        for unit, share in zip(units.T, sampled.T, strict=True):
+            stage = Design(stratum, unit, root_fpc=np.sqrt(reach * (1 - share)))
+            if self._stages:  # as in R, a unit that is alone in its cluster adds nothing
+                stage.scale = stage.scale * stage.is_centred
+            self._stages.append(stage)
+            stratum, reach = stage.cluster, reach * share
+
+    @property
+    def stages(self) -> tuple[Design, ...]:
+        return tuple(self._stages)
+
+    def taylor(self, estimate: "DomainEstimate") -> "Deviations":
+        by_stage = zip(self._stages, estimate.domains.by_stage, strict=True)
+        return Deviations.of(ByStage([stage._by_cluster(estimate, domains) for stage, domains in by_stage]))
 
 
 class Jackknife(Design):
@@ -126,7 +176,7 @@ class Jackknife(Design):
         domains, statistic, rows = estimate.domains, estimate.statistic, estimate.subsample.rows
         weight, cell, count = estimate.subsample.weight, domains.of_row[rows], len(domains.group)
         parts = [(weight, np.ones(count))]
-        if (post := self.calibration) is not None:
+        if isinstance(post := self.calibration, PostStrata):
             # Each replicate is post-stratified anew: what is left of a post-stratum is scaled to its total.
             left = 1 - post.by(post.share, self.cluster, len(self.stratum), slice(None))
             rescale = divide(1.0, np.where(left > 1e-12, left, 0))[domains.cluster]
@@ -150,8 +200,60 @@ class Jackknife(Design):
         return change
 
 
-class PostStrata:
-    """Calibration to the known total of each post-stratum, in a single draw.
+def summed(values: Floats, unit: Ints, units: int) -> sparse.csc_array:
+    """[unit, row]. Times a matrix by row, it gives each unit's totals, weighted by `values`."""
+    return sparse.csc_array((values, unit, np.arange(len(unit) + 1)), shape=(units, len(unit)))
+
+
+class Calibration:
+    """The design's covariances of the calibration variables x, in a single draw.
+
+    `weighted` is [row, variable], and holds x times the calibrated weight.
+    """
+
+    def __init__(self, design: Design, weighted: sparse.sparray) -> None:
+        self.by_cluster = summed(np.array(design.root_fpc), design.cluster, len(design.stratum)) @ weighted
+        sizes = sparse.csr_array(sparse.vstack([self.by_cluster, design._membership @ self.by_cluster]).T)
+        # Σ(z − z̄)² = Σz² − (Σz)²/k, which keeps the matrices sparse.
+        factors = np.r_[design.scale[design.stratum], -design.scale * design.centre]
+        self._scaled = sparse.csr_array((sizes * factors).T)
+        self.covariance = self.covariance_with(sizes)
+
+    def covariance_with(self, totals: sparse.csr_array) -> Floats:
+        """[domain, variable], of a `Domains.matrix` with the totals of x."""
+        return (totals @ self._scaled).toarray()
+
+    def by(self, values: Floats, unit: Ints, units: int, rows: Rows) -> Floats:
+        """[unit, variable]: the coefficients on x of each unit's weighted values."""
+        raise NotImplementedError
+
+
+class Calibrated(NamedTuple):
+    """A survey's calibration variables [row, variable], and its weights before and after."""
+
+    x: sparse.csr_array
+    before: Floats
+    after: Floats
+
+    def take(self, rows: Rows) -> "Calibrated":
+        return Calibrated(self.x[rows], self.before[rows], self.after[rows])
+
+
+class Regression(Calibration):
+    """Calibration on any variables. The first weights fit the regression (Deville and Särndal 1992)."""
+
+    def __init__(self, design: Design, calibrated: Calibrated) -> None:
+        self._x, before, after = calibrated
+        super().__init__(design, self._x * after[:, None])
+        self._back = divide(before, after)
+        self._inverse = np.linalg.pinv((self._x.T @ (self._x * before[:, None])).toarray(), 1e-12, True)
+
+    def by(self, values: Floats, unit: Ints, units: int, rows: Rows) -> Floats:
+        return (summed(values * self._back[rows], unit, units) @ self._x[rows]) @ self._inverse
+
+
+class PostStrata(Calibration):
+    """Calibration to the known total of each post-stratum, where the regression needs no inverse.
 
     The totals are of the `counted` rows. `weight` has the new weights, and `share` a row's part of its total.
     """
@@ -160,20 +262,10 @@ class PostStrata:
         self.label, self.count = label, len(totals)
         share = weight * divide(1.0, np.bincount(label, weight * counted, self.count))[label]
         self.weight, self.share = share * totals[label], share * counted
-        domains = Domains(design, label, self.count)
-        sizes = domains.matrix(domains.sum(self.share * design.root_fpc, slice(None)))
-        self.by_cluster = sizes[:, : len(design.stratum)].T
-        # Σ(z − z̄)² = Σz² − (Σz)²/k, which keeps the matrices sparse.
-        factors = np.r_[design.scale[design.stratum], -design.scale * design.centre]
-        self._scaled = sparse.csr_array((sizes * factors).T)
-        self.covariance = self.covariance_with(sizes)
-
-    def covariance_with(self, totals: sparse.csr_array) -> Floats:
-        """[domain, post-stratum], of a `Domains.matrix` with the post-strata's relative sizes."""
-        return (totals @ self._scaled).toarray()
+        super().__init__(design, summed(self.share, label, self.count).T)
 
     def by(self, values: Floats, unit: Ints, units: int, rows: Rows) -> Floats:
-        """Totals [unit, post-stratum]. Those of linearised values are their coefficients on `share`."""
+        """Plain totals, as x is `share`."""
         cell = unit * self.count + self.label[rows]
         return np.bincount(cell, values, units * self.count).reshape(units, self.count)
 
@@ -197,6 +289,10 @@ class Domains:
         self._groups, self._parts = Groups(self.group, groups), Groups(part, len(self._part_group))
         self._scale, self._centre = design.scale[stratum], design.centre[self._part_stratum]
 
+    @cached_property
+    def by_stage(self) -> list["Domains"]:
+        return [Domains(stage, self.group_of_row, self.groups, self.draws) for stage in self.design.stages]
+
     def sum(self, values: Floats, rows: slice) -> Floats:
         """Totals by cell of the values of some rows."""
         if self.design.clustered:
@@ -207,6 +303,10 @@ class Domains:
 
     def by_group(self, values: Floats) -> Floats:
         return self._groups.sum(values)
+
+    def in_stratum(self, values: Floats) -> Floats:
+        """For each cell, the sum over the cells of its group and stratum."""
+        return self._parts.each_row(self._parts.sum(values))
 
     def centred(self, totals: Floats) -> Floats:
         """k/(k − 1)·(z − z̄) for each cell. The mean is over all k PSUs of the stratum, empty ones too."""
@@ -251,6 +351,16 @@ class ByCluster:
         return self.domains.by_group(self.totals * other.centred[cell])
 
 
+class ByStage(ByCluster):
+    """The stages' covariances add up."""
+
+    def __init__(self, stages: list[ByCluster]) -> None:
+        self._stages = stages
+
+    def covariance(self, other: Self) -> Floats:
+        return np.sum([a.covariance(b) for a, b in zip(self._stages, other._stages, strict=True)], axis=0)
+
+
 class Residuals(ByCluster):
     """Calibration replaces each linearised value z by z − Bx, its residual on the calibration variables x.
 
@@ -258,7 +368,7 @@ class Residuals(ByCluster):
     Cov(z − Bx, y − Cx) = Cov(z, y) − Cov(z, x)·C − B·Cov(x, y) + B·Var(x)·C.
     """
 
-    def __init__(self, plain: ByCluster, calibration: PostStrata, linearised: Floats, rows: slice) -> None:
+    def __init__(self, plain: ByCluster, calibration: Calibration, linearised: Floats, rows: slice) -> None:
         super().__init__(domains := plain.domains, plain.totals, plain.centred)
         self._slopes = calibration.by(linearised, domains.group_of_row[rows], domains.groups, rows)
         self._with_x = calibration.covariance_with(domains.matrix(plain.totals))
@@ -369,24 +479,29 @@ class Sandwich:
     """
 
     def __init__(self, design: Design, rows: Rows, weight: Floats, into: Ints) -> None:
-        self.design, shape = design, (len(design.stratum), into.max() + 1)
-        corrected = weight * design.root_fpc[rows]
-        self._weights = sparse.csr_array((corrected, (design.cluster[rows], into)), shape=shape)
-        if design.calibration is not None:
-            self._slopes = design.calibration.by(weight, into, shape[1], rows).T
+        self.design = design
+        self._weights = [stage.unit_weights(rows, weight, into) for stage in design.stages]
+        self._occupied = np.bincount(design.cluster[rows], minlength=len(design.stratum)) > 0
+        if (calibration := design.stages[0].calibration) is not None:
+            self._slopes = calibration.by(weight, into, into.max() + 1, rows).T
 
     @property
     def degrees_of_freedom(self) -> int:
         """PSUs with rows, less their strata. A stratum of one PSU is not centred, and so keeps one."""
-        occupied = np.bincount(self.design.stratum, np.diff(self._weights.indptr) > 0)
-        return int(occupied.sum() - max(1, (self.design.is_centred & (occupied > 0)).sum()))
+        occupied = np.bincount(self.design.stratum, self._occupied)
+        degrees = occupied.sum() - max(1, (self.design.is_centred & (occupied > 0)).sum())
+        return int(min(degrees, self.design.most_degrees))
 
     def deviations(self, values: Floats) -> Floats:
-        """[PSU, variable]. Their cross-product is the covariance."""
-        design, totals = self.design, self._weights @ values
-        if design.calibration is None:
-            return design.centred(totals, totals.mean(axis=0))
-        return design.centred(totals - design.calibration.by_cluster @ (self._slopes @ values))
+        """[PSU or replicate, variable]. Their cross-product is the covariance."""
+        found = []
+        for stage, weights in zip(self.design.stages, self._weights, strict=True):
+            totals = weights @ values
+            if stage.calibration is None:
+                found.append(stage.centred(totals, totals.mean(axis=0)))
+            else:
+                found.append(stage.centred(totals - stage.calibration.by_cluster @ (self._slopes @ values)))
+        return found[0] if len(found) == 1 else np.vstack(found)
 
     def covariance(self, values: Floats) -> Floats:
         deviations = self.deviations(values)

@@ -1,13 +1,40 @@
 """The keywords of `read_survey`, most of which `read_births` shares."""
 
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
+
+from sae_bridge.errors import InputError
 from sae_bridge.options.option import (
+    REQUIRED,
+    Choice,
     Column,
+    Kind,
     Number,
     Option,
+    Text,
     microdata,
+    plain,
     table_of_areas,
 )
-from sae_bridge.options.shared import DESIGN, MISSING, SHEET
+from sae_bridge.options.shared import DESIGN, MISSING, SELF, SHEET
+
+ReplicateType = Literal["brr", "fay", "jk1", "jkn", "bootstrap", "successive-difference"]
+CalibrationMethod = Literal["linear", "raking"]
+
+
+class Totals(Kind):
+    def check(self, keyword: str, value: Any) -> dict[str, Any]:
+        if not isinstance(value, Mapping) or not value:
+            raise InputError(
+                f"{keyword} takes each column's total, or its categories' counts, as in "
+                "{'sex': {'female': 510, 'male': 490}, 'income': 2e7}."
+            )
+        return {
+            str(name): {plain(k): Number(0).check(f"{name} {k}", plain(n)) for k, n in known.items()}
+            if hasattr(known, "items")
+            else Number().check(str(name), plain(known))
+            for name, known in value.items()
+        }
 
 
 def column(help: str, doc: str = "") -> Option:
@@ -58,7 +85,35 @@ OPTIONS = {
         ),
         **AREAS_OF_RECORDS,
         **DESIGN_OF_RECORDS,
-        "fpc": column("Sampling units in the population of each stratum, or the share sampled."),
+        "cluster": DESIGN["cluster"].but(
+            several=True,
+            help="Sampling cluster, or 'none' to do without. Join those of several stages with commas.",
+            doc="The column of clusters, or one for each stage. None looks for it, and False does without.",
+        ),
+        "fpc": column(
+            "Sampling units in the population of each stratum, or the share sampled. One for each stage."
+        ).but(several=True),
+        "replicates": Option(
+            Text("the name of a column, or a prefix"),
+            None,
+            "Replicate weights: their prefix, columns joined by commas, or 'none' to do without.",
+            words={"none": False},
+            several=True,
+            doc="The replicate weights: a list, or their prefix. None finds the ACS's. False does without.",
+        ),
+        "replicate_type": Option(Choice(get_args(ReplicateType)), None, "How the replicates were made."),
+        "fay_rho": Option(Number(0, 0.99), None, "The share of its weight that Fay's method leaves a PSU."),
+        "replicate_scale": Option(
+            Number(0),
+            None,
+            "The multiplier of the replicates' squared deviations: one, or one for each.",
+            several=True,
+        ),
         **OTHER_COLUMNS,
-    }
+    },
+    ".calibrate": {
+        **SELF,
+        "totals": Option(Totals(), REQUIRED, doc="By column: its known total, or its categories' counts."),
+        "method": Option(Choice(get_args(CalibrationMethod)), "linear", doc="How the weights are moved."),
+    },
 }

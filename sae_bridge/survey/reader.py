@@ -71,6 +71,10 @@ class Reader:
         self.columns = self._one_column_a_role()
         note(design_note(self.layout, self.columns, unit))
         lacking = [role for role in DESIGN if role not in self.columns and self.given[role] is None]
+        if "replicates" not in self.columns:
+            lacking.append("replicates")
+        elif "cluster" in lacking:
+            lacking.remove("cluster")
         lacking_design(self.layout, lacking, self.titles, self.loaded.name)
         self._advice_on_strata()
 
@@ -259,8 +263,11 @@ def _checked(arguments: Mapping[str, Any]) -> dict[str, Any]:
         given[keyword] = (
             None if given[keyword] is None else list(dict.fromkeys(several(given[keyword]))) or None
         )
+    for keyword, empty in {"stratum": False, "cluster": False, "fpc": None}.items():
+        if isinstance(given.get(keyword), list):
+            given[keyword] = list(filter(None, given[keyword])) or empty
     if isinstance(given["stratum"], list):
-        given["stratum"] = list(dict.fromkeys(filter(None, given["stratum"]))) or False
+        given["stratum"] = list(dict.fromkeys(given["stratum"]))
     if given["auxiliary_below"] is not None and given["auxiliary"] is None:
         raise InputError(
             "auxiliary_below is a number at which to cut the column that auxiliary names. Give both."

@@ -1,7 +1,7 @@
 """A survey's checked records, and the file that they came from."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
@@ -9,8 +9,15 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Table, as_table, find_column, with_missing
+from sae_bridge.notes import Note, Topic, is_about, note
+from sae_bridge.options.table import public
+from sae_bridge.parts import load
 from sae_bridge.provenance import Call, InputFile
 from sae_bridge.result import Immutable
+from sae_bridge.survey.columns import DesignNote
+from sae_bridge.survey.design import Calibrated
+from sae_bridge.survey.keywords import CalibrationMethod
+from sae_bridge.survey.replication import Replicates
 
 # Ends the name of a column that holds the codes which were taken out of another.
 BLANKED = " (blanked codes)"
@@ -70,6 +77,7 @@ class Survey(Immutable):
     cluster, stratum    categorical of text labels; each cluster lies in one stratum
     cluster_number      the file's own label, where one recurs in several strata
     fpc                 float, the sampling units in the population of the record's stratum
+    unit2, share2, ...  the record's unit at a later stage, and the share of such units that were sampled
     id                  text, unique
     auxiliary           float
 
@@ -93,6 +101,20 @@ class Survey(Immutable):
     area_regions: dict[str, str] = field(default_factory=dict)
     context: dict[str, Any] = field(default_factory=dict)
     _origin: Origin | None = None
+    _replicates: Replicates | None = None
+    _calibrated: Calibrated | None = None
+
+    @public
+    def calibrate(self, totals: Mapping[str, Any], *, method: CalibrationMethod = "linear") -> "Survey":
+        """The survey with weights that reproduce known totals. Its standard errors allow for that.
+
+        Examples
+        --------
+        >>> import sae_bridge as sb
+        >>> survey = sb.read_survey({"sex": ["f", "f", "m", "m"], "w": [90, 110, 40, 60]}, weight="w")
+        >>> survey = survey.calibrate({"sex": {"f": 160, "m": 150}})
+        """
+        return load("survey.calibration:calibrated")(self, totals, method)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -124,10 +146,41 @@ def records_of(survey: Survey) -> pd.DataFrame:
     return vars(survey)["records"]
 
 
+def reading_of(survey: Survey) -> Call:
+    """The call that read it."""
+    return survey.call.inputs["self"] if survey.call.function == ".calibrate" else survey.call
+
+
+def beyond_first_stage(survey: Survey) -> str:
+    """Words for what its variances rest on besides weights, clusters and strata; empty if nothing."""
+    parts = {
+        "replicate weights": survey._replicates is not None,
+        "later stages": "unit2" in records_of(survey),
+        "calibration": survey._calibrated is not None,
+    }
+    return " and ".join(words for words, present in parts.items() if present)
+
+
+def first_stage(survey: AnySurvey) -> AnySurvey:
+    """The survey with its weights, clusters and strata alone, for drawing samples from it."""
+    if not (beyond := beyond_first_stage(survey)):
+        return survey
+    note(Note(f"The samples drawn from {survey.name} do without its {beyond}.", Topic.DESIGN))
+    records = records_of(survey)
+    return replace(
+        survey,
+        records=records.drop(columns=list(records.filter(regex=r"^(unit|share)\d"))),
+        columns={role: title for role, title in survey.columns.items() if role != "replicates"},
+        notes=tuple(text for text in survey.notes if not is_about(text, DesignNote.REPLICATES)),
+        _replicates=None,
+        _calibrated=None,
+    )
+
+
 def origin_of(survey: Survey) -> Origin | None:
     """None for a sample drawn from a survey, whose rows are no longer the file's."""
     origin = survey._origin
-    if origin is None or origin.call is not survey.call:
+    if origin is None or origin.call is not reading_of(survey):
         return None
     rows = origin.size if isinstance(origin.rows, slice) else len(origin.rows)
     return origin if rows == len(survey) else None

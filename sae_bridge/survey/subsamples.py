@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sae_bridge.errors import Ambiguous, listing
+from sae_bridge.errors import Ambiguous, InputError, listing
 from sae_bridge.files.tables import as_labels, match_column, numbers
-from sae_bridge.notes import Note, is_about
+from sae_bridge.notes import Note, collecting, is_about
 from sae_bridge.survey.columns import DesignNote, read_weights
 from sae_bridge.survey.layouts import SVYDESIGN
 from sae_bridge.survey.records import AnySurvey, Origin, origin_of, records_of
+from sae_bridge.survey.replicates import published, read_replicates, spanned
 
 
 class _Part(NamedTuple):
@@ -90,7 +91,7 @@ def _weights_of(part: _Part, titles: Sequence[str]) -> list[str]:
 def weighted_for(survey: AnySurvey, names: list[str], gaps_of: Collection[str] = ()) -> AnySurvey:
     """The survey with the weight that belongs to these variables, unless the user named one."""
     origin = origin_of(survey)
-    if not origin or origin.programme not in _PARTS or survey._outcomes or "weight" in survey.call.options:
+    if not origin or origin.programme not in _PARTS or survey._outcomes or "weight" in origin.call.options:
         return survey
     used, records = survey.columns["weight"], records_of(survey)
     # A saved design names its weight. A study carries all of a narrow file along, whatever it estimates.
@@ -108,7 +109,7 @@ def weighted_for_households(
     `selectors` are the columns by which some records are `selected`.
     """
     origin = origin_of(survey)
-    if not origin or "weight" in survey.call.options or _MEMBER.isdisjoint(map(str.upper, selectors)):
+    if not origin or "weight" in origin.call.options or _MEMBER.isdisjoint(map(str.upper, selectors)):
         return survey
     titles = {title.upper(): title for title in origin.titles}
     own = titles.get(_HOUSEHOLD_WEIGHT.get(survey.columns.get("weight", "").upper(), ""))
@@ -124,17 +125,29 @@ def weighted_for_households(
 def _reweighted(survey: AnySurvey, origin: Origin, own: str, variables: Sequence[str]) -> AnySurvey:
     used = survey.columns["weight"]
     records = records_of(survey).assign(weight=np.nan_to_num(read_weights(origin.table([own]), own)))
+    columns, titles = survey.columns | {"weight": own}, published(own, origin.titles)
+    if survey._calibrated is not None or (survey._replicates is not None and not titles):
+        made = "calibration starts from" if survey._calibrated is not None else "replicates belong to"
+        raise InputError(
+            f"{origin.programme} weights {listing(variables)} by {own}, but the {made} {used}. Read "
+            f"{survey.name} with weight={own!r}, or with weight={used!r} to keep that."
+        )
+    replicates = None
+    with collecting() as on_replicates:
+        if survey._replicates is not None:
+            replicates = read_replicates(origin.table(titles), titles, own, records, {})
+            columns["replicates"] = spanned(titles)
     notes = [
         Note(note.replace(used, own), DesignNote.COLUMNS) if is_about(note, DesignNote.COLUMNS) else note
         for note in survey.notes
-        if not is_about(note, DesignNote.WEIGHT)
+        if not is_about(note, DesignNote.WEIGHT) and not is_about(note, DesignNote.REPLICATES)
     ]
     text = (
         f"The weight is {own}, not {used}, as it is {origin.programme}'s weight for {listing(variables)}. "
         f"{int((records['weight'] > 0).sum()):,} of the {len(records):,} records have it."
     )
-    columns = survey.columns | {"weight": own}
-    return replace(survey, records=records, columns=columns, notes=(*notes, Note(text, DesignNote.WEIGHT)))
+    notes += [Note(text, DesignNote.WEIGHT), *on_replicates]
+    return replace(survey, records=records, columns=columns, notes=tuple(notes), _replicates=replicates)
 
 
 def _weight_for(

@@ -47,15 +47,6 @@ in_domains <- function(design, inside, domain, count, statistic = option$statist
   list(value = value, se = SE(found)[place] + 0 * value, object = found)
 }
 
-# Drop each cluster that has a record in the domain.
-by_jackknife <- function(rows) {
-  totals <- rowsum(rows$weight * cbind(rows$y, rows$x), paste(rows$stratum, rows$cluster))
-  if (nrow(totals) < 2) return(0)
-  clusters <- svydesign(~1, weights = rep(1, nrow(totals)), data = data.frame(totals))
-  if (sum(totals[, 2] != 0) < 2) return(NA)
-  SE(withReplicates(as.svrepdesign(clusters, "JK1", mse = TRUE), function(w, data) sum(w * data[[1]]) / sum(w * data[[2]])))
-}
-
 old_centring <- function(design) {
   option$statistic == "total" && any(design$fpc$sampsize == 1) && packageVersion("survey") < "4.2"
 }
@@ -73,13 +64,14 @@ report_direct <- function(prefix, design, group, domain, labels, known = NULL) {
   why <- if (option$population) "survey has no finite-population correction by area."
   else if (length(unique(rows$cluster)) == 1) "survey takes no design of one cluster."
   else if (old_centring(design)) "A total with a stratum of one cluster needs survey 4.2 or later."
-  else if (jackknife && (!is.null(rows$fpc) || !is.null(rows$post_stratum) || length(unique(rows$cluster)) > 1000))
-    "The jackknife is checked with up to 1,000 clusters, and without fpc or post-strata."
+  else if (jackknife && (!is.null(rows$post_stratum) || any(design$fpc$sampsize == 1) || nrow(unique(rows[c("stratum", "cluster")])) > 1000))
+    "The jackknife is checked with up to 1,000 clusters, and without post-strata or a stratum of one cluster."
   if (!is.null(why)) return(not_checked(paste0(prefix, "se_design"), why, labels))
   if (jackknife) {
-    found$se <- vapply(seq_along(labels), function(d) by_jackknife(rows[rows[[domain]] == d & rows$group == group, ]), 0)
+    replicated <- as.svrepdesign(design, "JKn", mse = TRUE)
+    found <- suppressWarnings(in_domains(replicated, inside, domain, length(labels), if (is.null(known)) option$statistic else "mean"))
   }
-  source <- if (jackknife) from_package("survey", "withReplicates") else by_svyby
+  source <- if (jackknife) from_package("survey", "as.svrepdesign") else by_svyby
   report(paste0(prefix, "se_design"), found$se * size + 0 * found$value, source, labels, typical)
 }
 

@@ -63,7 +63,7 @@ def resolve_options(
     design, calibrated = used[-1].columns.keys(), given["post_totals"] is not None
     options = VariableOptions(
         weighted=calibrated or bool(design & {"weight", "fpc"}),
-        unclustered=not (calibrated or design & {"cluster", "stratum", "fpc"}),
+        unclustered=not (calibrated or design & {"cluster", "stratum", "fpc", "replicates", "calibration"}),
         measures=(measure,),
         transform=_transform(given["transform"], measure, "fay-herriot" in shared["methods"]),
         **{name: given[name] for name in _OWN},

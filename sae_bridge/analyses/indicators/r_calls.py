@@ -5,6 +5,7 @@ import pandas as pd
 
 from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.rbridge.script import Calls, design_columns, survey_design
+from sae_bridge.survey.records import beyond_first_stage
 
 
 def calls(result: EstimateResult) -> Calls:
@@ -31,6 +32,8 @@ def calls(result: EstimateResult) -> Calls:
     lines.append(f"result <- svyby(~y, ~{by}, subset(design, !is.na(y)), {statistic}, na.rm = TRUE)")
     if options.variance_method == "jackknife" or result.population is not None:
         remarks.append("These errors are Taylor's, without a finite population by area, so yours differ.")
+    if beyond := beyond_first_stage(result.surveys[-1]):
+        remarks.append(f"These errors do without the survey's {beyond}, so yours differ.")
     if statistic == "svytotal" and prepared.geography.sizes is not None:
         remarks.append("These totals rest on the weights, and yours on the areas' known sizes.")
     if set(options.methods) != {"direct"}:

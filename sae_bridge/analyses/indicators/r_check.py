@@ -25,6 +25,7 @@ from sae_bridge.rbridge.check import (
     row_labels,
 )
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, VARIANCE
+from sae_bridge.survey.records import beyond_first_stage
 
 _DIRECT = {"estimate": ARITHMETIC, "se_design": VARIANCE, "n": COUNT}
 
@@ -85,6 +86,9 @@ def _by_design(result: EstimateResult) -> Check:
         unchecked.append(
             "se_design of the whole sample and the regions, under the two surveys' joint design."
         )
+    if beyond := next(filter(None, map(beyond_first_stage, result.surveys)), ""):
+        claims = [claim for claim in claims if not claim.quantity.endswith("se_design")]
+        unchecked.append(f"se_design, which rests on the survey's {beyond}.")
 
     areas = prepared.areas[["area"]].astype(object).assign(region_code=prepared.geography.region + 1)
     settings = {

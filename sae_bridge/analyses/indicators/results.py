@@ -60,10 +60,11 @@ class EstimateResult(DomainResult):
 
     def _facts(self) -> tuple[str, ...]:
         options = self.options
+        variance = "replicates" if "replicates" in self.surveys[-1].columns else options.variance_method
         surveys = [f"{survey.name} ({counted(len(survey), 'record')})" for survey in self.surveys]
         return (
             f"Data: {'; '.join(surveys)}" + (f", where {options.where}" if options.where else ""),
-            f"Design variance: {options.variance_method.capitalize()}. Intervals: {options.level * 100:g}%",
+            f"Design variance: {variance.capitalize()}. Intervals: {options.level * 100:g}%",
         )
 
 

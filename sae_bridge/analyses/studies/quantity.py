@@ -16,7 +16,7 @@ from sae_bridge.estimators.options import DomainOptions, one_or_two
 from sae_bridge.notes import collecting, note
 from sae_bridge.options.option import several
 from sae_bridge.options.table import OPTIONS
-from sae_bridge.survey.records import Survey
+from sae_bridge.survey.records import Survey, first_stage
 from sae_bridge.survey.variables import with_variables
 
 _OF_MORTALITY = ("risk", "period")
@@ -71,7 +71,7 @@ def surveys_of(given: Any, settings: Mapping[str, Any]) -> tuple[Quantity, tuple
     possible = FOR_MEANS if "post_strata" in settings and settings["per"] is None else ()
     possible = tuple(name for name in possible if settings["post_strata"] or name not in BY_CLASS)
     keywords = {"outcome": indicator} | {name: settings[name] for name in _OF_A_VARIABLE}
-    return Quantity(False, keywords, possible), surveys
+    return Quantity(False, keywords, possible), tuple(map(first_stage, surveys))
 
 
 def resolve(

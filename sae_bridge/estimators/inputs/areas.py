@@ -15,7 +15,7 @@ from sae_bridge.areas.names import NameMatch, match_names
 from sae_bridge.errors import InputError
 from sae_bridge.files.spellings import plain_letters
 from sae_bridge.notes import note
-from sae_bridge.survey.records import AnySurvey, Survey, records_of
+from sae_bridge.survey.records import AnySurvey, Survey, reading_of, records_of
 
 # The share of their letters that two spellings of one name have in common.
 _ALIKE = 0.82
@@ -32,7 +32,7 @@ def areas_of(
     titles, region_titles = (
         [role, *(s.columns.get(role) for s in surveys[::-1])] for role in ("area", "region")
     )
-    as_text = _holds_text(surveys[-1].call.inputs.get("source"), surveys[-1].columns.get("area"))
+    as_text = _holds_text(reading_of(surveys[-1]).inputs.get("source"), surveys[-1].columns.get("area"))
     areas = Areas(names, titles, region_titles=region_titles, as_text=as_text)
     if listed is not None:
         source = areas.read(listed, "areas")

@@ -79,6 +79,8 @@ def known_means(given: Any, surveys: Sequence[Survey], areas: Areas, sample: Sta
 def population_sizes(given: Any, surveys: Sequence[Survey], areas: Areas) -> tuple[Floats | float, ...]:
     """For each survey, one N, or N by area."""
     found: list[Floats | float] = []
+    if any("replicates" in survey.columns for survey in surveys):
+        raise InputError("Replicate weights take no population=. Put any correction into replicate_scale.")
     if any("fpc" in survey.columns for survey in surveys):
         raise InputError(
             "Give one finite-population correction: fpc= to read_survey, or population=, not both."
@@ -110,6 +112,10 @@ def post_stratum_codes(
     totals: list[float] = []
     by_label: list[Mapping[str, float]] = []
     for survey, own in zip(surveys, _for_each(given, "post_totals", surveys), strict=True):
+        if survey._calibrated is not None:
+            raise InputError(
+                f"Post-strata would undo the calibration of {survey.name}. Give calibrate their totals too."
+            )
         groups = tables.labels(tables.Table(survey.covariates, survey.name), column, None, respell=True)
         names, codes = list(groups.categories), groups.codes.astype(np.intp)
         strata = Areas(names, [column])

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
 from sae_bridge.errors import InputError, counted, listing
@@ -14,12 +16,14 @@ from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.notes import Note, Topic, note
 from sae_bridge.numeric.arrays import Ints, pairs
-from sae_bridge.survey.records import Survey, records_of
+from sae_bridge.survey.design import Calibrated
+from sae_bridge.survey.records import Survey, beyond_first_stage, records_of
+from sae_bridge.survey.replication import Replicates
 
 
 def stack(surveys: Sequence[Survey], areas: Sequence[str], options: DomainOptions) -> StackedSample:
     """The surveys' rows in their own order, the older survey first. Their design is checked."""
-    frames = [records_of(survey) for survey in surveys]
+    frames = list(map(_with_units, surveys))
     sizes = [len(frame) for frame in frames]
 
     def joined(name: str) -> np.ndarray:
@@ -28,6 +32,7 @@ def stack(surveys: Sequence[Survey], areas: Sequence[str], options: DomainOption
     for survey in surveys:
         note_design(survey)
     person = _people(surveys, frames)
+    _check_combination(surveys, options, linked=options.revisited or person is not None)
     cluster, stratum = _units(surveys, frames, person, options.revisited)
     positions = pd.Index(areas)
     area = np.concatenate(
@@ -49,6 +54,9 @@ def stack(surveys: Sequence[Survey], areas: Sequence[str], options: DomainOption
         person=person,
         auxiliary=joined("auxiliary") if all("auxiliary" in frame for frame in frames) else None,
         older=sum(sizes[:-1]),
+        replicates=_replicates(surveys),
+        calibrated=_calibrated(surveys),
+        **_stages(frames, cluster),
     )
     linked = len(frames) == 2 and (options.revisited or person is not None)
     if linked or len({"cluster" in frame for frame in frames}) > 1:
@@ -57,6 +65,68 @@ def stack(surveys: Sequence[Survey], areas: Sequence[str], options: DomainOption
         own_cluster = own if "cluster" in frames[-1] else None
         sample = replace(sample, own_cluster=own_cluster, own_stratum=stratum_of[own])
     return sample
+
+
+def _with_units(survey: Survey) -> pd.DataFrame:
+    """Its records. Where the file names no clusters, its replicates' units stand for them."""
+    frame, replicates = records_of(survey), survey._replicates
+    if replicates is None or "cluster" in frame:
+        return frame
+    return frame.assign(cluster=pd.Categorical.from_codes(replicates.unit, range(replicates.unit.max() + 1)))
+
+
+def _check_combination(surveys: Sequence[Survey], options: DomainOptions, *, linked: bool) -> None:
+    replicated = [survey._replicates is not None for survey in surveys]
+    if any(replicated) and not all(replicated):
+        raise InputError(
+            f"Only {surveys[replicated.index(True)].name} has replicate weights. Name those of both surveys, "
+            "or read it with replicates=False."
+        )
+    for survey in filter(beyond_first_stage, surveys):
+        has = f"the {beyond_first_stage(survey)} of {survey.name}"
+        if linked and len(surveys) == 2 and (any(replicated) or "unit2" in records_of(survey)):
+            raise InputError(
+                f"Surveys that share people or clusters have a joint design, to which {has} do not extend. "
+                "Read it with its first stage alone, and replicates=False."
+            )
+        if options.variance_method == "jackknife":
+            raise InputError(f"The jackknife would pass over {has}. Leave out variance_method.")
+
+
+def _replicates(surveys: Sequence[Survey]) -> Replicates | None:
+    """Two surveys are independent, so the replicates of one leave the other's weights alone."""
+    own = [survey._replicates for survey in surveys if survey._replicates is not None]
+    if len(own) < 2:
+        return next(iter(own), None)
+    older, newer = own
+    unit = np.r_[older.unit, newer.unit + older.unit.max() + 1]
+    return Replicates(block_diag(older.change, newer.change), np.r_[older.scale, newer.scale], unit)
+
+
+def _calibrated(surveys: Sequence[Survey]) -> Calibrated | None:
+    if all(survey._calibrated is None for survey in surveys):
+        return None
+    x, before, after = zip(
+        *(s._calibrated or (sparse.csr_array((len(s), 0)), *np.ones((2, len(s)))) for s in surveys),
+        strict=True,
+    )
+    return Calibrated(sparse.csr_array(sparse.block_diag(x)), np.concatenate(before), np.concatenate(after))
+
+
+def _stages(frames: list[pd.DataFrame], cluster: Ints | None) -> dict[str, Any]:
+    """A survey with fewer stages than the other takes the whole of each of its last units."""
+    later = range(2, 2 + max(frame.filter(regex=r"^unit\d").shape[1] for frame in frames))
+    if not later:
+        return {}
+
+    def joined(name: str, otherwise: int) -> np.ndarray:
+        return np.concatenate([frame.get(name, np.full(len(frame), otherwise)) for frame in frames])
+
+    first = 1 - np.concatenate(list(map(_fpc, frames)))
+    return {
+        "units": np.column_stack([cluster, *(joined(f"unit{stage}", 0) for stage in later)]),
+        "shares": np.column_stack([first, *(joined(f"share{stage}", 1) for stage in later)]),
+    }
 
 
 def _rescaled(weight: np.ndarray, sizes: list[int]) -> np.ndarray:
@@ -75,7 +145,7 @@ def _fpc(frame: pd.DataFrame) -> np.ndarray:
 
 
 def _has_design(survey: Survey) -> bool:
-    return any(name in survey.columns for name in ("weight", "cluster", "stratum", "fpc"))
+    return any(name in survey.columns for name in ("weight", "cluster", "stratum", "fpc", "replicates"))
 
 
 def _codes(frame: pd.DataFrame, name: str, otherwise: Ints) -> Ints:
@@ -90,6 +160,8 @@ def _own_units(frame: pd.DataFrame) -> tuple[Ints, Ints, Ints]:
 
 def note_design(survey: Survey) -> None:
     frame = records_of(survey)
+    if survey._replicates is not None:
+        return
     if not _has_design(survey):
         note(
             Note(

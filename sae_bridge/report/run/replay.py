@@ -22,6 +22,7 @@ from sae_bridge.report.run import migration
 from sae_bridge.report.run.record import FORMAT_VERSION, RUN_FILE, checksum, versions
 from sae_bridge.report.run.sheets import as_csv
 from sae_bridge.result import Result
+from sae_bridge.survey.records import Survey
 
 
 @dataclass
@@ -252,7 +253,7 @@ class _Step:
         function: Any
         if self.function.startswith("."):
             owner = arguments.pop("self", None)
-            function = getattr(owner, self.function[1:], None) if isinstance(owner, Result) else None
+            function = getattr(owner, self.function[1:], None) if isinstance(owner, Result | Survey) else None
         elif self.function == "validate":  # a command only
             from sae_bridge.rbridge.validation import validate
 

@@ -36,6 +36,7 @@ class ChildMortality(Measure):
     """With `at_ages`, the tables give each indicator's age."""
 
     per, unit, binomial, worse_if_high = 1000, "per 1,000", True, True
+    dhs_jackknife = True
     wording = Wording(
         "births",
         "deaths",

@@ -212,3 +212,16 @@ def test_the_mse_transformed_back_is_the_true_squared_error(transform, back, slo
     ratio = (table["estimate"] - back(truth)) ** 2 / table["mse"]
     for half in (x < 0, x > 0):
         assert ratio[half].mean() == pytest.approx(1, abs=4 * np.sqrt(2 / half.sum()))
+
+
+@pytest.mark.parametrize("method", ["reml", "bayes"])
+def test_textbook_limits_are_normal_and_change_no_estimate(districts, method):
+    usual, found = (fit(districts, method=method, limits=limits) for limits in ("default", "textbook"))
+    z = stats.norm.ppf(0.975)
+    for table in (found.table, found.coefficients, found.predict(districts)):
+        np.testing.assert_allclose(table["lower"], table["estimate"] - z * table["se"])
+    slopes = found.coefficients
+    np.testing.assert_allclose(slopes["p"], 2 * stats.norm.sf(abs(slopes["estimate"] / slopes["se"])))
+    pd.testing.assert_frame_equal(found.table[["estimate", "mse"]], usual.table[["estimate", "mse"]])
+    best = sb.compare_fay_herriot(["p ~ x"], districts, variance="v", limits="textbook").best
+    assert best.options.limits == "textbook"

@@ -41,7 +41,7 @@ def test_odd_designs_and_rows(small):
             sb.survival_model("x", data, baseline_by="g", frailty="c", ties="breslow", **design),
             sb.survival_model("x", data, baseline_by="g", entry="e", missing={"g": ["c"], "e": [2]}, **WHOLE),
             sb.compare_survival("1", data, midpoints=True, **design),
-            sb.describe_survival("x + g", small, time="t", event="d", entry="e"),
+            sb.describe_survival("x + g", small, time="t", event="d", entry="e", limits="textbook"),
             sb.describe_survival("g", small, time="t", event="d", weight="w"),
             sb.describe_survival("x:g", data, baseline_by="s", horizon=12, **design),
             sb.describe_survival(
@@ -74,7 +74,7 @@ def test_extreme_scales_are_no_false_alarm(small):
 
 
 def test_a_nudged_result_fails(small):
-    analysis = sb.analyse_survival("x", small, models=["weibull"], cluster="c", **WHOLE)
+    analysis = sb.analyse_survival("x", small, models=["weibull"], cluster="c", limits="textbook", **WHOLE)
     cox, comparison, description = analysis.cox, analysis.comparison, analysis.description
     weibull = comparison.fits["weibull"]
     nudged = {

@@ -44,6 +44,12 @@ def r(in_r, people):
           out[[paste(model, "tests")]] <- sapply(c(~x, ~g), function(x) regTermTest(fits[[model]], x)$p)
         }}
         out$curve <- with(svykm(Surv(t, d) ~ 1, design), surv[!duplicated(surv)][-1])
+        out$band <- unname(confint(svykm(Surv(k, d) ~ 1, design, se = TRUE), 1:10))
+        curves <- list(plain = survfit(Surv(t, d) ~ 1, p))
+        curves$cox <- survfit(coxph(Surv(t, d) ~ x, p), data.frame(x = 1))
+        out$`plain band` <- with(summary(curves$plain), cbind(lower, upper))
+        out$`cox band` <- with(summary(curves$cox, c(0.01, 5, 30)), cbind(lower, upper))
+        for (name in names(curves)) out[[paste(name, "median")]] <- unlist(quantile(curves[[name]], 0.5))
         out$log_rank <- unclass(svylogrank(Surv(t, d) ~ g, design, method = "score"))[c("Chisq", "p")]
         """,
         p=people,
@@ -52,15 +58,29 @@ def r(in_r, people):
 
 @pytest.mark.parametrize("model", ["cox", "weibull"])
 def test_a_domain_of_a_finite_population_equals_survey(r, survey, model):
-    fit = sb.survival_model("x + g", survey, model=model, where=WHERE, **TIMES)
-    assert_allclose(fit.coefficients[["estimate", "se"]], r[model][:, :2], rtol=1e-6)
+    fit = sb.survival_model("x + g", survey, model=model, where=WHERE, limits="textbook", **TIMES)
+    assert_allclose(fit.coefficients[["estimate", "se", "lower", "upper"]], r[model], rtol=1e-6)
+    assert_allclose(fit.term_tests["p"], r[f"{model} tests"], rtol=1e-6)
 
 
 def test_curves_and_log_rank_equal_survey(r, survey):
-    found = sb.describe_survival("g", survey, where=WHERE, **TIMES)
+    found = sb.describe_survival("g", survey, where=WHERE, limits="textbook", **TIMES)
     curve = found.curves.query("term == 'all'")
     assert_allclose(curve["survival"], r["curve"][curve["deaths"].cumsum() - 1], rtol=1e-6)
-    assert_allclose(found.tests["chisq"], r["log_rank"][0], rtol=1e-6)
+    assert_allclose(found.tests[["chisq", "p"]].iloc[0], r["log_rank"], rtol=1e-6)
+    tied = sb.describe_survival("1", survey, time="k", event="d", where=WHERE, limits="textbook").curves
+    assert_allclose(tied[["lower", "upper"]].head(10), r["band"], rtol=1e-6)
+
+
+def test_textbook_bands_without_a_design_are_survfits(r, people):
+    options = TIMES | {"limits": "textbook"}
+    found = sb.describe_survival("1", people, **options)
+    assert_allclose(found.curves[["lower", "upper"]], r["plain band"], rtol=1e-6)
+    assert_allclose(found.medians[["median", "lower", "upper"]].iloc[0], r["plain median"])
+    fit = sb.survival_model("x", people, **options)
+    predicted = fit.predict({"x": 1}, [0.01, 5, 30])
+    assert_allclose(predicted[["survival_lower", "survival_upper"]], r["cox band"], rtol=1e-6)
+    assert_allclose(fit.median({"x": 1})[["median", "lower", "upper"]].iloc[0], r["cox median"])
 
 
 def test_a_file_and_its_survey_give_one_result(people, tmp_path):
@@ -106,4 +126,6 @@ def test_an_unknown_part_of_a_design_is_refused(survey):
 
 
 def test_the_check_in_r_follows_the_domain_and_the_correction(survey, live_r):
-    assert sb.cross_check(sb.survival_model("x + g", survey, where=WHERE, **TIMES)).agrees
+    options = {"time": "k", "event": "d", "where": WHERE, "limits": "textbook"}
+    check = sb.cross_check(sb.analyse_survival("g", survey, models=["weibull"], **options))
+    assert check.agrees, repr(check)

@@ -147,7 +147,7 @@ def test_clustered_errors_on_intervals_are_the_jackknifes_not_survregs(r, recent
 
 def test_log_rank_is_svylogranks(r, recent):
     data = recent.assign(layer=recent["layer"].replace(25, 24))
-    tests = sb.describe_survival("v190", data, **MONTHS, **DESIGN).tests
+    tests = sb.describe_survival("v190", data, limits="textbook", **MONTHS, **DESIGN).tests
     assert_allclose(tests.loc[0, ["chisq", "p"]].astype(float), r["log_rank"][0], rtol=1e-6)
 
 

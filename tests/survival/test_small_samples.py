@@ -59,12 +59,20 @@ def test_one_cluster_has_no_test_and_leaves_the_other_terms_theirs(small):
         assert table["flag"].str.contains("few clusters").tolist() == [True, False]
 
 
-def test_ordinary_terms_keep_surveys_limits(births):
-    table = sb.survival_model("v190 + b4 + bord", births, ties="breslow").coefficients
+def test_ordinary_terms_use_their_degrees_of_freedom_once(births):
+    fit = sb.survival_model("v190 + b4 + bord", births, ties="breslow")
+    table = fit.coefficients
+    ddf, se = table["ddf"], table["se"]
+    assert ddf.min() > 10
+    assert_allclose(table["upper"], table["estimate"] + stats.t.ppf(0.975, ddf) * se)
+    assert_allclose(fit.term_tests["p"][1:], table["p"][-2:])
+
+
+def test_textbook_limits_are_normal_however_few_the_clusters(small):
+    fit = sb.survival_model("x + I(c == 0)", small, limits="textbook", **OPTIONS)
+    table = fit.coefficients
     assert_allclose(table["p"], 2 * stats.norm.sf(abs(table["estimate"] / table["se"])))
-    assert_allclose(table["upper"], table["estimate"] + stats.norm.ppf(0.975) * table["se"])
-    log_rank = sb.describe_survival("v190", births).tests
-    assert_allclose(log_rank["p"], stats.chi2.sf(log_rank["chisq"], 4))
+    assert "ddf" not in table and "ddf" not in fit.ph_test() and fit.anova("x")["p"].notna().all()
 
 
 def test_size_and_power_in_simulation(benchmark):
@@ -74,7 +82,9 @@ def test_size_and_power_in_simulation(benchmark):
     assert few["at 5%"].max() <= 8 < few["plain at 5%"].mean()
     assert few["at 0.1%"].max() <= 1 < few["plain at 0.1%"].mean()
     half = table.loc["Wald", "half"]
-    assert half["at 5%"] >= half["plain at 5%"] - 2 > 20
+    # With about 33 degrees of freedom, t's quantile is 4% larger. At most φ(0)·0.08 of the power goes, or 3
+    # points, and 80 samples give that an error of 2.
+    assert half["at 5%"] >= half["plain at 5%"] - 7 > 20
 
 
 def test_holms_rule():

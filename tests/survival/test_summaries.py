@@ -153,7 +153,7 @@ def test_nested_models(r, data):
 def test_the_rao_scott_test_is_regtermtests(r, data):
     if np.isnan(r["rao_scott"][0]):
         pytest.skip("regTermTest of survey 4.1 stops with an error on this Cox model")
-    p = sb.survival_model("x + g", data, **WHOLE, **DESIGN).anova("x")["p"][0]
+    p = sb.survival_model("x + g", data, limits="textbook", **WHOLE, **DESIGN).anova("x")["p"][0]
     assert p == pytest.approx(r["rao_scott"][0], rel=1e-6)
 
 

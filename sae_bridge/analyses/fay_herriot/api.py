@@ -18,6 +18,7 @@ from sae_bridge.errors import InputError
 from sae_bridge.files.tables import Source, area_rows, as_table, numbers
 from sae_bridge.formula import parse_formula
 from sae_bridge.notes import note, noted
+from sae_bridge.options.shared import Limits
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
@@ -47,6 +48,7 @@ def fay_herriot(
     draws: int | None = None,
     seed: int | None = None,
     level: float = 0.95,
+    limits: Limits = "default",
     covariate_variance: Mapping[str, str] | None = None,
     tuning: float | None = None,
     max_shift: float | None = None,

@@ -122,10 +122,11 @@ def predict(fit: AreaLevelFit, new: Source) -> pd.DataFrame:
     added = np.zeros(len(x)) if matrix.errors is None else matrix.errors @ beta**2
     mse = problem.scale**2 * (solution.new_area_variance + row_forms(x, solution.covariance)) + added
     g1 = added + (fit.sigma2 if variances else fit.model_scale["effect_variance"].mean())
+    g1 = mse if options.method == "bayes" else g1
     limits = normal_limits(eta, np.sqrt(mse), options.level)
     if solution.posterior is not None:
         parts = [mixture.limits(options.level) for mixture in solution.posterior.of_new_areas(x)]
-        g1, limits = mse, first + problem.scale * np.hstack(parts)
+        limits = first + problem.scale * np.hstack(parts)
     columns = back_transformed(eta, mse, g1, limits, options, rows)
     found = pd.DataFrame(({"area": table.frame[key].to_numpy()} if key else {}) | columns, index=index)
     found.attrs["notes"] = noted()

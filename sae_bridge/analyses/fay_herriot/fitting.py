@@ -75,6 +75,9 @@ def fit_rows(
             "The fit did not converge: the estimates or variances differ too much in size for its "
             "arithmetic. Look for extreme values, or smooth the variances."
         ) from None
+    if options.limits == "textbook":
+        # Without a posterior, all limits, tests and chances are normal, about the estimate and its MSE.
+        solution = replace(solution, limits=None, coefficient_limits=None, coefficient_p=None, posterior=None)
     model = FittedModel(matrix, problem, solution, ())
     fields = _tabulate(model, direct, rows, random, options)
     return fields | {"_model": replace(model, notes=noted()[len(earlier) :])}

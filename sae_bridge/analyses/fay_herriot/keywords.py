@@ -16,7 +16,7 @@ from sae_bridge.options.option import (
     Truth,
     table_of_areas,
 )
-from sae_bridge.options.shared import DRAWS, LEVEL, MISSING, NEIGHBOURS, SEED, SELF
+from sae_bridge.options.shared import DRAWS, LEVEL, LIMITS, MISSING, NEIGHBOURS, SEED, SELF
 
 Method = Literal["reml", "ml", "fh", "adjusted", "bayes", "robust"]
 Transform = Literal["logit", "log", "arcsine"]
@@ -79,6 +79,7 @@ _FIT = {
     "draws": DRAWS.but(default=None, help="Bootstrap samples (200), or Gibbs draws (4,000)."),
     "seed": SEED.but(default=None, help="The seed of those draws (1)."),
     "level": LEVEL,
+    "limits": LIMITS.but(help="'textbook' gives estimate +/- z * se and z tests, whatever the method."),
     "covariate_variance": Option(
         _ColumnOfEach(),
         None,

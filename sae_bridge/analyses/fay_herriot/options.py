@@ -34,6 +34,7 @@ class Options:
     draws: int | None
     seed: int | None
     level: float
+    limits: str
     covariate_variance: dict[str, str] | None
     tuning: float | None
     max_shift: float | None

@@ -212,6 +212,8 @@ def _methods(result: Fitted) -> str:
         source = "Singh, Shukla and Kundu 2005" if spatial else METHODS[options.method].mse_source
         source = "see Rao and Molina 2015" if fit.steps is not None else source
         said.append(f"Mean squared errors are second-order approximations ({source}).")
+    if options.limits == "textbook":
+        said.append("Limits and tests used the normal distribution.")
     if options.transform:
         corrected = ", the estimates with a correction for bias" if options.bias_correction else ""
         said.append(f"Estimates and {options.level * 100:g}% limits were transformed back{corrected}.")

@@ -30,6 +30,7 @@ from sae_bridge.analyses.survival.wald import note_small_sample
 from sae_bridge.analyses.survival.withheld import fields_of, in_place_of, refitted, small_categories
 from sae_bridge.errors import ConvergenceError, InputError, listing
 from sae_bridge.notes import collecting, is_about, note, noted
+from sae_bridge.options.shared import Limits
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
@@ -159,6 +160,7 @@ def analyse_survival(
     max_age: float | str | None = "auto",
     horizon: float | None = None,
     level: float = 0.95,
+    limits: Limits = "default",
 ) -> SurvivalAnalysis:
     """Describe the groups, fit each covariate alone and all together, check Cox's model, and rank the rest.
 

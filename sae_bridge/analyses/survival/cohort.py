@@ -74,6 +74,15 @@ class Cohort:
     def has_design(self) -> bool:
         return any(keyword in self.records.columns for keyword in DESIGN_COLUMNS)
 
+    @property
+    def textbook(self) -> bool:
+        return self.options["limits"] == "textbook"
+
+    @property
+    def has_ddf(self) -> bool:
+        """Whether limits and tests use each term's effective degrees of freedom."""
+        return self.has_design and not self.textbook
+
     def groups(self, keyword: str) -> pd.Categorical:
         """The labels of baseline_by or frailty."""
         return self.records.rows[keyword].array[self.used].remove_unused_categories()
@@ -223,7 +232,7 @@ class Cohort:
         if design.degrees_of_freedom < _FEW_DEGREES:
             note(
                 f"The design has only {counted(design.degrees_of_freedom, 'degree')} of freedom, so limits "
-                "from the normal distribution are too narrow."
+                "from the normal distribution, such as those of curves, are too narrow."
             )
 
 

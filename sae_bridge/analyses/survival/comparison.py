@@ -19,6 +19,7 @@ from sae_bridge.analyses.survival.withheld import NO_REFIT, fields_of, refitted,
 from sae_bridge.errors import ConvergenceError, InputError, listing
 from sae_bridge.notes import Note, collecting, note, noted
 from sae_bridge.options.option import several
+from sae_bridge.options.shared import Limits
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
@@ -135,6 +136,7 @@ def compare_survival(
     period: float | None = PERIOD,
     max_age: float | str | None = "auto",
     level: float = 0.95,
+    limits: Limits = "default",
 ) -> SurvivalComparison:
     """Fit several models to the same rows, and rank the parametric ones by AIC, adjusted for any design.
 

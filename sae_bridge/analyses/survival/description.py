@@ -21,6 +21,7 @@ from sae_bridge.flags import Flag
 from sae_bridge.formula import expression
 from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.intervals import normal_limits
+from sae_bridge.options.shared import Limits
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.result import Overview, Result
@@ -123,6 +124,7 @@ def describe_survival(
     max_age: float | str | None = "auto",
     horizon: float | None = None,
     level: float = 0.95,
+    limits: Limits = "default",
 ) -> SurvivalDescription:
     """Deaths, Kaplan–Meier curves, medians, restricted means and a log-rank test, for each term.
 
@@ -202,7 +204,9 @@ def describe(cohort: Cohort, horizon: float | None, call: Call) -> SurvivalDescr
             tests.append((term, log_rank(cohort, spells, into)))
         for code, name in enumerate(names):
             members, who = np.flatnonzero(spells.x[:, 0] == code), np.flatnonzero(group == code)
-            curve = estimates[f"{term}[{name}]" if number else ""] = SurvivalCurve(spells.take(members))
+            curve = estimates[f"{term}[{name}]" if number else ""] = SurvivalCurve(
+                spells.take(members), cohort.textbook
+            )
             design = cohort.design(np.searchsorted(members, into[who]), who)
             slots = evenly(curve.sets.size, curve.sets.size if design is None else _MOST_TIMES)
             if len(slots) < curve.sets.size:
@@ -218,7 +222,7 @@ def describe(cohort: Cohort, horizon: float | None, call: Call) -> SurvivalDescr
             rows.append((term, name, *counts, 1.0 - survival, 1 - high, 1 - low, *times, str(flag)))
     columns = ["term", "group", "n", "deaths", "share", "risk", "lower", "upper"]
     found = pd.DataFrame(rows, columns=[*columns, "median", "from", "to", "mean", "se", "flag"])
-    table, tested = found[columns], tabulate_tests(tests, cohort.has_design)
+    table, tested = found[columns], tabulate_tests(tests, cohort.has_ddf)
     lower, upper = np.clip(normal_limits(found["mean"].to_numpy(), found["se"].to_numpy(), level), 0, horizon)
     means = found.assign(horizon=horizon, lower=lower, upper=upper)
     medians = found.assign(lower=found["from"], upper=found["to"])

@@ -12,7 +12,7 @@ from sae_bridge.analyses.survival.estimate import CohortMatrix, Estimate, estima
 from sae_bridge.analyses.survival.likelihood import FullLikelihood
 from sae_bridge.analyses.survival.models import MODELS
 from sae_bridge.analyses.survival.spells import RiskSets
-from sae_bridge.analyses.survival.wald import TOO_FEW, Wald, tabulate_tests
+from sae_bridge.analyses.survival.wald import TOO_FEW, Test, Wald, tabulate_tests
 from sae_bridge.errors import InputError, listing
 from sae_bridge.formula import INTERCEPT
 from sae_bridge.numeric.intervals import normal_limits
@@ -47,8 +47,24 @@ def ratio_table(fit: Estimate, names: Sequence[str] | None = None) -> pd.DataFra
 def term_tests(fit: Estimate) -> pd.DataFrame:
     """Wald tests that all of a term's coefficients are 0, in the metric of the fit."""
     wald, terms = fit.reported(fit.model.metric), fit.matrix.coding.terms
-    tests = [(term, wald.take(fit.slopes.start + np.array(at)).test()) for term, at in terms.items()]
-    return tabulate_tests(tests, fit.matrix.cohort.has_design)
+    tests = [
+        (term, _wald_test(fit, wald.take(fit.slopes.start + np.array(at)))) for term, at in terms.items()
+    ]
+    return tabulate_tests(tests, fit.matrix.cohort.has_ddf)
+
+
+def _residual_degrees(fit: Estimate) -> int:
+    """Clusters less strata, less the coefficients but one."""
+    return fit.matrix.cohort.clusters - fit.matrix.cohort.strata + 1 - fit.slopes.stop
+
+
+def _wald_test(fit: Estimate, wald: Wald) -> Test:
+    """The textbook's under a design is `regTermTest`, which counts rows for a parametric model."""
+    cohort, (chisq, q, p, ddf) = fit.matrix.cohort, wald.test()
+    if cohort.has_design and cohort.textbook:
+        degrees = _residual_degrees(fit) if fit.model.name == "cox" else len(cohort.used) - fit.slopes.stop
+        p = float(stats.f.sf(chisq / q, q, degrees))
+    return chisq, q, p, ddf
 
 
 def alone_and_joint(fit: Estimate) -> pd.DataFrame:
@@ -89,12 +105,12 @@ def nested_tests(fit: Estimate, smaller: Estimate) -> pd.DataFrame:
     cohort, p = fit.matrix.cohort, float(stats.chi2.sf(chisq, q))
     if cohort.has_design:
         # Rao and Scott (1984): the statistic is a sum of χ²₁ variables, each times a design effect.
-        residual_degrees, p = cohort.clusters - cohort.strata + 1 - fit.slopes.stop, np.nan
+        residual_degrees, p = _residual_degrees(fit), np.nan
         if residual_degrees > 0 and wald.ddf.min() >= TOO_FEW:
-            effects = linalg.eigvalsh(wald.widened(), wald.model_based)
+            effects = linalg.eigvalsh(wald.widened(residual_degrees), wald.model_based)
             p = _weighted_f_tail(chisq, np.maximum(effects, 0), residual_degrees)
-    tests = [("likelihood ratio", (chisq, q, p, wald.ddf.min())), ("Wald", wald.test())]
-    return tabulate_tests(tests, cohort.has_design).rename(columns={"term": "test"})
+    tests = [("likelihood ratio", (chisq, q, p, wald.ddf.min())), ("Wald", _wald_test(fit, wald))]
+    return tabulate_tests(tests, cohort.has_ddf).rename(columns={"term": "test"})
 
 
 def _restrictions(fit: Estimate, smaller: Estimate) -> Wald:

@@ -13,7 +13,7 @@ from sae_bridge.analyses.survival.wald import Support, Test, Wald
 from sae_bridge.errors import InputError, listing
 from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import divide
-from sae_bridge.numeric.intervals import normal_quantile
+from sae_bridge.numeric.intervals import normal_limits, normal_quantile
 from sae_bridge.survey.design import Sandwich
 
 _TIMES_AT_ONCE = 16
@@ -22,9 +22,10 @@ _FEW_AT_RISK, _MANY_LATER = 5, 20
 
 
 class SurvivalCurve:
-    """`survival` is just after each time of death, `sets.time`."""
+    """`survival` is just after each time of death, `sets.time`. A `textbook` curve has R's band."""
 
-    def __init__(self, spells: Spells) -> None:
+    def __init__(self, spells: Spells, textbook: bool = False) -> None:
+        self.textbook = textbook
         self.spells, self.sets = spells, RiskSets(replace(spells, baseline=0 * spells.baseline))
         both = np.c_[spells.weight, spells.count]
         self.at_risk, self.people = self.sets.at_risk(both).T
@@ -33,12 +34,12 @@ class SurvivalCurve:
         self.surviving = np.where(self.people > self.deaths, self.at_risk - self.dying, 0)
         self.survival = np.cumprod(self.surviving / self.at_risk)
 
-    def _variance(self, multipliers: np.ndarray, design: Sandwich | None) -> np.ndarray:
-        """Of Σ multiplier·log(1 − q) over the slots, for each column.
+    def _variance(self, multipliers: np.ndarray, design: Sandwich | None, nelson: bool = False) -> np.ndarray:
+        """Of Σ multiplier·log(1 − q) over the slots, for each column; or of Σ multiplier·q, for `nelson`.
 
         It is Greenwood's, or the design's variance of the rows' influence.
         """
-        jump = divide(1.0, self.surviving)
+        jump = divide(1.0, self.at_risk if nelson else self.surviving)
         greenwood = jump * self.dying / self.at_risk
         if design is None:
             return greenwood @ multipliers**2
@@ -46,13 +47,13 @@ class SurvivalCurve:
         influence[self.sets.dead] -= (multipliers * jump[:, None])[self.sets.slot]
         return (design.deviations(influence) ** 2).sum(axis=0)
 
-    def log_variance(self, slots: np.ndarray, design: Sandwich | None) -> np.ndarray:
-        """Of log S at some slots."""
+    def log_variance(self, slots: np.ndarray, design: Sandwich | None, nelson: bool = False) -> np.ndarray:
+        """Of log S at some slots; or under a design, of Nelson and Aalen's cumulative hazard."""
         if design is None:
             return np.cumsum(divide(self.dying / self.at_risk, self.surviving))[slots]
         parts = np.split(slots, range(_TIMES_AT_ONCE, len(slots), _TIMES_AT_ONCE))
         return np.concatenate(
-            [self._variance(np.arange(self.sets.size)[:, None] <= at, design) for at in parts]
+            [self._variance(np.arange(self.sets.size)[:, None] <= at, design, nelson) for at in parts]
         )
 
     def median(
@@ -108,7 +109,7 @@ class SurvivalCurve:
         return None
 
     def table(self, slots: np.ndarray, design: Sandwich | None, level: float) -> pd.DataFrame:
-        """The band is pointwise, on the log(−log) scale. `deaths` are those since the row before."""
+        """The default band is pointwise on the log(−log) scale. `deaths` are those since the row before."""
         survival = self.survival[slots]
         alive = np.where(survival > 0, survival, np.nan)
         spread = np.sqrt(self.log_variance(slots, design))
@@ -116,6 +117,11 @@ class SurvivalCurve:
         spread[spread < 1e-12] = np.nan
         with np.errstate(over="ignore"):
             power = np.exp(-normal_quantile(level) * spread / np.log(alive))
+        lower, upper = (
+            self._log_band(slots, spread, design, level)
+            if self.textbook
+            else (alive**power, alive ** (1 / power))
+        )
         return pd.DataFrame(
             {
                 "time": self.sets.time[slots],
@@ -123,10 +129,21 @@ class SurvivalCurve:
                 "deaths": np.diff(np.r_[0, np.cumsum(self.deaths)[slots]]).round().astype(int),
                 "survival": survival,
                 "se": alive * spread,
-                "lower": alive**power,
-                "upper": alive ** (1 / power),
+                "lower": lower,
+                "upper": upper,
             }
         )
+
+    def _log_band(
+        self, slots: np.ndarray, spread: np.ndarray, design: Sandwich | None, level: float
+    ) -> np.ndarray:
+        """As `survfit`'s. Under a design it is `svykm`'s, which lies about exp(−Σq)."""
+        centre = np.where(self.survival > 0, self.survival, np.nan)[slots]
+        if design is not None:
+            centre = np.exp(-np.cumsum(self.dying / self.at_risk))[slots]
+            spread = np.sqrt(self.log_variance(slots, design, nelson=True))
+            spread[spread < 1e-12] = np.nan
+        return np.exp(np.minimum(normal_limits(np.log(centre), spread, level), 0))
 
 
 def roughly(time: float) -> float:

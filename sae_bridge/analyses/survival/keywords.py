@@ -14,7 +14,7 @@ from sae_bridge.options.option import (
     Truth,
     microdata,
 )
-from sae_bridge.options.shared import LEVEL, MISSING
+from sae_bridge.options.shared import LEVEL, LIMITS, MISSING
 from sae_bridge.survey.keywords import DESIGN_OF_RECORDS
 
 Model = Literal["cox", "exponential", "weibull", "gompertz", "lognormal", "loglogistic", "piecewise"]
@@ -58,6 +58,7 @@ _COHORT = {
         "table.",
     ),
     "level": LEVEL,
+    "limits": LIMITS,
 }
 _FIT = _COHORT | {
     "ties": Option(Choice(get_args(Ties)), "efron", "For Cox's model."),

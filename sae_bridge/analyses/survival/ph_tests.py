@@ -79,7 +79,7 @@ def score_test(fit: Estimate, terms: bool, transform: str) -> pd.DataFrame:
     blocks: list[tuple[str, tuple[int, ...]]]
     blocks = list(coding.terms.items()) if terms else [(name, (j,)) for j, name in enumerate(coding.names)]
     blocks.append(("GLOBAL", tuple(range(p))))
-    return tabulate_tests([(name, test(columns)) for name, columns in blocks], design is not None)
+    return tabulate_tests([(name, test(columns)) for name, columns in blocks], fit.matrix.cohort.has_ddf)
 
 
 def changing_terms(ph_test: pd.DataFrame, alpha: float) -> list[str]:

@@ -145,6 +145,17 @@ def _limits(logged: Logged, level: float) -> list[np.ndarray]:
     return [np.exp(logged[0]), *np.exp(normal_limits(*logged, level))]
 
 
+def _cumulative_limits(fit: Estimate, logged: Logged) -> list[np.ndarray]:
+    """H and its limits. For Cox's model the textbook's are `survfit`'s, which are set on H itself."""
+    if fit.model.name != "cox" or not fit.matrix.cohort.textbook:
+        return _limits(logged, fit.model.level)
+    total = np.exp(logged[0])
+    return [
+        total,
+        *np.maximum(normal_limits(total, np.where(total > 0, total * logged[1], 0), fit.model.level), 0),
+    ]
+
+
 def _checked_times(times: Any) -> np.ndarray:
     try:
         values = np.asarray(times, dtype=float).ravel()
@@ -164,7 +175,7 @@ def predict(fit: Estimate, data: Any, times: Any) -> pd.DataFrame:
         logged, log_hazard = _parametric(fit, fit.kernel, x, t)
     else:
         logged, log_hazard = _cox(fit, x, profiles.baseline[rows], t, last)
-    cumulative = [np.where(t > 0, part, 0) for part in _limits(logged, fit.model.level)]
+    cumulative = [np.where(t > 0, part, 0) for part in _cumulative_limits(fit, logged)]
     quantities = {
         "survival": [np.exp(-cumulative[k]) for k in (0, 2, 1)],
         "risk": [-np.expm1(-part) for part in cumulative],
@@ -232,6 +243,22 @@ def _cox_median(fit: Estimate, profiles: _NewRows) -> list[np.ndarray]:
         return found
 
     time = first_time(np.full(len(eta), _LOG_HALF))
+    if fit.matrix.cohort.textbook:
+        return [
+            time,
+            *np.transpose(
+                [_off_the_band(fit, *row) for row in zip(profiles.x, profiles.baseline, strict=True)]
+            ),
+        ]
     se = _cox_sum(fit, profiles.x, profiles.baseline, 0 * eta, np.nextafter(np.nan_to_num(time), np.inf))[1]
     limits = normal_limits(_LOG_HALF, np.where(np.isnan(time), np.nan, se), fit.model.level)
     return [time, *map(first_time, limits)]
+
+
+def _off_the_band(fit: Estimate, x: np.ndarray, baseline: int) -> list[float]:
+    """The median's limits as R finds them: where each edge of the curve's band falls to one half."""
+    sets = fit.cox_state().sets
+    times = sets.time[sets.baseline == baseline]
+    rows = np.tile(x, (len(times), 1)), np.full(len(times), baseline)
+    _, low, high = _cumulative_limits(fit, _cox_sum(fit, *rows, 0 * times, np.nextafter(times, np.inf)))
+    return [np.r_[times[edge >= np.log(2)], np.nan][0] for edge in (high, low)]

@@ -68,7 +68,8 @@ def _description(cohort: Cohort) -> Calls:
     lines.append("result <- list()")
     for name in ("1", *columns):
         curve = "all" if name == "1" else name
-        lines.append(f'result${curve} <- survfit({outcome} ~ {name}, {data}, conf.type = "log-log")')
+        band = "" if cohort.textbook else ', conf.type = "log-log"'
+        lines.append(f"result${curve} <- survfit({outcome} ~ {name}, {data}{band})")
         if name != "1" and not late and not (cohort.has_design and stratified):
             test = (
                 f'svylogrank({outcome} ~ factor({name}), design, method = "score")'
@@ -103,6 +104,8 @@ def _models(fits: Sequence[SurvivalFit]) -> Calls:
     remarks = list(dict.fromkeys(remarks))
     if not models:
         return Calls(remarks[1:])
+    if cohort.has_ddf:
+        remarks.append("R's limits and p-values are normal, as ours are with limits='textbook'.")
     names |= {name: held for name, held in _NAMES.items() if name in rows}
     return Calls(remarks, [*lines, "result <- list()", *models], {"d": rows}, names)
 

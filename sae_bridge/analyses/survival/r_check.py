@@ -30,10 +30,10 @@ from sae_bridge.result import Result
 # Beyond this many groups R's full information matrix for the frailties takes too long.
 _MOST_DENSE_GROUPS = 300
 _RESIDUALS = 50
-_OF_FEW = ("lower", "upper", "p")
 
-# Labels whose limits and p allow for a small sample, each with the start of its quantity's name.
-Departures = list[tuple[str, str]]
+# The terms whose limits and p use effective degrees of freedom: the start of the quantity's name, the term,
+# its ddf, and whether R can follow from that alone, as it can for an ordinary coefficient.
+Departures = list[tuple[str, str, float, bool]]
 
 #: The quantities that belong to one person, whose values a saved check leaves out.
 OF_ONE_PERSON = r" (?:martingale|deviance|predicted survival\w*)$"
@@ -57,8 +57,7 @@ def _inputs(cohort: Cohort, level: float, few: Departures, **options: Any) -> di
     covariates = cohort.records.covariates
     levels = [variable.levels(cohort.covariates) for variable in cohort.formula.variables]
     coding = Coding(cohort.formula, tuple(levels), (), (), {})
-    departures = [(prefix + name, label) for prefix, label in few for name in _OF_FEW]
-    tables = {"departures": pd.DataFrame(departures, columns=["quantity", "where"])} if few else {}
+    tables = {"degrees": pd.DataFrame(few, columns=["prefix", "term", "ddf", "follows"])} if few else {}
     return {
         "tables": tables | {"rows": cohort.records.rows, **formula_tables(coding, covariates)},
         "options": {
@@ -68,13 +67,17 @@ def _inputs(cohort: Cohort, level: float, few: Departures, **options: Any) -> di
             "unit": cohort.records.unit,
             "designed": cohort.has_design,
             "level": level,
+            "textbook": cohort.textbook,
             **options,
         },
     }
 
 
 def _few(table: pd.DataFrame | None, prefix: str) -> Departures:
-    return [] if table is None else [(prefix, term) for term in table["term"][rests_on_few(table)]]
+    if table is None or "ddf" not in table:
+        return []
+    follows = ~rests_on_few(table) & ("chisq" not in table)
+    return [(prefix, *row) for row in zip(table["term"], table["ddf"], follows, strict=True)]
 
 
 def _description(result: SurvivalDescription) -> Check:
@@ -241,6 +244,6 @@ def _claims_on_request(fit: SurvivalFit, people: np.ndarray, times: np.ndarray) 
         tolerances = {"concordance": SURVIVAL_ESTIMATE, "se": SURVIVAL_ERROR}
         harrell = fit.concordance()
         claims += [Claim(f"{prefix}Harrell {k}", harrell[k], t) for k, t in tolerances.items()]
-    if not rests_on_few(fit.coefficients).any():
+    if not cohort.has_ddf:
         claims.append(Claim(f"{prefix}likelihood-ratio p", fit.anova("1")["p"][0], SURVIVAL_ERROR))
     return claims

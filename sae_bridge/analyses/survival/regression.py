@@ -11,6 +11,7 @@ from sae_bridge.analyses.survival.fit import SurvivalFit, fit_model
 from sae_bridge.analyses.survival.keywords import Metric, Model, Ties
 from sae_bridge.analyses.survival.records import DESIGN_COLUMNS, PERIOD
 from sae_bridge.errors import listing
+from sae_bridge.options.shared import Limits
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
@@ -41,6 +42,7 @@ def survival_model(
     period: float | None = PERIOD,
     max_age: float | str | None = "auto",
     level: float = 0.95,
+    limits: Limits = "default",
 ) -> SurvivalFit:
     """Fit one survival regression, with design-based errors where there are weights, clusters or strata.
 

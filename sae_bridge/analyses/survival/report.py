@@ -283,10 +283,15 @@ def _methods(parts: _Parts, result: SurvivalResult, ph_tested: bool) -> str:
     if cohort.has_design:
         design = cohort.design_in_words()
         said.append(f"Standard errors allow for the design by linearisation (Binder 1992): {design}.")
+    if cohort.textbook:
+        package = "survey" if cohort.has_design else "survival"
+        said.append(f"Limits and tests followed R's {package} package.")
+    elif cohort.has_design:
+        said.append("Limits of ratios, and tests, used each term's effective degrees of freedom.")
     if lead is not None and rests_on_few(lead.coefficients).any():
         said.append(
-            f"For a coefficient with under {ORDINARY} effective degrees of freedom, limits and tests used "
-            "Student's t and a variance no smaller than that of independent observations."
+            f"Where those were under {ORDINARY}, the variance was kept no smaller than that of independent "
+            "observations."
         )
     if len(parametric) > 1:
         adjusted = ", adjusted for the design (Lumley and Scott 2015)" if cohort.has_design else ""

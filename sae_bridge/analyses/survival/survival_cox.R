@@ -60,7 +60,7 @@ fit <- fit_terms(model$terms)
 se <- sqrt(diag(fit$V)) / spread
 report_estimates("cox ", fit$b / spread, se, fit$reference, colnames(X))
 report_ratios("cox hazard ", fit$b / spread, se, fit$reference, colnames(X))
-report_tests("cox Wald ", fit$b, fit$V, model$terms, fit$reference)
+report_tests("cox Wald ", fit$b, fit$V, model$terms, fit$reference, degf(design) + 1 - ncol(X))
 report_criteria("cox ", fit, sum(d$died[at_risk]))
 report("cox frailty variance", fit$theta, fit$reference, scale = max(fit$theta, 0.01))
 report("n", nrow(d), from_script())
@@ -79,7 +79,8 @@ if (is.null(d$frailty)) {
 if (is.null(d$frailty) && ncol(X)) {
   report_concordance("cox ", drop(X %*% fit$b))
   report_likelihood_ratio("cox ", fit, seq_len(ncol(X)))
-  curve <- survfit(fit$coxph, fit$coxph$last_row, se.fit = is.null(design), conf.type = "log-log", conf.int = option$level)
+  curve <- survfit(fit$coxph, fit$coxph$last_row, se.fit = is.null(design), conf.int = option$level,
+                   conf.type = if (option$textbook) "log" else "log-log")
   # Python's survival is just before a time, and there is none beyond the follow-up.
   asked <- signif(as.numeric(option$times), 12)
   before <- findInterval(asked, curve$time, left.open = TRUE) + 1
@@ -88,7 +89,7 @@ if (is.null(d$frailty) && ncol(X)) {
   report("cox predicted survival", at_times(curve$surv), from_package("survival", "survfit"), NULL, 1)
   if (is.null(design)) {
     for (side in c("lower", "upper")) {
-      limits <- ifelse(at_times(curve$surv) == 1, NA, at_times(curve[[side]]))
+      limits <- ifelse(at_times(curve$surv) == 1 & !option$textbook, NA, at_times(curve[[side]]))
       report(paste0("cox predicted survival_", side), limits, from_package("survival", "survfit"), NULL, 1)
     }
   } else {

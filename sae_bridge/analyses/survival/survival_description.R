@@ -24,6 +24,24 @@ if (!every_time) {
   not_checked(c("median lower", "median upper", "restricted se"), "R needs each row's influence at each time of death, and these are too many.")
 }
 
+# survfit()'s band. svykm()'s lies about exp(-H), where H is Nelson and Aalen's cumulative hazard.
+log_band <- function(km, known, rows) {
+  centre <- ifelse(km$surv[known] > 1e-12, km$surv[known], NA)
+  spread <- km$std.err[known]
+  if (!is.null(design)) {
+    influence <- matrix(0, nrow(d), length(known))
+    influence[rows, ] <- residuals(km, times = km$time[known], type = "cumhaz", weighted = FALSE)
+    spread <- sqrt(diagonal_of_covariance(influence))
+    centre <- ifelse(spread < 1e-12, NA, exp(-km$cumhaz[known]))
+  }
+  list(centre * exp(-z * spread), pmin(centre * exp(z * spread), 1))
+}
+
+diagonal_of_covariance <- function(values) {
+  chunks <- split(seq_len(ncol(values)), seq_len(ncol(values)) %/% 100)
+  unlist(lapply(chunks, function(at) diag(total_covariance(values[, at]))), use.names = FALSE)
+}
+
 # The curve at the times that Python lists: all of its deaths, or 250 of them under a design.
 report_curve <- function(members) {
   rows <- which(members & at_risk)
@@ -48,8 +66,7 @@ report_curve <- function(members) {
     } else {
       influence <- matrix(0, nrow(d), length(known))
       influence[rows, ] <- residuals(km, times = km$time[known], weighted = FALSE)
-      chunks <- split(seq_along(known), seq_along(known) %/% 100)
-      se <- 0 * surv + sqrt(unlist(lapply(chunks, function(at) diag(total_covariance(influence[, at]))), use.names = FALSE))
+      se <- 0 * surv + sqrt(diagonal_of_covariance(influence))
       se[se < 1e-12] <- NA
       if (every_time) area[["se"]] <- sqrt(total_covariance(influence %*% (widths[-1] * !is.na(surv))))
       se_reference <- from_package(c("survival", "survey"), c("survfit", "svytotal"))
@@ -57,6 +74,7 @@ report_curve <- function(members) {
     if (isTRUE(area[["se"]] <= 1e-12 * option$horizon)) area[["se"]] <- NA
     power <- exp(-z * se / (surv * log(surv)))
     band <- data.frame(time = times[km$time[known]], surv = km$surv[known], se, lower = surv^power, upper = surv^(1 / power))
+    if (option$textbook) band[c("lower", "upper")] <- log_band(km, known, rows)
     km$time <- times[km$time]
     half[] <- c(quantile(km, 0.5, conf.int = FALSE), band$time[match(TRUE, band$lower <= 0.5)], band$time[match(TRUE, band$upper <= 0.5)])
     band <- band[known %in% listed, ]

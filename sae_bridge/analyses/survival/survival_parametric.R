@@ -159,7 +159,7 @@ aic <- vapply(option$models, function(name) {
   prefix <- paste0(name, " ")
   report_estimates(prefix, shown$b[main], shown$se[main], fit$reference, c("Intercept", colnames(X)), fit$se_reference)
   report_estimates(paste0(prefix, "ancillary "), shown$b[-main], shown$se[-main], fit$reference, NULL, fit$se_reference)
-  report_tests(paste0(prefix, "Wald "), shown$b, shown$V, lapply(model$terms, `+`, 1), fit$se_reference)
+  report_tests(paste0(prefix, "Wald "), shown$b, shown$V, lapply(model$terms, `+`, 1), fit$se_reference, nrow(d) - length(main))
   report_model_ratios(name, fit, seq_len(ncol(X)))
   for (columns in alone_terms) report_model_ratios(name, fit_model(name, columns), columns, "alone ")
   report_on_request(name, fit)

@@ -61,27 +61,38 @@ total_covariance <- function(values) {
   unname(vcov(svytotal(padded - outer(1 / tabulate(unit)[unit], colSums(values) / max(unit)), whole)))
 }
 
-for (quantity in unique(input$departures$quantity)) {
-  known_departure(quantity, "Few clusters or deaths bear on these terms. Python allows for that, and survey does not.",
-                  input$departures$where[input$departures$quantity == quantity])
+degrees <- input$degrees
+for (prefix in unique(degrees$prefix)) {
+  known_departure(paste0(prefix, c("lower", "upper", "p")),
+                  "Python allows for the clusters and deaths that bear on these terms. limits='textbook' gives survey's.",
+                  degrees$term[degrees$prefix == prefix & !degrees$follows])
 }
 
 z <- qnorm((1 + option$level) / 2)
 
+# Limits and p: normal, or from Student's t on the effective degrees of freedom that Python found.
+wald <- function(prefix, b, se, labels, reference) {
+  own <- degrees[degrees$prefix == prefix, ]
+  ddf <- if (!NROW(own)) Inf else pmax(1, if (is.null(labels)) own$ddf else own$ddf[match(labels, own$term)])
+  margin <- qt((1 + option$level) / 2, ddf) * se
+  list(lower = b - margin, upper = b + margin, p = 2 * pt(-abs(b / se), ddf),
+       reference = if (NROW(own)) from_script("survey") else reference)
+}
+
 # Estimates, limits and p. Differences are measured in standard errors.
 report_estimates <- function(prefix, b, se, reference, labels, se_reference = reference) {
+  found <- wald(prefix, b, se, labels, se_reference)
   report(paste0(prefix, "estimate"), b, reference, labels, se)
   report(paste0(prefix, "se"), se, se_reference, labels)
-  report(paste0(prefix, "lower"), b - z * se, se_reference, labels, se)
-  report(paste0(prefix, "upper"), b + z * se, se_reference, labels, se)
-  report(paste0(prefix, "p"), 2 * pnorm(-abs(b / se)), se_reference, labels, 1)
+  for (name in c("lower", "upper")) report(paste0(prefix, name), found[[name]], found$reference, labels, se)
+  report(paste0(prefix, "p"), found$p, found$reference, labels, 1)
 }
 
 report_ratios <- function(prefix, b, se, reference, labels, se_reference = reference) {
-  limits <- list(ratio = b, lower = b - z * se, upper = b + z * se)
-  for (name in names(limits)) {
-    report(paste0(prefix, name), exp(limits[[name]]), if (name == "ratio") reference else se_reference, labels,
-           exp(limits[[name]]) * se)
+  found <- c(wald(prefix, b, se, labels, se_reference), list(ratio = b))
+  for (name in c("ratio", "lower", "upper")) {
+    report(paste0(prefix, name), exp(found[[name]]), if (name == "ratio") reference else found$reference, labels,
+           exp(found[[name]]) * se)
   }
 }
 
@@ -106,8 +117,10 @@ report_criteria <- function(prefix, fit, size) {
 alone_terms <- if (isTRUE(option$alone)) model$terms[tabulate(input$formula_terms$term, length(model$terms)) == 1]
 
 # A chi-square statistic's p: under a design, from Hotelling's F on the design's degrees of freedom.
-chi_square_p <- function(chisq, q) {
+# The textbook's test of a term is regTermTest()'s, on the `residual` degrees of freedom.
+chi_square_p <- function(chisq, q, residual) {
   if (is.null(design)) return(pchisq(chisq, q, lower.tail = FALSE))
+  if (option$textbook && !is.null(residual)) return(pf(chisq / q, q, residual, lower.tail = FALSE))
   strata <- design$strata[[1]]
   df <- length(unique(design$cluster[[1]])) - max(1, length(unique(strata[design$fpc$sampsize[, 1] > 1])))
   pf(chisq * (df - q + 1) / (df * q), q, df - q + 1, lower.tail = FALSE)
@@ -120,10 +133,10 @@ quadratic_form <- function(b, V) {
 }
 
 # A test that each block of b is 0.
-report_tests <- function(prefix, b, V, blocks, reference) {
+report_tests <- function(prefix, b, V, blocks, reference, residual = NULL) {
   chisq <- vapply(blocks, function(at) quadratic_form(b[at], V[at, at, drop = FALSE]), 0)
   report(paste0(prefix, "chisq"), chisq, reference, scale = pmax(chisq, 1))
-  report(paste0(prefix, "p"), chi_square_p(chisq, lengths(blocks)), reference, names(blocks), 1)
+  report(paste0(prefix, "p"), chi_square_p(chisq, lengths(blocks), residual), reference, names(blocks), 1)
 }
 
 report_residuals <- function(prefix, martingale, deviance, reference) {

@@ -19,7 +19,7 @@ from sae_bridge.numeric.grouped import cross_product, row_blocks, sum_by
 from sae_bridge.numeric.intervals import t_limits
 from sae_bridge.numeric.newton import invert, quadratic_form
 
-# Under ORDINARY degrees of freedom, limits and tests use Student's t. Under TOO_FEW there are none.
+# Under ORDINARY degrees of freedom, the sandwich is raised too. Under TOO_FEW there are no limits or tests.
 ORDINARY, TOO_FEW = 10, 1
 
 Test = tuple[float, int, float, float]  # chisq, df, p, ddf
@@ -36,6 +36,7 @@ class Support:
     deaths: np.ndarray
     weighting: np.ndarray
     design_degrees: int
+    textbook: bool
 
     @classmethod
     def of(
@@ -70,10 +71,14 @@ class Support:
             of_clusters = ((sparse.coo_array((w2, (cohort.psu, into))) @ squares) ** 2).sum(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             clusters, deaths = variance**2 / of_clusters, variance**2 / fourths
-            return cls(clusters, deaths, variance / (spells.weight @ squares), design_degrees)
+            return cls(
+                clusters, deaths, variance / (spells.weight @ squares), design_degrees, cohort.textbook
+            )
 
     def degrees(self, trend: bool) -> np.ndarray:
         """Satterthwaite's, less 1. A trend in time varies with the deaths' times as well as their number."""
+        if self.textbook:
+            return np.full(len(self.clusters), np.inf)
         with np.errstate(divide="ignore"):
             effective = 1 / (1 / self.clusters + 1 / (self.deaths if trend else 2 * self.deaths))
         return np.clip(np.nan_to_num(effective - 1), 0, self.design_degrees)
@@ -84,7 +89,7 @@ class Support:
             np.pad(values, (before, after), constant_values=fill)
             for values, fill in ((self.clusters, np.inf), (self.deaths, np.inf), (self.weighting, 1))
         )
-        return Support(clusters, deaths, weighting, self.design_degrees)
+        return replace(self, clusters=clusters, deaths=deaths, weighting=weighting)
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +136,7 @@ class Wald:
     def _small_sample(self) -> tuple[np.ndarray, np.ndarray]:
         """The variance and the degrees of freedom of each estimate's t distribution."""
         own, few = np.diag(self.covariance), self.ddf < ORDINARY
-        degrees = np.where(self.ddf < TOO_FEW, np.nan, np.where(few, self.ddf, np.inf))
+        degrees = np.where(self.ddf < TOO_FEW, np.nan, self.ddf)
         unclustered = self.weighting * np.diag(self.model_based)
         variance = np.where(few, np.maximum(own * (1 + 1 / degrees), unclustered), own)
         return np.where(variance > 0, variance, np.nan), degrees
@@ -150,20 +155,24 @@ class Wald:
                 "p": 2 * stats.t.sf(abs(self.values) / np.sqrt(variance), degrees),
             }
         )
-        return table if self.design_degrees is None else table.assign(ddf=self.ddf)
+        return table.assign(ddf=self.ddf) if np.isfinite(self.ddf).any() else table
 
-    def widened(self) -> np.ndarray:
-        """The covariance under which each estimate's normal p-value is that of its t distribution.
+    def widened(self, reference: float) -> np.ndarray:
+        """The covariance under which each estimate's p, from t on `reference` degrees, is its own p.
 
         What is added is positive semi-definite, so it can only make a joint test's statistic smaller.
         """
-        if not (few := self.ddf < ORDINARY).any():
+        if np.isinf(self.ddf).all():
             return self.covariance
-        variance, degrees = (part[few] for part in self._small_sample())
-        t = np.maximum(abs(self.values[few]) / np.sqrt(variance), 1e-4)
-        extra = variance * (t / stats.norm.isf(stats.t.sf(t, degrees))) ** 2 - np.diag(self.covariance)[few]
+        variance, degrees = self._small_sample()
+        # Beyond these bounds the ratio of the two quantiles would be lost to rounding.
+        t = np.clip(abs(self.values) / np.sqrt(variance), 1e-4, stats.t.isf(1e-15, degrees))
+        needed = variance * (t / stats.t.isf(stats.t.sf(t, degrees), reference)) ** 2
+        own, few = np.diag(self.covariance), self.ddf < ORDINARY
+        # The ordinary estimates share one factor, as their additions would pile up in a term of many levels.
+        factor = 1.0 if few.all() else np.fmax(needed[~few] / own[~few], 1).mean()
         lines = self.model_based[:, few] / np.diag(self.model_based)[few]
-        return self.covariance + (lines * extra) @ lines.T
+        return factor * self.covariance + (lines * np.fmax(needed - factor * own, 0)[few]) @ lines.T
 
     def test(self, *, hotelling: bool = True) -> Test:
         """That all are 0. Under a design, p is from Hotelling's F (Korn and Graubard 1990).
@@ -177,16 +186,21 @@ class Wald:
         tested = self.take(np.flatnonzero(self.ddf >= TOO_FEW))
         if np.isnan(statistic) or not (k := len(tested.values)):
             return statistic, q, np.nan, ddf
-        chisq = statistic if ddf >= ORDINARY else quadratic_form(tested.values, tested.widened())
         if d is None or not hotelling:
-            return statistic, q, float(stats.chi2.sf(chisq, k)), ddf
+            return (
+                statistic,
+                q,
+                float(stats.chi2.sf(quadratic_form(tested.values, tested.widened(np.inf)), k)),
+                ddf,
+            )
+        chisq = quadratic_form(tested.values, tested.widened(d))
         return statistic, q, float(stats.f.sf(chisq * (d - k + 1) / (d * k), k, d - k + 1)), ddf
 
 
-def tabulate_tests(tests: Iterable[tuple[str, Test]], designed: bool) -> pd.DataFrame:
+def tabulate_tests(tests: Iterable[tuple[str, Test]], has_ddf: bool) -> pd.DataFrame:
     rows = [(name, *test) for name, test in tests]
     table = pd.DataFrame(rows, columns=["term", "chisq", "df", "p", "ddf"])
-    return table.astype({"chisq": float, "p": float, "ddf": float}).drop(columns=[] if designed else ["ddf"])
+    return table.astype({"chisq": float, "p": float, "ddf": float}).drop(columns=[] if has_ddf else ["ddf"])
 
 
 def rests_on_few(table: pd.DataFrame) -> pd.Series:
@@ -202,7 +216,7 @@ def note_small_sample(table: pd.DataFrame, what: str) -> None:
         note(
             f"Few clusters or deaths bear on {what} {listing(few['term'][~withheld])}: there are under "
             f"{ORDINARY} effective degrees of freedom (ddf). Limits and p-values allow for that, and so "
-            "differ from those of R's survey."
+            "differ much from those of R's survey."
         )
     if withheld.any():
         note(

@@ -46,7 +46,7 @@ def analyse(
             for code, (group, geography) in enumerate(prepared.groups.items())
         ]
         for kind in zip(*sides, strict=True):
-            found.rows["gaps"] += [gap_rows(side, kind[0]) for side in kind[1:]]
+            found.rows["gaps"] += [gap_rows(side, kind[0], options) for side in kind[1:]]
     for text, groups in found.of_groups.items():
         everywhere = len(groups) == len(prepared.groups) > 1
         note(text if everywhere else reworded(text, f"{options.by} {', '.join(groups)}: {text}"))

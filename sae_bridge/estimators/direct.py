@@ -71,19 +71,27 @@ class DirectEstimate(DomainEstimate):
         return self.products(self)
 
     @cached_property
-    def _cell_weight(self) -> Floats:
+    def cell_weight(self) -> Floats:
         return self.domains.sum(self.subsample.weight, self.subsample.rows)
 
     @cached_property
     def clusters(self) -> Floats:
         if not self.design.clustered:
             return self.n
-        return self.shaped(self.domains.by_group((self._cell_weight > 0) * 1.0))
+        return self.shaped(self.domains.by_group((self.cell_weight > 0) * 1.0))
+
+    @cached_property
+    def degrees(self) -> Floats:
+        """Of the design variance: the domain's PSUs, less 1 or less the strata that it fills."""
+        design, present = self.design, (self.cell_weight > 0) * 1.0
+        filled = present * (np.abs(self.domains.centred(present)) < 1e-9)
+        strata = self.domains.by_group(filled * design.centre[design.stratum[self.domains.cluster]])
+        return np.clip(self.clusters - np.maximum(self.shaped(strata).round(), 1), 0, design.most_degrees)
 
     @cached_property
     def cluster_size(self) -> Floats:
         """Kish's weighted cluster size b*, as in the design effect 1 + ρ(b* − 1)."""
-        return self.kish * divide(self.shaped(self.domains.by_group(self._cell_weight**2)), self.weight**2)
+        return self.kish * divide(self.shaped(self.domains.by_group(self.cell_weight**2)), self.weight**2)
 
     @cached_property
     def within_clusters(self) -> tuple[Floats, Floats]:
@@ -91,7 +99,7 @@ class DirectEstimate(DomainEstimate):
 
         def over_weight(values: Floats, power: int) -> Floats:
             totals = self.domains.sum(values, self.subsample.rows)
-            return self.shaped(self.domains.by_group(divide(totals**power, self._cell_weight)))
+            return self.shaped(self.domains.by_group(divide(totals**power, self.cell_weight)))
 
         squares = self.spread - self.weight * over_weight(self.linearised, 2)
         share = divide(self.weight - over_weight(self.subsample.weight**2, 1), self.weight)
@@ -143,7 +151,7 @@ class DirectEstimate(DomainEstimate):
 
     def _hidden(self) -> Floats:
         """Taylor's formula, applied to the clusters' weights."""
-        return self.shaped(self.domains.by_group(self._cell_weight * self.domains.centred(self._cell_weight)))
+        return self.shaped(self.domains.by_group(self.cell_weight * self.domains.centred(self.cell_weight)))
 
 
 def pooled_correlation(first: DirectEstimate, second: DirectEstimate) -> Floats:

@@ -1,23 +1,14 @@
-"""Sampling variances for small areas, from design effects that are pooled across the areas.
-
-An estimate θ has the variance V(θ)·u, where u is its unit variance. For a proportion, V is θ(1 − θ) and
-u is 1/(effective size). For a mean V is 1, so u is the variance itself. docs/methods/mortality.md and
-docs/methods/estimate.md give the formulas.
-"""
+"""What the areas share: design effects, variances and squared biases, each pooled across them."""
 
 import numpy as np
+from scipy import sparse
 from scipy.special import erfcx
 
 from sae_bridge.estimators.direct import DirectEstimate
 from sae_bridge.numeric.arrays import Bools, Floats, divide
-from sae_bridge.numeric.intervals import t_limits, wilson_limits
 
 # With fewer degrees of freedom within areas than this, the whole sample is taken as one area.
 FEWEST_DEGREES = 10
-# An area's own design effect counts as much as the pooled one at this many degrees of freedom.
-POOLED_DEGREES = 20
-# Terms that cancel leave a proportion this far from 0, and its CV would be in the trillions.
-_ROUNDING = 1e-12
 
 
 def across_areas(values: Floats) -> Floats:
@@ -95,94 +86,59 @@ def away_from_zero(rate: Floats, unit: Floats) -> Floats:
     return (rate + unit / 2) / (1 + unit)
 
 
-class MeanScale:
-    """The variance and the limits of a mean or a ratio, which may take any value."""
+def design_factor(ratio: Floats, degrees: Floats) -> Floats:
+    """The mean `ratio` of the areas' design variances to their pooled ones, or 1 if chance explains it.
 
-    bounded = False
-
-    def variance_function(self, value: Floats) -> Floats:
-        return np.ones_like(value)
-
-    def centre(self, whole: DirectEstimate) -> Floats:
-        """The value at which variances are pooled."""
-        return np.nan_to_num(whole.value)
-
-    def largest_variance(self, whole: DirectEstimate) -> Floats:
-        """An upper bound on the variance between areas."""
-        return whole.spread
-
-    def pooled_unit(self, direct: DirectEstimate, whole: DirectEstimate, without_cases: float) -> Floats:
-        """From the variances within clusters and between an area's clusters, each pooled over the areas."""
-        row = spread_within_areas(direct, whole) * clustering_effect(direct, whole)
-        if direct.design.clustered:
-            # The part from between clusters grows with their size, as in Kish's 1 + ρ(b* − 1).
-            between = np.maximum(row - spread_within_clusters(direct), 0)
-            row = row + between * np.nan_to_num(direct.cluster_size / mean_cluster_size(direct, whole) - 1)
-        return direct.weighting_variance * row
-
-    def unit_variance(self, direct: DirectEstimate, pooled: Floats) -> Floats:
-        """The mean of the pooled value and the area's own, weighted by their degrees of freedom."""
-        return self._blended(direct, pooled, direct.clusters - 1)
-
-    def own_spread(self, direct: DirectEstimate, whole: DirectEstimate) -> Floats:
-        """A factor on the pooled variance, for an area whose variance within clusters is unlike the others'.
-
-        That variance grows with the mean for an outcome like income, and even a few clusters have rows enough
-        to estimate it. It acts only on the `share` of the variance that lies within clusters.
-        """
-        (squares, degrees), pooled = direct.within_clusters, spread_within_clusters(direct)
-        share = np.minimum(divide(pooled, np.nan_to_num(spread_within_areas(direct, whole))), 1)
-        return 1 + share * (divide(squares, pooled) - degrees) / (POOLED_DEGREES + degrees)
-
-    def _blended(self, direct: DirectEstimate, pooled: Floats, degrees: Floats) -> Floats:
-        factor = np.nan_to_num(self.variance_function(direct.value)) * ~np.isnan(direct.value)
-        degrees = np.where(factor > 0, np.maximum(degrees, 0), 0)
-        own = divide(direct.unbiased_variance, factor)
-        return (POOLED_DEGREES * pooled + degrees * own) / (POOLED_DEGREES + degrees)
-
-    def clipped(self, value: Floats) -> tuple[Floats, Bools]:
-        """The value within its range, and where it lay outside."""
-        return value, np.zeros(value.shape, bool)
-
-    def errors(
-        self, value: Floats, unit: Floats, squared_bias: Floats | float, level: float, whole: DirectEstimate
-    ) -> tuple[Floats, Floats, Floats]:
-        """The root of the MSE, and the limits. The pooled variance rests on the whole sample's clusters."""
-        se = np.where(np.isnan(value), np.nan, np.sqrt(unit + squared_bias))
-        lower, upper = t_limits(value, se, np.maximum(whole.clusters - 1, 1), level)
-        return se, lower, upper
+    It is far below 1 where the strata or the weights were chosen to suit the outcome.
+    """
+    total = across_areas(degrees)
+    mean = np.log(np.maximum(divide(across_areas(degrees * ratio), total, 1.0), 1e-300))
+    beyond_chance = np.maximum(1 - divide(8.0, total * mean**2, 1.0), 0)
+    return np.exp(mean * beyond_chance * (total >= FEWEST_DEGREES))
 
 
-class Proportion(MeanScale):
-    """Those of a proportion, with Wilson's limits."""
+def shared_degrees(ratio: Floats, degrees: Floats) -> Floats:
+    """How far the areas share a variance: the degrees of freedom of its prior, as in Smyth (2004).
 
-    bounded = True
+    They follow from the variance of log `ratio` beyond what sampling gives, less two standard errors.
+    """
+    used = (degrees >= 2) & (ratio > 1e-12)
+    half = np.where(used, degrees / 2, 1)
+    # The first terms of the series for the mean and the variance of log(χ²/ν).
+    logs = np.log(np.where(used, ratio, 1)) + 1 / (2 * half) + 1 / (12 * half**2)
+    weight = used / (1 / half + 1 / (2 * half**2) + 1 / (6 * half**3))
+    total, others = across_areas(weight), np.maximum(across_areas(used) - 1, 0)
+    squares = across_areas(weight * (logs - divide(across_areas(weight * logs), total)) ** 2)
+    excess = np.maximum(squares - others - 2 * np.sqrt(2 * others), 0) * (others > 0)
+    between = divide(excess, total - divide(across_areas(weight**2), total))
+    return divide(1 + np.sqrt(1 + 2 * between), between, np.inf)
 
-    def variance_function(self, value: Floats) -> Floats:
-        return value * (1 - value)
 
-    def centre(self, whole: DirectEstimate) -> Floats:
-        return np.nan_to_num(away_from_zero(whole.value, divide(1.0, whole.kish)), nan=0.5)
+def lacking_strata(by_area: DirectEstimate, whole: DirectEstimate) -> Floats:
+    """[down or up, draw, area]: how far a stratum that an area's sample lacks could move its estimate.
 
-    def largest_variance(self, whole: DirectEstimate) -> Floats:
-        return self.variance_function(self.centre(whole))
-
-    def pooled_unit(self, direct: DirectEstimate, whole: DirectEstimate, without_cases: float) -> Floats:
-        # Censoring makes one person's variance larger than the binomial one.
-        binomial = self.variance_function(np.nan_to_num(whole.value))
-        censoring = np.maximum(divide(whole.spread, binomial, without_cases), 1.0)
-        return direct.weighting_variance * (censoring * clustering_effect(direct, whole))
-
-    def unit_variance(self, direct: DirectEstimate, pooled: Floats) -> Floats:
-        degrees = np.minimum(direct.clusters - 1, np.minimum(direct.cases, direct.n - direct.cases))
-        return np.maximum(self._blended(direct, pooled, degrees), direct.weighting_variance)
-
-    def clipped(self, value: Floats) -> tuple[Floats, Bools]:
-        outside = (value < -_ROUNDING) | (value > 1 + _ROUNDING)
-        return np.where(value < _ROUNDING, 0.0, np.minimum(value, 1)), outside
-
-    def errors(
-        self, value: Floats, unit: Floats, squared_bias: Floats | float, level: float, whole: DirectEstimate
-    ) -> tuple[Floats, Floats, Floats]:
-        se = np.sqrt(np.minimum(self.variance_function(away_from_zero(value, unit)) * unit + squared_bias, 1))
-        return se, *wilson_limits(value, unit, squared_bias, level)
+    An area may hold any stratum that shares some area with one of its own. If that stratum was sampled more
+    thinly, it is easily missed. It is given twice the weight by which its PSUs exceed the area's own.
+    """
+    design, domains, rows = whole.design, by_area.domains, whole.subsample.rows
+    shifts, count = np.zeros((2, domains.groups)), len(design.scale)
+    weight, stratum = whole.subsample.weight, design.stratum[design.cluster[rows]]
+    size = np.bincount(stratum, weight, count)
+    if np.count_nonzero(size) > np.count_nonzero(whole.weight):
+        level = divide(np.bincount(stratum, whole.linearised * whole.each_row(whole.weight), count), size)
+        noise = divide(np.bincount(stratum, weight**2 * whole.each_row(whole.spread), count), size**2)
+        units = np.bincount(design.stratum[whole.domains.cluster], whole.cell_weight > 0, count)
+        held = sparse.csr_array(
+            (by_area.cell_weight, (domains.group, design.stratum[domains.cluster])), (domains.groups, count)
+        )
+        held.eliminate_zeros()
+        near = (held @ (held.T @ held)).astype(bool)
+        area, lacked = (near > held.astype(bool)).nonzero()
+        own, unit = by_area.weight.ravel()[area], divide(size, units)
+        missed = 2 * np.maximum(unit[lacked] - own / by_area.clusters.ravel()[area], 0)
+        gap = level[lacked] - (held @ level)[area] / own
+        real = gap**2 > 4 * (noise[lacked] + (held @ noise)[area] / own)
+        shift = real * gap * missed / (missed + own)
+        np.minimum.at(shifts[0], area, shift)
+        np.maximum.at(shifts[1], area, shift)
+    return shifts.reshape(2, domains.draws, -1)

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.estimators.direct import DirectEstimate, pooled_correlation
+from sae_bridge.estimators.options import DomainOptions
+from sae_bridge.numeric.intervals import normal_limits
 
 WHOLE_SAMPLE = "Whole sample"
 
@@ -19,7 +21,7 @@ class Side:
     size: float = 1
 
 
-def gap_rows(group: Side, reference: Side) -> pd.DataFrame:
+def gap_rows(group: Side, reference: Side, options: DomainOptions) -> pd.DataFrame:
     """Each limit joins the two estimates' own limits (Newcombe 1998; Zou and Donner 2008).
 
     Groups that share clusters err alike. Only direct estimates allow for that; others count as independent.
@@ -34,7 +36,7 @@ def gap_rows(group: Side, reference: Side) -> pd.DataFrame:
     def joined(a: pd.Series, b: pd.Series) -> pd.Series:
         return np.sqrt(np.maximum(a**2 + b**2 - 2 * correlation * a * b, 0))
 
-    return pd.DataFrame(
+    rows = pd.DataFrame(
         {
             "area": first.get("area", WHOLE_SAMPLE),
             "group": first["group"],
@@ -48,3 +50,7 @@ def gap_rows(group: Side, reference: Side) -> pd.DataFrame:
             "method": first.get("method", "direct"),
         }
     )
+    if options.limits == "textbook":
+        rows["se"] = se_design
+        rows["lower"], rows["upper"] = normal_limits(gap.to_numpy(), se_design, options.level)
+    return rows

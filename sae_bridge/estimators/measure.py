@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from sae_bridge.estimators.effective_size import MeanScale, Proportion
 from sae_bridge.estimators.sample import StackedSample
+from sae_bridge.estimators.scales import MeanScale, Proportion
 from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Bools, Rows
 from sae_bridge.survey.records import Survey

@@ -113,6 +113,14 @@ class Moments:
             total = total + np.where(product == 0, 0, 2 * product * self.correlation(a, b))
         return rest + np.maximum(total, 0)
 
+    def lacking(self, gradient: Gradient) -> Floats:
+        """How far down and up the strata that an area's samples lack could move its estimate."""
+        shifts = np.zeros((2, 1, 1))
+        for name in sorted(gradient.keys() & {"F1", "F2"}):
+            if (own := self.occasion(name).lacking).any():
+                shifts = shifts + own * np.maximum(np.nan_to_num(gradient[name]), 0)
+        return shifts
+
     @cached_property
     def _synthetic_bias(self) -> Floats:
         """The mean squared distance of an area's rate from its region's."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
@@ -10,10 +10,11 @@ import numpy as np
 
 from sae_bridge.errors import InputError
 from sae_bridge.estimators.direct import DirectEstimate
-from sae_bridge.estimators.effective_size import clustering_effect, spread_within_areas
+from sae_bridge.estimators.effective_size import clustering_effect, lacking_strata, spread_within_areas
 from sae_bridge.estimators.measure import Contributions, Measure
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import KnownAreas, StackedSample
+from sae_bridge.estimators.scales import SizedEstimate
 from sae_bridge.numeric.arrays import Bools, Floats, Ints, divide, pairs
 from sae_bridge.survey.design import Design, Domains, Jackknife, Multistage, Subsample
 from sae_bridge.survey.replication import Replicated, StratifiedJackknife
@@ -21,21 +22,6 @@ from sae_bridge.survey.statistics import Mean
 
 # The most replicate weights that the jackknife may hold, at 8 bytes each.
 _MOST_WEIGHTS = 30_000_000
-
-
-@dataclass(frozen=True)
-class SizedEstimate:
-    """A direct estimate with its unit variance u, which for a proportion is 1/(effective size).
-
-    `pooled_unit` is from the design effects of all areas, and `unit` also from the area's own. `model_unit`
-    leaves out the area's own variance between rows. That rises with a skewed outcome's mean, so a model
-    that weighed areas by it would be biased low.
-    """
-
-    direct: DirectEstimate
-    pooled_unit: Floats
-    unit: Floats
-    model_unit: Floats
 
 
 def _design(sample: StackedSample, kind: type[Design], root_fpc: Floats | None) -> Design:
@@ -219,12 +205,7 @@ class Occasion:
         self.subsample, self.parts, self._by = subsample, parts, by
 
     def _sized(self, direct: DirectEstimate) -> SizedEstimate:
-        scale, whole = self.parts.scale, self._whole
-        pooled = scale.pooled_unit(direct, whole, self.parts.effect)
-        unit = model_unit = scale.unit_variance(direct, pooled)
-        if direct.design.clustered and not scale.bounded:
-            unit = scale.unit_variance(direct, pooled * scale.own_spread(direct, whole))
-        return SizedEstimate(direct, pooled, unit, model_unit)
+        return self.parts.scale.sized(direct, self._whole, self.parts.effect)
 
     def _rows_of(self, domains: Domains) -> Subsample:
         placed = self._by.sample.placed
@@ -246,6 +227,11 @@ class Occasion:
     @cached_property
     def area(self) -> SizedEstimate:
         return self._sized(self._direct(self._by.area))
+
+    @cached_property
+    def lacking(self) -> Floats:
+        """How far down and up the strata that a thin area's sample lacks could move its estimate."""
+        return lacking_strata(self.area.direct, self._whole) * (1 - self.area.alone)
 
     @cached_property
     def region(self) -> SizedEstimate:

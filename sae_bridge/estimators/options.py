@@ -32,6 +32,7 @@ class DomainOptions:
     post_strata: str | None
     by: str | None = None
     benchmark: str = "nation"
+    limits: str = "default"
 
     @property
     def wording(self) -> Wording:
@@ -57,6 +58,8 @@ def shared_options(
             f"{surveys[0].name}."
         )
         surveys = surveys[1:]
+    if given["limits"] == "textbook":
+        _check_textbook(methods, given["by"])
     idle = {name: not _any_has(methods, trait) for name, trait in _READ_BY.items()}
     idle["revisited"] = len(surveys) == 1
     note_unused(**{name: idle[name] and given[name] != BY_AREA[name].default for name in idle})
@@ -65,6 +68,20 @@ def shared_options(
     shared["benchmark"] = benchmark if isinstance(benchmark, str) and benchmark in BENCHMARKS else "outside"
     note_unused(benchmark=shared["benchmark"] != "nation" and idle["threshold"])
     return surveys, shared | {"methods": methods, "revisited": given["revisited"] and len(surveys) == 2}
+
+
+def _check_textbook(methods: Sequence[str], by: object) -> None:
+    for name in methods:
+        if EVERY_METHOD[name].modelled or name == "sample-size-dependent":
+            raise InputError(
+                f"limits='textbook' takes the limits from se_design, which method={name!r} does not have. "
+                "Leave out limits, or run that method in a call of its own."
+            )
+        if by is not None and name != "direct":
+            raise InputError(
+                f"limits='textbook' has no error for the gaps between groups by method={name!r}. "
+                "Leave out limits or by, or use method='direct'."
+            )
 
 
 def note_unused(**given: bool) -> None:

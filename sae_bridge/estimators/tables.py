@@ -11,10 +11,11 @@ from sae_bridge.estimators.direct import DirectEstimate, pooled_correlation
 from sae_bridge.estimators.estimates import Estimates
 from sae_bridge.estimators.flags import area_flags, samples_used
 from sae_bridge.estimators.methods import EVERY_METHOD
-from sae_bridge.estimators.occasions import Occasions, SizedEstimate
+from sae_bridge.estimators.occasions import Occasions
+from sae_bridge.estimators.scales import SizedEstimate
 from sae_bridge.estimators.totals import as_totals
-from sae_bridge.numeric.arrays import Floats
-from sae_bridge.numeric.intervals import coefficient_of_variation
+from sae_bridge.numeric.arrays import Floats, divide
+from sae_bridge.numeric.intervals import coefficient_of_variation, normal_limits
 from sae_bridge.survey.records import Survey
 
 Columns = dict[str, Any]
@@ -25,7 +26,7 @@ def area_rows(occasions: Occasions, method: str, estimates: Estimates, areas: pd
     measure, options, kind = occasions.measure, occasions.options, EVERY_METHOD[method]
     newer, sizes = occasions.newer.area.direct, occasions.geography.sizes
     numbers = {name: getattr(estimates, name)[0] for name in (*_LIMITED, "se_design")}
-    numbers = _reported(occasions, numbers, newer, sizes, own=method == "direct")
+    numbers = _reported(occasions, numbers, occasions.newer.area, sizes, own=method == "direct")
     cv = coefficient_of_variation(numbers["se"], numbers["estimate"])
     columns: Columns = {
         "area": areas["area"],
@@ -49,11 +50,15 @@ def area_rows(occasions: Occasions, method: str, estimates: Estimates, areas: pd
 
 
 def _reported(
-    occasions: Occasions, means: Columns, direct: DirectEstimate, sizes: Floats | None, *, own: bool
+    occasions: Occasions, means: Columns, sized: SizedEstimate, sizes: Floats | None, *, own: bool
 ) -> Columns:
-    if not occasions.measure.as_total:
-        return means
-    return as_totals(means, direct, sizes, occasions.options.level, signed=occasions.measure.signed, own=own)
+    measure, level, found = occasions.measure, occasions.options.level, means
+    if measure.as_total:
+        found = as_totals(means, sized, sizes, level, signed=measure.signed, own=own)
+    if occasions.options.limits == "textbook":
+        lower, upper = normal_limits(found["estimate"], found["se_design"], level)
+        found = found | {"se": found["se_design"], "lower": lower, "upper": upper}
+    return found
 
 
 def _counts(occasions: Occasions, directs: Sequence[DirectEstimate]) -> Columns:
@@ -77,26 +82,22 @@ def _tally(occasions: Occasions, directs: Sequence[DirectEstimate]) -> Columns:
     return {name: sum(counts)}
 
 
-def _direct_columns(
-    occasions: Occasions, sized: SizedEstimate, whole: SizedEstimate, sizes: Floats | None
-) -> Columns:
+def _direct_columns(occasions: Occasions, sized: SizedEstimate, sizes: Floats | None) -> Columns:
     direct = sized.direct
-    errors = occasions.measure.scale.errors(
-        direct.value, sized.unit, 0.0, occasions.options.level, whole.direct
-    )
+    errors = occasions.measure.scale.errors(direct.value, sized.unit, 0.0, occasions.options.level, sized)
     numbers = {name: values[0] for name, values in zip(_LIMITED, (direct.value, *errors), strict=True)}
     numbers["se_design"] = np.where(np.isnan(direct.value[0]), np.nan, np.sqrt(direct.variance[0]))
     counts = _counts(occasions, [direct]) | _tally(occasions, [direct])
-    return _reported(occasions, numbers, direct, sizes, own=True) | counts
+    return _reported(occasions, numbers, sized, sizes, own=True) | counts
 
 
 def region_rows(occasions: Occasions, method: str, estimates: Estimates, areas: pd.DataFrame) -> pd.DataFrame:
     """The method's own rows, or else the direct ones. An area whose region is unknown is in none."""
     newer, geography = occasions.newer, occasions.geography
     sizes = None if geography.sizes is None else np.bincount(geography.region, geography.sizes)
-    columns = direct = _direct_columns(occasions, newer.region, newer.whole, sizes)
+    columns = direct = _direct_columns(occasions, newer.region, sizes)
     if own := estimates.regions():
-        own = _reported(occasions, own, newer.region.direct, sizes, own=False)
+        own = _reported(occasions, own, newer.region, sizes, own=False)
         columns = direct | own | {"se_design": direct["se_design"]}
     names = areas["region"].dropna().unique()
     labels = {
@@ -115,10 +116,14 @@ def overall_rows(occasions: Occasions, surveys: Sequence[Survey]) -> pd.DataFram
     size = None if occasions.geography.sizes is None else occasions.geography.sizes.sum(keepdims=True)
     for occasion, (survey, whole) in enumerate(zip(surveys, wholes, strict=True), 1):
         labels = {"indicator": occasions.measure.name, "occasion": occasion, "survey": survey.name}
-        numbers = _direct_columns(occasions, whole, whole, size)
+        numbers = _direct_columns(occasions, whole, size)
         rows.append(labels | {name: values.item() for name, values in numbers.items()})
     if occasions.two:
-        correlation = pooled_correlation(*(shown_statistic(occasions, whole) for whole in wholes)).item()
+        older, newer = (shown_statistic(occasions, whole) for whole in wholes)
+        correlation = pooled_correlation(older, newer).item()
+        if occasions.options.limits == "textbook":
+            covariance = older.deviations.covariance(newer.deviations)
+            correlation = divide(covariance, np.sqrt(older.variance * newer.variance)).item()
         (f1, se1), (f2, se2) = ((row["estimate"], row["se"]) for row in rows)
         spread = np.sqrt(max(se1**2 + se2**2 - 2 * correlation * se1 * se2, 1e-300))
         rows[1]["p_change"] = 2 * ndtr(-abs(f2 - f1) / spread)

@@ -148,8 +148,12 @@ def design_based(moments: Moments, method: Method, options: DomainOptions) -> Es
     if scale.bounded:
         # No estimate is less precise than one row, though a ratio's linearisation says so when x is near 0.
         unit = np.minimum(unit, 1)
-    whole = moments.occasions.newer.whole.direct
-    se, lower, upper = scale.errors(value, unit, steady.squared_bias(moments, method), options.level, whole)
+    like = moments.occasion("Fc" if method.strategy == "pooled" else "F2").area
+    se, lower, upper = scale.errors(value, unit, steady.squared_bias(moments, method), options.level, like)
+    down, up = moments.lacking(steady.estimate.gradient)
+    if down.any() or up.any():
+        se = np.hypot(se, np.maximum(-down, up))
+        lower, upper = np.maximum(lower + down, np.minimum(lower, scale.least)), scale.clipped(upper + up)[0]
     if moments.limits_only:
         return Estimates(value, se, lower, upper, np.full(value.shape, np.nan))
     se_design = np.where(

@@ -14,7 +14,7 @@ from sae_bridge.options.option import (
     Truth,
     table_of_areas,
 )
-from sae_bridge.options.shared import AREAS, COVARIATES, LEVEL, NEIGHBOURS
+from sae_bridge.options.shared import AREAS, COVARIATES, LEVEL, LIMITS, NEIGHBOURS
 
 # The names of estimators/methods.py, for type checkers.
 MortalityMethod = Literal[
@@ -71,6 +71,7 @@ BY_AREA = {
     "by": Option(Column(), None, "Give a row for each area and each group of this column, and the gaps."),
     "variance_method": Option(Choice(get_args(VarianceMethod)), "taylor", "DHS reports use the jackknife."),
     "level": LEVEL,
+    "limits": LIMITS,
     "areas": AREAS,
     "alpha": Option(_WEIGHT, 0.3, "The weight of the older survey, or 'auto'.", words=_AUTO),
     "psi": Option(_WEIGHT, 0.4, "The weight of a composite's direct part, or 'auto'.", words=_AUTO),

@@ -208,8 +208,11 @@ def methods_of(result: DomainResult) -> list[str]:
             f"We used the {in_words(indirect)} estimator{'s' if len(indirect) > 1 else ''} of Zaman (2024)"
         )
         said[-1] += f"; {in_words(weights)}." if weights else "."
-    if not all(EVERY_METHOD[name].modelled for name in options.methods):
-        kind, none = "t intervals on a variance pooled across areas", ""
+    if options.limits == "textbook":
+        said.append(f"The {level} intervals are Wald's, on the design's standard error.")
+    elif not all(EVERY_METHOD[name].modelled for name in options.methods):
+        shape = "t intervals" if measure.signed else "t intervals, or gamma intervals for a skewed amount,"
+        kind, none = f"{shape} on a variance that thin areas pool", ""
         if measure.scale.bounded:
             kind = "score intervals (Wilson 1927) on an effective sample size"
             none = f"no {measure.wording.cases}"

@@ -13,6 +13,7 @@ from sae_bridge.estimators.analysis import analyse, recorded_call
 from sae_bridge.notes import collecting, note
 from sae_bridge.options.estimators import EstimateMethod, Slope, VarianceMethod, Weight
 from sae_bridge.options.option import several
+from sae_bridge.options.shared import Limits
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey
@@ -31,6 +32,7 @@ def estimate(
     method: EstimateMethod | Iterable[EstimateMethod] | None = None,
     variance_method: VarianceMethod = "taylor",
     level: float = 0.95,
+    limits: Limits = "default",
     areas: Any = None,
     alpha: Weight = 0.3,
     psi: Weight = 0.4,

@@ -27,8 +27,8 @@ def horvitz_thompson(moments: Moments, method: Method, options: VariableOptions)
 
 def _horvitz_thompson(moments: Moments, options: VariableOptions) -> dict[str, Floats]:
     occasions, sizes = moments.occasions, moments.occasions.geography.sizes
-    direct, whole = occasions.newer.area.direct, occasions.newer.whole.direct
-    errors = moments.scale.errors(direct.value, occasions.newer.area.unit, 0.0, options.level, whole)
+    own, direct = occasions.newer.area, occasions.newer.area.direct
+    errors = moments.scale.errors(direct.value, own.unit, 0.0, options.level, own)
     means = dict(zip(_FIELDS, (direct.value, *errors), strict=False))
     if sizes is not None and (over := direct.n[0] > sizes).any():
         names = listing(np.array(occasions.geography.names)[over])
@@ -45,7 +45,7 @@ def _horvitz_thompson(moments: Moments, options: VariableOptions) -> dict[str, F
         raise InputError("method='horvitz-thompson' divides by each area's population. Give those as sizes.")
     totals = as_totals(
         {name: v[0] for name, v in means.items()},
-        direct,
+        own,
         None,
         options.level,
         signed=occasions.measure.signed,
@@ -110,10 +110,10 @@ def _with_errors(
     se_design: Floats,
     details: dict[str, Floats],
 ) -> Estimates:
-    scale, whole = moments.scale, moments.occasions.newer.whole.direct
+    scale, whole = moments.scale, moments.occasions.newer.whole
     value, clipped = scale.clipped(raw)
     # A sample with no case has no design variance, but is no more precise than its weights allow.
-    least = whole.weighting_variance * scale.bounded
+    least = whole.direct.weighting_variance * scale.bounded
     unit = np.maximum(divide(variance, scale.variance_function(value)), least)
     se, lower, upper = scale.errors(value, unit, bias, options.level, whole)
     return Estimates(value, se, lower, upper, se_design, details, {CLIPPED: clipped})

@@ -7,9 +7,9 @@ import numpy as np
 
 from sae_bridge.analyses.indicators.outcome import parsed
 from sae_bridge.errors import InputError, listing
-from sae_bridge.estimators.effective_size import MeanScale, Proportion
 from sae_bridge.estimators.measure import Contributions, Measure, Wording, nouns
 from sae_bridge.estimators.sample import StackedSample
+from sae_bridge.estimators.scales import Amount, MeanScale, Proportion
 from sae_bridge.flags import Flag
 from sae_bridge.numeric.arrays import Floats
 from sae_bridge.survey.records import Survey, origin_of, records_of
@@ -35,7 +35,7 @@ class OutcomeMeasure(Measure):
                 f"A proportion needs an outcome of 0 and 1, but {outcome} has {found}. "
                 f"Give a condition, such as '{outcome} == 1'."
             )
-        self.scale = Proportion() if binary else MeanScale()
+        self.scale = Proportion() if binary else MeanScale() if self.signed else Amount()
         quantity = "total" if self.as_total else "ratio" if self.ratio else "proportion" if binary else "mean"
         self._outcome = outcome
         self.name = f"{outcome} per {per}" if self.ratio else outcome

@@ -30,7 +30,7 @@ FORMAT_VERSION = 2
 _ARRAYS = ("sums", "sampled", "failed", "first_failed")
 _DAMAGE = (ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile, zlib.error)
 # Raise this when a release changes any estimate. The draws of models and functions are then made again.
-_REVISION = 1
+_REVISION = 2
 _COLUMNS = ("area", "time", "event", "weight", "birth", "interview", "cluster", "stratum", "id", "auxiliary")
 
 

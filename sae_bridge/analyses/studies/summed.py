@@ -201,5 +201,5 @@ class _CellEstimate(DirectEstimate):
         return self.shaped(self.domains.by_group(self.by_cell.of_records(self.by_cell)))
 
     def _hidden(self) -> Floats:
-        weights = _ByCell(self.domains, self._cell_weight, 0.0, _ONE)
+        weights = _ByCell(self.domains, self.cell_weight, 0.0, _ONE)
         return weights.covariance(weights)

@@ -18,6 +18,7 @@ from sae_bridge.estimators.analysis import analyse, recorded_call
 from sae_bridge.flags import Flag, flag_column
 from sae_bridge.options.estimators import MortalityMethod, Slope, VarianceMethod, Weight
 from sae_bridge.options.option import several
+from sae_bridge.options.shared import Limits
 from sae_bridge.options.table import public
 from sae_bridge.provenance import Call
 
@@ -37,6 +38,7 @@ def mortality(
     by: str | None = None,
     variance_method: VarianceMethod = "taylor",
     level: float = 0.95,
+    limits: Limits = "default",
     areas: Any = None,
     alpha: Weight = 0.3,
     psi: Weight = 0.4,

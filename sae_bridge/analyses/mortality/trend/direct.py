@@ -16,7 +16,8 @@ from sae_bridge.analyses.mortality.trend.inputs import Inputs
 from sae_bridge.analyses.mortality.trend.person_time import RECALL, PersonTime
 from sae_bridge.estimators.effective_size import away_from_zero
 from sae_bridge.estimators.measure import Contributions
-from sae_bridge.estimators.occasions import Groupings, Occasion, SizedEstimate
+from sae_bridge.estimators.occasions import Groupings, Occasion
+from sae_bridge.estimators.scales import SizedEstimate
 from sae_bridge.flags import Flag
 from sae_bridge.mixed.draws import Columns
 from sae_bridge.notes import doubt, note

@@ -24,7 +24,7 @@ from sae_bridge.survey.statistics import Mean
 _MOST_WEIGHTS = 30_000_000
 
 
-def _design(sample: StackedSample, kind: type[Design], root_fpc: Floats | None) -> Design:
+def sampling_design(sample: StackedSample, kind: type[Design], root_fpc: Floats | None) -> Design:
     """Replicates and later stages take the place of the `kind`."""
     if sample.replicates is not None:
         return Replicated(sample.stratum, sample.cluster, sample.replicates, root_fpc)
@@ -57,7 +57,7 @@ class Groupings:
         root_fpc: Floats | None = None,
     ) -> None:
         self.sample, self._geography = sample, geography
-        self.design = _design(sample, kind, root_fpc)
+        self.design = sampling_design(sample, kind, root_fpc)
 
     def _domains(self, group: Ints | int, groups: int) -> Domains:
         draws = self.sample.draws

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from sae_bridge.files.formats.r_files import SAVED_DESIGN
+from sae_bridge.files.formats.r_files import LATER_STAGES, SAVED_DESIGN
 from sae_bridge.files.tables import match_column
 
 DESIGN = ("weight", "cluster", "stratum")
@@ -72,7 +72,11 @@ SVYDESIGN = Layout(
     SAVED_DESIGN["weight"],
     (SAVED_DESIGN["cluster"],),
     (SAVED_DESIGN["stratum"],),
-    more=(("fpc", (SAVED_DESIGN["fpc"],)), ("design", (SAVED_DESIGN["weight"],))),
+    more=(
+        ("fpc", (SAVED_DESIGN["fpc"],)),
+        ("design", (SAVED_DESIGN["weight"],)),
+        *((f"later {role}", titles) for role, titles in LATER_STAGES.items()),
+    ),
 )
 DHS_WOMEN = _dhs("v005", "v", "hv")
 MICS_WOMEN = _mics("wmweight", "WM1", "WICLNO")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.columns import is_declared
+from sae_bridge.files.formats.r_files import SAVED_REPLICATE
 from sae_bridge.files.tables import (
     as_labels,
     as_table,
@@ -67,6 +68,11 @@ class Reader:
         self.table, self.rows = self.loaded, np.arange(len(self.loaded.frame))
         self.titles = self._titles.get(frozenset(self.loaded.frame), list(self.loaded.frame))
         self.layout, self.roles = self._roles(self.titles, self.loaded.name)
+        if unit == "birth" and ("later fpc" in self.roles or any(map(SAVED_REPLICATE.match, self.titles))):
+            raise InputError(
+                f"{self.loaded.name} holds a survey design with replicate weights or several stages, which "
+                "births cannot take. Save its variables, weights, clusters and strata as a data frame."
+            )
         self.strata = self.roles.get("stratum", []) if self.given["stratum"] else []
         self.columns = self._one_column_a_role()
         note(design_note(self.layout, self.columns, unit))

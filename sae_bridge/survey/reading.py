@@ -64,7 +64,7 @@ def read_survey(
     """
     arguments = dict(locals())
     all_up_to = np.inf if isinstance(source, pd.DataFrame) else _NARROW
-    find = partial(_find, replicates, weight)
+    find = partial(find_design, replicates, weight)
     return survey_of(Reader("read_survey", arguments, find, "record", all_up_to))
 
 
@@ -78,6 +78,9 @@ def survey_of(reader: Reader) -> Survey:
     reader.read_design(records)
     if reader.given["fpc"] is not None:
         _read_stages(reader, records)
+    elif "later fpc" in reader.roles:
+        clusters, sizes = (reader.roles[role] + reader.roles[f"later {role}"] for role in ("cluster", "fpc"))
+        records |= later_stages(reader.table, clusters, sizes, records)
     elif len(several(reader.given["cluster"])) > 1:
         note("Without fpc, the first stage's clusters give the whole variance, so later stages are not used.")
     found, rows = _replicates(reader, records), reader.rows
@@ -115,9 +118,10 @@ def _replicates(reader: Reader, records: dict[str, Any]) -> Replicates | None:
     return read_replicates(reader.table, titles, reader.columns.get("weight", ""), records, reader.given)
 
 
-def _find(
+def find_design(
     replicates: Any, weight: Any, titles: list[str], name: str, named: Roles
 ) -> tuple[Layout | None, Roles]:
+    """The layout, and the columns of the design. `replicates` and `weight` are the user's keywords."""
     layout = find_layout(titles)
     roles = layout.roles(titles, name) if layout else {}
     used = "" if weight is False else (roles | named).get("weight", [""])[0]

@@ -1,5 +1,6 @@
 """A survey's checked records, and the file that they came from."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, TypeVar
@@ -21,6 +22,7 @@ from sae_bridge.survey.replication import Replicates
 
 # Ends the name of a column that holds the codes which were taken out of another.
 BLANKED = " (blanked codes)"
+LATER_STAGE = re.compile(r"(unit|share)\d")
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +107,7 @@ class Survey(Immutable):
     _calibrated: Calibrated | None = None
 
     @public
-    def calibrate(self, totals: Mapping[str, Any], *, method: CalibrationMethod = "linear") -> "Survey":
+    def calibrate(self, totals: Mapping[str, Any], method: CalibrationMethod = "linear") -> "Survey":
         """The survey with weights that reproduce known totals. Its standard errors allow for that.
 
         Examples
@@ -169,7 +171,7 @@ def first_stage(survey: AnySurvey) -> AnySurvey:
     records = records_of(survey)
     return replace(
         survey,
-        records=records.drop(columns=list(records.filter(regex=r"^(unit|share)\d"))),
+        records=records.drop(columns=list(filter(LATER_STAGE.match, records))),
         columns={role: title for role, title in survey.columns.items() if role != "replicates"},
         notes=tuple(text for text in survey.notes if not is_about(text, DesignNote.REPLICATES)),
         _replicates=None,

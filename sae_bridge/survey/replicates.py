@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sae_bridge.errors import InputError, listing
+from sae_bridge.files.formats.r_files import SAVED_REPLICATE
 from sae_bridge.files.tables import Table, find_column, numbers, refuse_rows
 from sae_bridge.notes import Note, note
 from sae_bridge.numeric.arrays import Floats, Ints
@@ -44,7 +45,8 @@ def published(weight: str, titles: Sequence[str]) -> list[str]:
 def replicate_titles(wanted: Any, weight: str, titles: Sequence[str], name: str) -> list[str]:
     """From a list or a prefix. None looks for the weight's own."""
     if wanted is None or wanted is False:
-        return [] if wanted is False else published(weight, titles)
+        saved = list(filter(SAVED_REPLICATE.match, titles))
+        return [] if wanted is False else saved or published(weight, titles)
     if len(names := several(wanted)) == 1:
         found = _numbered(names[0], titles)
         # Some files number the full sample's weight 0.
@@ -62,7 +64,7 @@ def replicate_titles(wanted: Any, weight: str, titles: Sequence[str], name: str)
 
 
 def spanned(titles: Sequence[str]) -> str:
-    return f"{titles[0]} to {titles[-1]}"
+    return "saved with the design" if SAVED_REPLICATE.match(titles[0]) else f"{titles[0]} to {titles[-1]}"
 
 
 def read_replicates(
@@ -72,6 +74,9 @@ def read_replicates(
     kind, rho, scale = (given.get(name) for name in ("replicate_type", "fay_rho", "replicate_scale"))
     named = f"The replicates {spanned(titles)} of {table.name}"
     kind = kind or ("fay" if rho is not None else None)
+    saved = [found for title in titles if (found := SAVED_REPLICATE.match(title))]
+    if saved and kind is None and scale is None:
+        scale = [float(found["scale"]) for found in saved]
     if kind is None and scale is None:
         if set(titles) != set(published(weight, titles)):
             raise InputError(
@@ -85,9 +90,11 @@ def read_replicates(
     change = _changes(table, titles, weight, weights)
     judged = np.flatnonzero(weights > 0)
     factors = 1 + change[judged[:: 1 + len(judged) // _ROWS_JUDGED]]
-    _check_fit(factors, 1 + weights @ change / weights.sum(), titles, weight, named)
+    if not (saved and given.get("weight") is None):
+        _check_fit(factors, 1 + weights @ change / weights.sum(), titles, weight, named)
     if scale is None:
-        _check_kind(factors, kind, rho, named)
+        if given.get("replicate_type") or rho is not None:
+            _check_kind(factors, kind, rho, named)
         if kind in ("jk1", "jkn"):
             scale = _jackknife_scale(change, kind, records, named)
         else:
@@ -99,7 +106,8 @@ def read_replicates(
         raise InputError(f"{named} take no fpc. Leave it out, and put any correction into replicate_scale.")
     text = f"Variances come from {count} replicate weights, {spanned(titles)} ({kind or 'scaled as given'})."
     note(Note(text, DesignNote.REPLICATES))
-    return Replicates(change, scale * np.ones(count), _units(change, kind, weights > 0), tuple(titles))
+    unit = np.arange(len(change)) if kind == SUCCESSIVE else _units(change, factors, weights > 0)
+    return Replicates(change, scale * np.ones(count), unit, tuple(titles), any(f["mean"] for f in saved))
 
 
 def _changes(table: Table, titles: Sequence[str], weight: str, weights: Floats) -> Floats:
@@ -144,17 +152,16 @@ def _check_fit(factors: Floats, totals: Floats, titles: Sequence[str], weight: s
 def _check_kind(factors: Floats, kind: str | None, rho: float | None, named: str) -> None:
     """The wrong kind would scale every standard error, so refuse one that the weights rule out."""
     factors, count = factors[np.ptp(factors, axis=1) > 0], factors.shape[1]
-    if not len(factors):
+    if not len(factors) or kind == "bootstrap":
         return
     dropped, spread = (factors == 0).sum(axis=1), np.sqrt(np.median(((factors - 1) ** 2).mean(axis=1)))
     if kind in ("jk1", "jkn"):
         raised = np.median(factors.max(axis=1)) * (count - 1) / count
         fits = dropped.any() and np.median(dropped) <= 1 and (kind == "jkn" or raised < 1.4)
     else:
-        # The root mean square of a row's changes is 1 − ρ in half-samples, and 1/2 in successive differences.
-        expected = {"bootstrap": 1, SUCCESSIVE: 0.5}.get(kind or "", 1 - (rho or 0))
-        least, most = {"bootstrap": (0.6, 2), SUCCESSIVE: (0.6, 1.7)}.get(kind or "", (0.8, 1.25))
-        fits = least < spread / expected < most
+        # The root mean square of a row's changes is 1 − ρ in half-samples, and 1/2 in successive differences,
+        # or less where they hold a finite-population correction.
+        fits = spread < 0.85 if kind == SUCCESSIVE else 0.8 < spread / (1 - (rho or 0)) < 1.25
     if not fits:
         raise InputError(
             f"{named} do not look like replicate_type={kind!r}{f' with fay_rho={rho}' if rho else ''}: a "
@@ -194,13 +201,12 @@ def _jackknife_scale(change: Floats, kind: str, records: Mapping[str, Any], name
     return scale * (1 - k / records["fpc"][row])
 
 
-def _units(change: Floats, kind: str | None, used: np.ndarray) -> Ints:
+def _units(change: Floats, factors: Floats, used: np.ndarray) -> Ints:
     """Rows that are dropped or shrunk by the same replicates lie in one PSU."""
-    if kind == SUCCESSIVE:
-        return np.arange(len(change))
+    dropping = (factors == 0).any(axis=1).mean() > 0.25
     # Sums of whole numbers are exact, so equal patterns get equal keys.
     marks = np.random.default_rng(0).integers(1, 2**36, change.shape[1])
-    key = np.einsum("ij,j->i", change < 0 if kind in ("fay", None) else change == -1, marks)
+    key = np.einsum("ij,j->i", change == -1 if dropping else change < 0, marks)
     # A paired jackknife never drops the PSU that it doubles.
     never = (key == 0) & used
     key[never] = -np.einsum("ij,j->i", change[never] > 0.5, marks)

@@ -22,13 +22,15 @@ _EMPTY = 1e-11
 class Replicates:
     """`change` is [row, replicate]: a replicate's weight over the row's own, less 1.
 
-    `unit` numbers the rows that the replicates keep or drop together.
+    `unit` numbers the rows that the replicates keep or drop together. `about_mean` centres the replicates on
+    their own mean, as a design that was saved from R may ask.
     """
 
     change: Floats
     scale: Floats
     unit: Ints
     names: tuple[str, ...] = ()
+    about_mean: bool = False
 
     def take(self, rows: Rows) -> Self:
         return replace(self, change=self.change[rows], unit=self.unit[rows])
@@ -49,7 +51,7 @@ class Replicated(Design):
     def __init__(self, stratum: Ints, cluster: Ints | None, replicates: Replicates, root_fpc: Floats | None):
         super().__init__(stratum, cluster, root_fpc=root_fpc)
         self._change, self._root_scale = replicates.change, np.sqrt(replicates.scale)
-        self.most_degrees = replicates.degrees
+        self.most_degrees, self._about_mean = replicates.degrees, replicates.about_mean
 
     def post_stratify(self, weight: Floats, label: Ints, totals: Floats, counted: Bools) -> Floats:
         """Each replicate is post-stratified anew."""
@@ -62,9 +64,16 @@ class Replicated(Design):
         """[domain, replicate]: each replicate's total of the weighted values, less the full sample's."""
         return summed(values, estimate.group, estimate.domains.groups) @ self._change[estimate.subsample.rows]
 
+    def _scaled(self, changes: Floats, defined: Bools | bool = True) -> Floats:
+        if self._about_mean:
+            counts = np.broadcast_to(defined & (self._root_scale > 0), changes.shape)
+            mean = divide((changes * counts).sum(axis=1), counts.sum(axis=1))
+            changes = (changes - mean[:, None]) * counts
+        return changes * self._root_scale
+
     def taylor(self, estimate: DomainEstimate) -> Deviations:
         changes = self._changes(estimate, estimate.linearised)
-        return Deviations.of(_ByReplicate(estimate.domains, changes * self._root_scale))
+        return Deviations.of(_ByReplicate(estimate.domains, self._scaled(changes)))
 
     def deviations(self, estimate: DomainEstimate) -> Deviations:
         """For a ratio Y/X, θᵣ − θ is the linearised change times X/Xᵣ."""
@@ -72,12 +81,12 @@ class Replicated(Design):
             return estimate.taylor
         per = estimate.subsample.weight * estimate.statistic.per
         size = np.bincount(estimate.group, per, estimate.domains.groups)[:, None]
-        linear = estimate.taylor.terms[0].statistic.totals
-        exact = linear * _over(size, size + self._changes(estimate, per))
-        return Deviations.of(_ByReplicate(estimate.domains, exact))
+        ratio = _over(size, size + self._changes(estimate, per))
+        changes = self._changes(estimate, estimate.linearised) * ratio
+        return Deviations.of(_ByReplicate(estimate.domains, self._scaled(changes, ratio != 0)))
 
     def unit_weights(self, rows: Rows, weight: Floats, into: Ints) -> Floats:
-        return (summed(weight, into, into.max() + 1) @ self._change[rows] * self._root_scale).T
+        return self._scaled(summed(weight, into, into.max() + 1) @ self._change[rows]).T
 
     def centred(self, totals: Floats, grand_mean: Floats | float = 0.0) -> Floats:
         return totals

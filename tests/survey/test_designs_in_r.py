@@ -12,10 +12,11 @@ setwd(commandArgs(TRUE)); data(api); data(mu284); data(scd); data(nhanes)
 keep <- function(case, design, y, by, from = design) {
   rows <- transform(from$variables, y = get(y), by = get(by))
   rows <- rows[intersect(names(rows), c("y", "by", "dnum", "snum", "stype", "sch.wide", "api99", "pw", "fpc",
-                                        "fpc1", "fpc2", "id1", "id2", "n1", "n2"))]
+                                        "ell", "fpc1", "fpc2", "id1", "id2", "n1", "n2"))]
   if (inherits(from, "svyrep.design"))
     rows <- cbind(rows, W = weights(from, "sampling"), rep = unname(weights(from, "analysis")))
   write.csv(rows[!is.na(rows$y), ], paste0(case, ".csv"), row.names = FALSE)
+  saveRDS(update(design, y = design$variables[[y]], by = design$variables[[by]]), paste0(case, ".rds"))
   found <- lapply(c(mean = svymean, total = svytotal), function(f) {
     whole <- f(reformulate(y), design, na.rm = TRUE)
     each <- svyby(reformulate(y), reformulate(by), design, f, na.rm = TRUE)
@@ -47,6 +48,19 @@ keep("raked replicates", raked(jk1), "api00", "awards", jk1)
 post <- function(d) postStratify(d, ~stype, data.frame(stype = c("E", "H", "M"), Freq = c(4421, 755, 1018)))
 keep("post-stratified jackknife", post(jk1), "api00", "awards", one)
 keep("post-stratified stages", post(two), "api00", "awards", two)
+keep("about the mean", as.svrepdesign(strata, mse = FALSE), "enroll", "awards")
+whole <- as.data.frame(weights(jk1, "analysis"))
+keep("columns", svrepdesign(apiclus1, whole, apiclus1$pw, type = "JK1", scale = 14 / 15), "api00", "stype")
+
+# Linearised, as svycoxph is on a design without replicates.
+cox <- function(design) {
+  fit <- svycoxph(survival::Surv(api00, sch.wide == "Yes") ~ ell, design)
+  c(coef(fit), SE(fit))
+}
+fit <- survival::coxph(survival::Surv(api00, sch.wide == "Yes") ~ ell, apiclus1, weights = pw)
+scores <- update(jk1, z = resid(fit, "dfbeta", weighted = FALSE))
+found <- rbind(cox(two), cox(raked(two)), c(coef(fit), SE(svytotal(~z, scores))))
+write.csv(found, "cox.csv", row.names = FALSE)
 """
 TYPES = {"E": 4421, "H": 755, "M": 1018}
 ONE, STRATA = {"cluster": "dnum", "fpc": "fpc"}, {"stratum": "stype", "fpc": "fpc"}
@@ -90,6 +104,23 @@ def test_means_and_totals_equal_surveys(folder, case):
     design, calibration, options = CASES[case]
     survey = sb.read_survey(folder / f"{case}.csv", area="by", **design)
     survey = survey.calibrate(**calibration) if calibration else survey
+    assert_equals_r(survey, folder / f"{case}-R.csv", **options)
+
+
+@pytest.mark.parametrize("case", ["fay", "about the mean", "columns", "raked replicates", "two stages"])
+def test_a_saved_design_brings_its_replicates_or_stages(folder, case):
+    assert_equals_r(sb.read_survey(folder / f"{case}.rds", area="by"), folder / f"{case}-R.csv")
+
+
+def test_coxs_model_follows_the_design(folder):
+    stages = sb.read_survey(folder / "two stages.csv", **TWO)
+    surveys = stages, stages.calibrate(**RAKED), sb.read_survey(folder / "jk1.csv", **CASES["jk1"][0])
+    times = {"time": "y", "event": "sch.wide", "event_value": "Yes", "model": "cox"}
+    found = [sb.survival_model("ell", survey, **times).coefficients.iloc[0] for survey in surveys]
+    assert_allclose(pd.DataFrame(found)[["estimate", "se"]], pd.read_csv(folder / "cox.csv"), rtol=1e-6)
+
+
+def assert_equals_r(survey, file, **options):
     results = [sb.estimate(survey, "y", statistic=name, **options) for name in ("mean", "total")]
     found = [pd.concat([r.overall, r.table])[["estimate", "se_design"]] for r in results]
-    assert_allclose(pd.concat(found, axis=1), pd.read_csv(folder / f"{case}-R.csv"), rtol=1e-8, atol=1e-8)
+    assert_allclose(pd.concat(found, axis=1), pd.read_csv(file), rtol=1e-8, atol=1e-8)

@@ -149,10 +149,8 @@ def test_a_saved_svydesign_brings_its_design_or_is_refused(rscript, tmp_path):
         strata <- svydesign(~1, strata = ~stype, fpc = ~fpc, data = apistrat)
         save(clusters, file = "clusters.rda"); save(apistrat, strata, file = "strata.rda")
         for (d in list(clusters, strata)) cat(unlist(as.data.frame(svytotal(~api00, d))), "")
-        saveRDS(as.svrepdesign(clusters), "svrepdesign.rds")
         saveRDS(subset(clusters, api00 > 700), "subset.rds")
         saveRDS(calibrate(clusters, ~1, 6194), "calibrated.rds")
-        saveRDS(svydesign(~dnum + snum, fpc = ~fpc1 + fpc2, data = apiclus2), "several stages.rds")
         saveRDS(data.frame(area = addNA(factor(c("a", NA, "b")))), "factor.rds")
         """,
         tmp_path,
@@ -162,7 +160,7 @@ def test_a_saved_svydesign_brings_its_design_or_is_refused(rscript, tmp_path):
     ):
         ours = sb.estimate(sb.read_survey(tmp_path / f"{name}.rda"), "api00", statistic="total").overall
         np.testing.assert_allclose(ours[["estimate", "se_design"]].iloc[0], theirs, rtol=1e-6)
-    for kind in ("svrepdesign", "subset", "calibrated", "several stages"):
+    for kind in ("subset", "calibrated"):
         with pytest.raises(sb.InputError, match=f"survey design .*{kind}"):
             sb.read_survey(tmp_path / f"{kind}.rds")
     assert list(sb.read_table(tmp_path / "factor.rds")["area"].cat.categories) == ["a", "b"]

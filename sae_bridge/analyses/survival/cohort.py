@@ -23,6 +23,7 @@ from sae_bridge.formula import Coding, Formula, parse_formula
 from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.arrays import Rows
 from sae_bridge.survey.design import Design, Sandwich
+from sae_bridge.survey.replication import Replicated
 
 _DHS_BANDS = (1.0, 3.0, 6.0, 12.0, 24.0, 36.0, 48.0)
 _FEW_DEGREES = 30
@@ -72,7 +73,7 @@ class Cohort:
 
     @property
     def has_design(self) -> bool:
-        return any(keyword in self.records.columns for keyword in DESIGN_COLUMNS)
+        return bool(self.records.beyond) or any(name in self.records.columns for name in DESIGN_COLUMNS)
 
     @property
     def textbook(self) -> bool:
@@ -90,6 +91,8 @@ class Cohort:
     @cached_property
     def _design(self) -> Design:
         """Of all the records. Those that are not used still count in it."""
+        if self.records.design is not None:
+            return self.records.design
         rows = self.records.rows
         codes = {k: rows[k].array.codes.astype(np.intp) for k in ("stratum", "cluster") if k in rows}
         units = codes.get("stratum", np.zeros(len(rows), np.intp)), codes.get("cluster")
@@ -98,6 +101,10 @@ class Cohort:
             return design
         sampled = np.bincount(design.stratum)[design.stratum[design.cluster]]
         return Design(*units, root_fpc=np.sqrt(np.maximum(1 - sampled / rows["fpc"].to_numpy(), 0)))
+
+    @property
+    def clustered(self) -> bool:
+        return self._design.clustered
 
     @property
     def psu(self) -> np.ndarray:
@@ -167,7 +174,7 @@ class Cohort:
             parts.append(f"{counted(strata, 'stratum', 'strata')} ({columns['stratum']})")
         if "fpc" in columns:
             parts.append(f"finite-population correction {columns['fpc']}")
-        return ", ".join(parts)
+        return ", ".join(filter(None, [*parts, self.records.beyond]))
 
     def facts(self) -> tuple[str, ...]:
         """The lines at the head of every summary."""
@@ -193,7 +200,7 @@ class Cohort:
         bare = self.regrouped(**dict.fromkeys(DESIGN_COLUMNS))
         rows = bare.records.rows.assign(weight=(self.records.rows["weight"] > 0).astype(float))
         people = replace(self.people, weight=np.ones(len(self.used)))
-        return replace(bare, records=replace(bare.records, rows=rows), people=people)
+        return replace(bare, records=replace(bare.records, rows=rows, design=None, beyond=""), people=people)
 
     def only(self, keep: np.ndarray) -> "Cohort":
         """Some of the people. The others still count in the design, as in any domain."""
@@ -221,7 +228,7 @@ class Cohort:
                 "column as `cluster`, or none."
             )
         lonely = ~units.is_centred[units.stratum[units.cluster]] & (units.root_fpc > 0)
-        if lonely.any():
+        if lonely.any() and not isinstance(units, Replicated):
             names = rows["stratum"][lonely].unique().sort_values()
             note(
                 f"{counted(len(names), 'stratum has', 'strata have')} one cluster, centred on the grand "

@@ -49,6 +49,8 @@ def _rows(cohort: Cohort, columns: pd.DataFrame) -> tuple[pd.DataFrame, list[str
         whole["weight"] /= whole["weight"].iloc[cohort.used].mean()
         rows = whole.join(rows.set_axis(cohort.used)).assign(used=whole.index.isin(cohort.used).astype(int))
         lines += [*survey_design(rows), "design <- subset(design, used == 1)"]
+        if beyond := cohort.records.beyond:
+            lines.append(f"# This design does without the survey's {beyond}, so your errors differ.")
     return rows, lines, "Surv(start, time, died)" if people.entry.any() else "Surv(time, died)"
 
 

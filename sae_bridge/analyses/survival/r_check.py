@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -37,9 +38,31 @@ Departures = list[tuple[str, str, float, bool]]
 
 #: The quantities that belong to one person, whose values a saved check leaves out.
 OF_ONE_PERSON = r" (?:martingale|deviance|predicted survival\w*)$"
+_WITHOUT_ERRORS = {"n", "deaths", "risk", "time", "survival", "median", "mean", "estimate", "ratio"}
 
 
 def checks(result: Result) -> list[Check]:
+    """R's scripts know only the first stage of a design, so beyond that they check no errors."""
+    plan = _checks(result)
+    if not (beyond := _cohort_of(result).records.beyond):
+        return plan
+    text = f"the standard errors, limits, tests and criteria, which rest on the survey's {beyond}."
+    return [
+        replace(
+            check,
+            claims=[claim for claim in check.claims if claim.quantity.split()[-1] in _WITHOUT_ERRORS],
+            unchecked=[*check.unchecked, text],
+        )
+        for check in plan
+    ]
+
+
+def _cohort_of(result: Any) -> Cohort:
+    result = result.cox if isinstance(result, SurvivalAnalysis) else result
+    return result._estimate.matrix.cohort if isinstance(result, SurvivalFit) else result._cohort
+
+
+def _checks(result: Result) -> list[Check]:
     if isinstance(result, SurvivalDescription):
         return [_description(result)]
     if isinstance(result, SurvivalFit):

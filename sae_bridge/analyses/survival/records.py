@@ -12,6 +12,7 @@ from sae_bridge.analyses.mortality.births.outcomes import events
 from sae_bridge.analyses.mortality.births.reading import read_births
 from sae_bridge.analyses.mortality.births.records import Births
 from sae_bridge.errors import InputError, counted, listing
+from sae_bridge.estimators.inputs.stacking import design_of
 from sae_bridge.files import tables
 from sae_bridge.files.columns import bare_codes, is_declared, note_declared, refuse_codes
 from sae_bridge.files.covariates import tidied
@@ -23,11 +24,12 @@ from sae_bridge.notes import collecting, note
 from sae_bridge.options.option import several
 from sae_bridge.options.table import OPTIONS
 from sae_bridge.survey.columns import crossed, note_weight, read_weights
-from sae_bridge.survey.layouts import DESIGN, Layout, Roles, find_layout
+from sae_bridge.survey.design import Design
+from sae_bridge.survey.layouts import DESIGN, Layout, Roles
 from sae_bridge.survey.named_codes import formula_columns, refuse_unclear_codes
 from sae_bridge.survey.reader import Reader
-from sae_bridge.survey.reading import survey_of
-from sae_bridge.survey.records import Survey, origin_of, records_of
+from sae_bridge.survey.reading import find_design, survey_of
+from sae_bridge.survey.records import LATER_STAGE, Survey, beyond_first_stage, origin_of, records_of
 from sae_bridge.survey.subsamples import weighted_for
 from sae_bridge.survey.variables import carried, with_variables
 
@@ -41,6 +43,7 @@ DESIGN_COLUMNS = (*DESIGN, "fpc")
 # What a survey may hold. Anything else could be a part of its design, and is refused.
 _KNOWN = {*DESIGN_COLUMNS, "area", "region", "id", "auxiliary", "cluster_number"}
 _KNOWN |= {"records", "covariates", "columns", "name", "notes", "call", "area_regions", "context", "_origin"}
+_KNOWN |= {"replicates", "_replicates", "calibration", "_calibrated"}
 # Files that have passed through R or a spreadsheet have lost their labels.
 _DHS = {
     "b0": "Multiple birth",
@@ -95,6 +98,9 @@ class Records:
     source: np.ndarray
     #: Each birth's month code, where they are dated.
     born: np.ndarray | None = None
+    #: The design, and words for it, where it has replicate weights, later stages or calibration.
+    design: Design | None = None
+    beyond: str = ""
 
     @property
     def time_unit(self) -> str:
@@ -145,10 +151,10 @@ def _read(
     `named` gives each role and its column. Such a column, even one called weight, is no sampling weight.
     """
 
-    def find(titles: list[str], name: str, _: Roles) -> tuple[Layout | None, Roles]:
-        layout = find_layout(titles)
+    def find(titles: list[str], name: str, own: Roles) -> tuple[Layout | None, Roles]:
+        layout, roles = find_design(None, design.get("weight"), titles, name, own)
         analysed = [tables.find_column(titles, title, name, role) for role, title in named]
-        return layout, (layout.roles(titles, name) if layout else {}) | {"analysed": analysed}
+        return layout, roles | {"analysed": analysed}
 
     arguments = dict.fromkeys(OPTIONS["read_survey"]) | {
         "source": data,
@@ -198,7 +204,9 @@ def _design_of(survey: Survey) -> tuple[pd.DataFrame, dict[str, str]]:
     """The design's columns of the records, and the survey's name for each that it has."""
     held = [field.name for field in fields(Survey) if vars(survey)[field.name] is not None]
     held += [] if isinstance(survey, Births) else [*records_of(survey), *survey.columns]
-    if unknown := [name for name in dict.fromkeys(held) if name not in _KNOWN]:
+    if unknown := [
+        name for name in dict.fromkeys(held) if name not in _KNOWN and not LATER_STAGE.match(name)
+    ]:
         raise InputError(
             f"Survival analysis cannot allow for {listing(unknown)} in the design of {survey.name}. "
             "Read the survey with its weights, clusters, strata and fpc alone."
@@ -252,7 +260,12 @@ def _of_survey(
     values = formula_columns(formula, table)
     _add_columns(rows, table, given)
     labels, source = variable_labels(table, [*values, given["time"]]), table.frame.index.to_numpy()
-    return Records(rows, values, given | columns, table.name, False, unit, labels, source)
+    records = Records(rows, values, given | columns, table.name, False, unit, labels, source)
+    if not (beyond := beyond_first_stage(survey)):
+        return records
+    if "frequency" in given:
+        raise InputError(f"frequency does not go with the {beyond} of {survey.name}. Give a row to each.")
+    return replace(records, design=design_of(survey), beyond=beyond)
 
 
 def _of_births(

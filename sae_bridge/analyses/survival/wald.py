@@ -67,7 +67,7 @@ class Support:
             squares[rows] = expected[rows, None] * z2
             fourths += fourth[rows] @ (squares[rows] * z2)
         variance, of_clusters = second @ squares, np.zeros(len(fourths))
-        if "cluster" in cohort.records.columns:
+        if cohort.clustered:
             of_clusters = ((sparse.coo_array((w2, (cohort.psu, into))) @ squares) ** 2).sum(axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
             clusters, deaths = variance**2 / of_clusters, variance**2 / fourths

@@ -12,11 +12,12 @@ from scipy.sparse.csgraph import connected_components
 
 from sae_bridge.errors import InputError, counted, listing
 from sae_bridge.estimators.measure import nouns
+from sae_bridge.estimators.occasions import sampling_design
 from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.notes import Note, Topic, note
 from sae_bridge.numeric.arrays import Ints, pairs
-from sae_bridge.survey.design import Calibrated
+from sae_bridge.survey.design import Calibrated, Design
 from sae_bridge.survey.records import Survey, beyond_first_stage, records_of
 from sae_bridge.survey.replication import Replicates
 
@@ -67,6 +68,25 @@ def stack(surveys: Sequence[Survey], areas: Sequence[str], options: DomainOption
     return sample
 
 
+def design_of(survey: Survey) -> Design:
+    """The whole design of one survey, row for row."""
+    frame = _with_units(survey)
+    cluster, stratum, _ = _own_units(frame)
+    sample = StackedSample(
+        variables={},
+        weight=frame["weight"].to_numpy(),
+        area=0 * cluster,
+        stratum=stratum[cluster],
+        designed=cluster >= 0,
+        draw=0 * cluster,
+        cluster=cluster if "cluster" in frame else None,
+        replicates=survey._replicates,
+        calibrated=survey._calibrated,
+        **_stages([frame], cluster),
+    )
+    return sampling_design(sample, Design, np.sqrt(_fpc(frame)))
+
+
 def _with_units(survey: Survey) -> pd.DataFrame:
     """Its records. Where the file names no clusters, its replicates' units stand for them."""
     frame, replicates = records_of(survey), survey._replicates
@@ -89,7 +109,7 @@ def _check_combination(surveys: Sequence[Survey], options: DomainOptions, *, lin
                 f"Surveys that share people or clusters have a joint design, to which {has} do not extend. "
                 "Read it with its first stage alone, and replicates=False."
             )
-        if options.variance_method == "jackknife":
+        if options.variance_method == "jackknife" and not any(replicated):
             raise InputError(f"The jackknife would pass over {has}. Leave out variance_method.")
 
 
@@ -99,6 +119,8 @@ def _replicates(surveys: Sequence[Survey]) -> Replicates | None:
     if len(own) < 2:
         return next(iter(own), None)
     older, newer = own
+    if older.about_mean or newer.about_mean:
+        raise InputError("Two designs with replicate weights must both be saved from R with mse = TRUE.")
     unit = np.r_[older.unit, newer.unit + older.unit.max() + 1]
     return Replicates(block_diag(older.change, newer.change), np.r_[older.scale, newer.scale], unit)
 

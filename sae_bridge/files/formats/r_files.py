@@ -1,5 +1,6 @@
 """Data frames in R's .rda, .RData and .rds files. rdata parses; only the wanted columns are converted."""
 
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +14,9 @@ from sae_bridge.files.labelled import decode, distinct_labels, labelled_frame
 Columns = dict[str, Any]
 # The columns that stand for a design object of R's `survey`, beside its variables.
 SAVED_DESIGN = {role: f"({role})" for role in ("weight", "cluster", "stratum", "fpc")}
+LATER_STAGES = {role: tuple(f"({role} {stage})" for stage in (2, 3, 4)) for role in ("cluster", "fpc")}
+# A replicate's title holds what is not known by row. R's default centre is the replicates' mean.
+SAVED_REPLICATE = re.compile(r"\(replicate \d+, scale (?P<scale>[\d.e+-]+)(?P<mean>, about the mean)?\)")
 _DESIGNS = {"survey.design", "survey.design2", "svyrep.design", "twophase", "twophase2"}
 
 
@@ -137,29 +141,62 @@ def _items(node: Any) -> dict[str, Any]:
 
 
 def _design(parts: dict[str, Any], classes: set[str]) -> Columns:
-    """A design's variables and first stage. Where that is not all of it, the weight is words on why."""
+    """A design's variables and its own columns. Where that is not all of it, the weight is words on why."""
     weight = SAVED_DESIGN["weight"]
     columns = _columns(parts["variables"]) if "variables" in parts else {}
-    if "survey.design2" not in classes or not columns:
-        kind = "with replicate weights (svrepdesign)" if "svyrep.design" in classes else "of a special kind"
-        return columns | {weight: kind}
+    if not classes & {"survey.design2", "svyrep.design"} or not columns:
+        return columns | {weight: "of a special kind"}
+    if "svyrep.design" in classes:
+        return columns | _replicates(parts)
     if "postStrata" in parts:
         return columns | {weight: "(svydesign) that is calibrated or post-stratified"}
-    stages, fpc, rows = parts["cluster"].value, _items(parts["fpc"]), len(_vector(parts["prob"]))
-    cluster, stratum = (_column(n, _pairs(n.attributes)) for n in (stages[0], parts["strata"].value[0]))
-    sizes = _vector(fpc.get("popsize"))[:rows]
-    if np.isfinite(sizes).any() and (len(stages) > 1 or _vector(parts.get("pps")).any()):
-        return columns | {weight: "(svydesign) with an fpc for several stages or for unequal probabilities"}
-    sampled = pd.Series(cluster).groupby(np.asarray(stratum)).transform("nunique")
-    if (sampled != _vector(fpc["sampsize"])[:rows]).any():
-        return columns | {weight: "(svydesign) that is a subset, without some of its sampling units"}
+    fpc, rows = _items(parts["fpc"]), len(_vector(parts["prob"]))
+    sizes, counts = (_vector(fpc.get(name)).reshape(-1, rows) for name in ("popsize", "sampsize"))
+    finite = np.isfinite(sizes).any()
+    if finite and _vector(parts.get("pps")).any():
+        return columns | {weight: "(svydesign) with an fpc for unequal probabilities"}
+    units, strata = (
+        [np.asarray(_column(n, _pairs(n.attributes))) for n in parts[name].value[: None if finite else 1]]
+        for name in ("cluster", "strata")
+    )
+    for unit, stratum, count in zip(units, strata, counts, strict=False):
+        if (pd.Series(unit).groupby(stratum).transform("nunique") != count).any():
+            return columns | {weight: "(svydesign) that is a subset, without some of its sampling units"}
+    split = any(len(pd.unique(s)) != len(pd.unique(u)) for s, u in zip(strata[1:], units, strict=False))
+    if len(units) > 1 and (split or len(units) > 4 or not np.isfinite(sizes).all()):
+        return columns | {weight: "(svydesign) of over four stages, or with strata or no fpc in a later one"}
     design = {
         "weight": 1 / _vector(parts["prob"]),
-        "cluster": cluster if pd.Series(cluster).duplicated().any() else None,
-        "stratum": stratum if _vector(parts["has.strata"]).any() else None,
-        "fpc": sizes.astype(float) if np.isfinite(sizes).any() else None,
+        "cluster": units[0] if len(units) > 1 or pd.Series(units[0]).duplicated().any() else None,
+        "stratum": strata[0] if _vector(parts["has.strata"]).any() else None,
+        "fpc": sizes[0].astype(float) if finite else None,
     }
-    return columns | {SAVED_DESIGN[role]: np.asarray(own) for role, own in design.items() if own is not None}
+    columns |= {SAVED_DESIGN[role]: own for role, own in design.items() if own is not None}
+    for role, later in {"cluster": units[1:], "fpc": sizes[1:]}.items():
+        columns |= dict(zip(LATER_STAGES[role], later, strict=False))
+    return columns
+
+
+def _replicates(parts: dict[str, Any]) -> Columns:
+    """R may hold multipliers in place of weights, and each distinct row of them once."""
+
+    def by_column(node: Any) -> np.ndarray:
+        if node.info.type.name == "VEC":
+            return np.array([_vector(column) for column in node.value], float)
+        return _vector(node).reshape(
+            -1, next(iter(_vector(_pairs(node.attributes).get("dim"))), len(node.value))
+        )
+
+    weight, held = by_column(parts["pweights"])[0].astype(float), parts["repweights"]
+    if "repweights_compressed" in _vector(_pairs(held.attributes).get("class")):
+        weights = by_column(_items(held)["weights"])[:, _vector(_items(held)["index"]).astype(int) - 1]
+    else:
+        weights = by_column(held)
+    weights = weights * (1 if _vector(parts["combined.weights"]).any() else weight)
+    scales = _vector(parts["scale"]) * _vector(parts["rscales"]) * np.ones(len(weights))
+    centre = "" if _vector(parts.get("mse")).any() else ", about the mean"
+    titles = [f"(replicate {r}, scale {scale!r}{centre})" for r, scale in enumerate(scales.tolist(), 1)]
+    return {SAVED_DESIGN["weight"]: weight, **dict(zip(titles, weights, strict=True))}
 
 
 def _column(node: Any, attributes: dict[str, Any]) -> Any:

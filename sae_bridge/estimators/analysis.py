@@ -1,6 +1,7 @@
 """From surveys and options to the parts of a result: every measure by every method."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,20 +22,29 @@ from sae_bridge.estimators.options import DomainOptions
 from sae_bridge.estimators.results import TABLES
 from sae_bridge.estimators.tables import area_rows, overall_rows, region_rows, shown_statistic
 from sae_bridge.notes import collecting, doubt, note, noted, reworded
+from sae_bridge.parts import load
 from sae_bridge.provenance import Call
 from sae_bridge.survey.records import Survey, check_distinct
 
 _TELLING_ROWS = 20
+_NUMBERS = ("estimate", "se", "lower", "upper", "se_design")
 
 
 def analyse(
-    surveys: Sequence[Survey], options: DomainOptions, arguments: Mapping[str, Any]
+    surveys: Sequence[Survey],
+    options: DomainOptions,
+    arguments: Mapping[str, Any],
+    completed: Callable[[Prepared], Prepared] | None = None,
 ) -> dict[str, Any]:
-    """The fields of a result, all but its call. `arguments` are the public function's."""
+    """The fields of a result, all but its call. `arguments` are the public function's.
+
+    `completed` adds the inputs that only one analysis reads.
+    """
     # Two tiny tables may be equal by chance, and revisited clusters allow for shared records.
     if options.any_method("uses_older") and not options.revisited and len(surveys[-1]) >= _TELLING_ROWS:
         check_distinct(surveys)
     prepared = prepare(surveys, options, **arguments)
+    prepared = completed(prepared) if completed else prepared
     found = _Found(restricted=arguments.get("where") is not None)
     for measure in options.measures:
         occasions = Occasions(prepared.sample, prepared.geography, measure, options)
@@ -98,6 +108,8 @@ class _Found:
             self.rows[table].append(rows)
             return rows
 
+        if measure.estimator:
+            return [Side(keep(*found), None) for found in _own_rows(occasions, prepared)][:2]
         overall = keep("overall", overall_rows(occasions, prepared.surveys))
         check_sizes(occasions, restricted=self.restricted)
         if not prepared.benchmark_named:
@@ -128,6 +140,24 @@ class _Found:
                 self.models[group] = estimates.fit
             note(*estimates.notes())
         return sides
+
+
+def _own_rows(occasions: Occasions, prepared: Prepared) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The tables of a measure with its own estimator. The counts and labels are those of its mean."""
+    estimator = partial(load(occasions.measure.estimator), occasions)
+
+    def filled(rows: pd.DataFrame, estimates: Estimates) -> pd.DataFrame:
+        numbers = {name: getattr(estimates, name)[0, : len(rows)] for name in _NUMBERS}
+        return rows.assign(**numbers, **({"direct": numbers["estimate"]} if "direct" in rows else {}))
+
+    by_area = estimator("area")
+    yield "overall", filled(overall_rows(occasions, prepared.surveys), estimator("whole"))
+    yield "table", filled(area_rows(occasions, "direct", by_area, prepared.areas), by_area)
+    if "region" in prepared.areas:
+        yield (
+            "regions",
+            filled(region_rows(occasions, "direct", by_area, prepared.areas), estimator("region")),
+        )
 
 
 def _estimates(moments: Moments, name: str) -> Estimates:

@@ -26,6 +26,8 @@ class Estimates:
     se_design: Floats
     details: dict[str, Floats] = field(default_factory=dict)
     flags: dict[Flag, Bools] = field(default_factory=dict)
+    #: For a quantile and its limits: how many records lie at or beyond each, on the side with fewer.
+    depths: dict[str, Floats] = field(default_factory=dict)
     posterior: Any = None
     fit: Any = None
     own_notes: Sequence[str] = ()

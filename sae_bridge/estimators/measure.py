@@ -88,6 +88,10 @@ class Measure:
     #: Whether its jackknife drops the domain's own clusters and ignores strata, as in DHS reports.
     dhs_jackknife: bool = False
     thin_flags: tuple[Flag, ...] = ()
+    #: Names the function that gives the direct `Estimates` of a quantity that is no function of totals.
+    estimator: str = ""
+    #: The report's sentence on the limits that such a function gives.
+    limits: str = ""
 
     def shown(self, value: float) -> str:
         return f"{value * self.per:z,.1f}"

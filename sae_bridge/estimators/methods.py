@@ -79,6 +79,7 @@ _SIZED = "analyses.indicators.known_sizes"
 # The further ones serve `estimate` alone.
 EVERY_METHOD = METHODS | {
     "fay-herriot": Method("newer", estimator="analyses.indicators.fay_herriot:fitted", modelled=True),
+    "greg": Method("newer", estimator="analyses.indicators.greg:greg"),
     "horvitz-thompson": Method("newer", estimator=f"{_SIZED}:horvitz_thompson", uses_sizes=True),
     "post-stratified-synthetic": Method(
         "newer", estimator=f"{_SIZED}:post_stratified_synthetic", uses_sizes=True, uses_classes=True

@@ -29,7 +29,7 @@ TABLES = {
     "change": ["area", "change", "lower", "upper", "probability_fell"],
     "model": ["indicator", "term", "estimate", "se"],
 }
-_METHOD_NAMES = {"fay-herriot": "Fay–Herriot", "horvitz-thompson": "Horvitz–Thompson"}
+_METHOD_NAMES = {"fay-herriot": "Fay–Herriot", "greg": "GREG", "horvitz-thompson": "Horvitz–Thompson"}
 # Columns of DHS and MICS files that are no places, though a user may give one as the area.
 _GROUPINGS = {
     **dict.fromkeys(("v190", "hv270", "windex5", "wealth"), "wealth quintile"),

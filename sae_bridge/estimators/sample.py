@@ -79,6 +79,7 @@ class KnownAreas:
 
     region: Ints
     auxiliary_mean: Floats | None = None
+    predictor_means: Floats | None = None
     population: tuple[Floats | float, ...] | None = None
     post_totals: Floats | None = None
     covariates: Floats | None = None

@@ -17,8 +17,9 @@ from sae_bridge.estimators.occasions import Occasions
 from sae_bridge.estimators.sample import KnownAreas, StackedSample
 from sae_bridge.estimators.tables import area_rows
 from sae_bridge.flags import Flag, flag_column
-from sae_bridge.notes import Note, Topic
+from sae_bridge.notes import Note, Topic, collecting
 from sae_bridge.numeric.arrays import Bools
+from sae_bridge.parts import load
 from sae_bridge.withholding import PREDICTED, WITHHELD, blanked, hidden_areas, too_small
 
 if TYPE_CHECKING:
@@ -28,7 +29,9 @@ MERGED = Flag("small post-strata merged")
 FROM_THE_REST = Flag("from the records that are not withheld")
 REFITTED = Flag("fitted without the withheld areas")
 FROM_POST_STRATA = Flag("from the post-strata alone")
+NO_LIMITS = Flag("limits withheld")
 
+_ERRORS = ["se", "lower", "upper", "cv", "se_design"]
 _PREDICTED = ["estimate", "se", "lower", "upper", "cv", "exceedance"]
 _RANKS = ["rank", "rank_lower", "rank_upper"]
 
@@ -39,7 +42,11 @@ def withheld_fields(result: "DomainResult", fewest: int) -> dict[str, Any]:
     plain = (
         len(result.surveys) == 1 and prepared.sample.placed is None and not options.any_method("uses_classes")
     )
-    if plain and not too_small([*result.table["n"], *result.overall["n"]], fewest).any():
+    if (
+        plain
+        and not options.measures[0].estimator
+        and not too_small([*result.table["n"], *result.overall["n"]], fewest).any()
+    ):
         return {}
     copy = _Copy(result, fewest)
     for measure in options.measures:
@@ -69,9 +76,11 @@ class _Copy:
         ]
         # [survey, area], [survey, region] and [survey].
         (areas, regions), wholes = map(np.array, zip(*found, strict=True)), too_small(totals, self.fewest)
+        self.labels = {"indicator": measure.name, "group": group}
+        if measure.estimator:
+            self._extremes(occasions)
         if not (areas.any() or wholes.any() or occasions.options.any_method("uses_classes")):
             return
-        self.labels = {"indicator": measure.name, "group": group}
 
         if wholes.any():
             values = self.tables["overall"]["estimate"][self._rows("overall", wholes)].dropna()
@@ -96,6 +105,24 @@ class _Copy:
                 self._by_post_strata(occasions, name, np.asarray(hidden))
             elif (rows := self._blank("table", hidden, name)).any() and name != "direct":
                 self._predict(others, name, rows)
+
+    def _extremes(self, occasions: Occasions) -> None:
+        """A quantile and its limits are records' own values. Near either end, they point to a person."""
+        for name, domains in (("overall", "whole"), ("regions", "region"), ("table", "area")):
+            if not len(self.tables[name]):
+                continue
+            with collecting():
+                depths = load(occasions.measure.estimator)(occasions, domains).depths
+            if not depths:
+                return
+            hidden = self._blank(name, depths["estimate"] < self.fewest)
+            if (rows := self._rows(name, depths["limits"] < self.fewest) & ~hidden).any():
+                self.tables[name] = _without_errors(self.tables[name], rows)
+                text = (
+                    f"A quantile is one record's value. It is withheld unless {self.fewest} records lie at "
+                    "or beyond it on each side, and so are its limits, with the standard errors."
+                )
+                self.notes = (*self.notes, Note(text, Topic.SAVED))
 
     def _rows(self, name: str, chosen: Any, method: str | None = None) -> Bools:
         """`chosen`, spread over a table's rows of this measure and group."""
@@ -198,22 +225,30 @@ class _Copy:
                 self.tables[name] = table.assign(flag=flag_column({NOT_SAMPLED: unsampled}, table["flag"]))
         gaps = self.result.gaps
         if len(gaps):
-            gaps = blanked(gaps, self._in_gaps(gaps))
+            gaps = _without_errors(gaps, self._in_gaps(gaps, NO_LIMITS))
+            gaps = blanked(gaps, self._in_gaps(gaps, WITHHELD, MERGED, REFITTED))
         return self.tables | {"gaps": gaps, "notes": self.notes, "_models": self.models}
 
-    def _in_gaps(self, gaps: pd.DataFrame) -> Bools:
-        """The gaps with a side that is withheld, or estimated anew."""
+    def _in_gaps(self, gaps: pd.DataFrame, *marks: Flag) -> Bools:
+        """The gaps with a side that has one of these flags."""
         newest = self.tables["overall"].drop_duplicates(["indicator", "group"], keep="last")
         rows = pd.concat([newest.assign(area=WHOLE_SAMPLE, method="direct"), self.tables["table"]])
         keys = ["indicator", "method", "area"]
         flags = rows["flag"].fillna("")
         hidden = pd.MultiIndex.from_frame(
-            rows.loc[WITHHELD.on(flags) | MERGED.on(flags) | REFITTED.on(flags), [*keys, "group"]]
+            rows.loc[np.any([mark.on(flags) for mark in marks], axis=0), [*keys, "group"]]
         )
         sides = [
             pd.MultiIndex.from_frame(gaps[[*keys, side]]).isin(hidden) for side in ("group", "reference")
         ]
         return sides[0] | sides[1]
+
+
+def _without_errors(table: pd.DataFrame, rows: Bools) -> pd.DataFrame:
+    if not rows.any():
+        return table
+    errors = {name: values.mask(rows) for name, values in table.filter(_ERRORS).items()}
+    return table.assign(**errors, flag=flag_column({NO_LIMITS: rows}, table.get("flag")))
 
 
 def _without(occasions: Occasions, areas: Bools) -> Occasions:

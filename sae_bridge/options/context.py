@@ -29,6 +29,8 @@ def from_context(function: str, keywords: Collection[str], given: Mapping[str, A
         passed_over |= {"statistic", "per", "unknown", "transform"}  # they belong to the study's own variable
     if "means" in given or "census" in given:
         passed_over |= {"means", "size"}
+    if function == "estimate":
+        passed_over |= {"predictors", "means"}  # those of a context are laid out for `nested_error`
     if function == "nested_error":
         passed_over.add("transform")  # there it is the records', and not the areas'
     return {name: found[name] for name in keywords if name in found and name not in passed_over}

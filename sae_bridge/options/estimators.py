@@ -41,7 +41,7 @@ MortalityMethod = Literal[
 ]
 EstimateMethod = (
     MortalityMethod
-    | Literal["fay-herriot", "horvitz-thompson", "post-stratified-synthetic", "sample-size-dependent"]
+    | Literal["fay-herriot", "greg", "horvitz-thompson", "post-stratified-synthetic", "sample-size-dependent"]
 )
 VarianceMethod = Literal["taylor", "jackknife"]
 Slope = Literal["overall", "area"]

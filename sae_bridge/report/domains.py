@@ -55,8 +55,8 @@ def story(
     if len(lead.table) > 1 and not of_groups:
         topic = lead.topic[0].lower() + lead.topic[1:]
         said += findings(lead, f"{lead.variant} estimates" + (f" of {topic}" if len(leads) > 1 else ""))
-    design_based = not EVERY_METHOD[str(lead.keys["method"])].modelled
-    if lead.table["unreliable"].mean() > 0.5 and design_based and len(lead.table) > 9:
+    could_smooth = not (EVERY_METHOD[str(lead.keys["method"])].modelled or _measure(result, lead).estimator)
+    if lead.table["unreliable"].mean() > 0.5 and could_smooth and len(lead.table) > 9:
         said.append("Most samples are too small to stand alone. The smoothed method is made for that case.")
     tables = [Table(f"The whole sample{unit}", _readable(result, result.overall, "survey"))]
     if len(result.gaps):
@@ -137,7 +137,8 @@ def _whole_sample(result: DomainResult, leads: Sequence[Layer], context: Context
             continue
         value, lower, upper = (layer.show(newest[name] * per) for name in ("estimate", "lower", "upper"))
         unit, ending = context(layer, "the newer survey" if len(rows) > 1 else "the survey")
-        text = f"{layer.topic} was {value}{unit} ({layer.interval} {lower} to {upper})"
+        text = f"{layer.topic} was {value}{unit}"
+        text += f" ({layer.interval} {lower} to {upper})" if lower and upper else ""
         text += "." if said else f"{ending}."
         if layer.threshold_name:
             text += f" The SDG target is {layer.threshold:g}."
@@ -159,7 +160,7 @@ def _groups(result: DomainResult, layer: Layer, context: Context) -> str:
 
 def _gaps(result: DomainResult, layer: Layer, by: str) -> list[str]:
     gaps = rows_of(result.gaps, {"area": WHOLE_SAMPLE, "indicator": layer.keys["indicator"]})
-    gaps = gaps.dropna(subset="gap")
+    gaps = gaps.dropna(subset=["gap", "lower", "upper"])
     if gaps.empty:
         return []
     gaps, per = gaps.drop_duplicates("group"), _measure(result, layer).per
@@ -208,7 +209,9 @@ def methods_of(result: DomainResult) -> list[str]:
             f"We used the {in_words(indirect)} estimator{'s' if len(indirect) > 1 else ''} of Zaman (2024)"
         )
         said[-1] += f"; {in_words(weights)}." if weights else "."
-    if options.limits == "textbook":
+    if measure.limits:
+        said.append(measure.limits)
+    elif options.limits == "textbook":
         said.append(f"The {level} intervals are Wald's, on the design's standard error.")
     elif not all(EVERY_METHOD[name].modelled for name in options.methods):
         shape = "t intervals" if measure.signed else "t intervals, or gamma intervals for a skewed amount,"

@@ -124,7 +124,9 @@ class Layer:
         rows = self.table[["estimate", "lower", "upper"]].to_numpy()
         blanks = np.where(WITHHELD.on(self.table["flag"]), "withheld", "no estimate").tolist()
         texts = [
-            blank if np.isnan(r[0]) else "{} ({} to {})".format(*map(self.show, r))
+            blank
+            if np.isnan(r[0])
+            else ("{} (no limits)" if np.isnan(r).any() else "{} ({} to {})").format(*map(self.show, r))
             for r, blank in zip(rows, blanks, strict=True)
         ]
         return pd.Series(texts, self.table.index, object)

@@ -109,8 +109,9 @@ def findings(layer: Layer, subject: str) -> list[str]:
             f"Across {counted(len(known), layer.noun)}, the {subject} run from {lowest} "
             f"to {highest.removesuffix(',')}. The brackets hold {layer.interval}s."
         ]
-        if not math.isnan(layer.reference):
-            said.append(_standing_out(layer, layer.side[layer.in_order().dropna(subset="estimate").index]))
+        limited = layer.in_order().dropna(subset=["estimate", "lower", "upper"]).index
+        if not math.isnan(layer.reference) and len(limited):
+            said.append(_standing_out(layer, layer.side[limited]))
     if not math.isnan(layer.threshold):
         said.append(_against_threshold(layer))
     return [*said, *_cautions(layer), *layer.remarks]

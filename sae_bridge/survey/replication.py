@@ -1,9 +1,10 @@
 """Variances from replicates: a file's own weights, or the stratified jackknife (Wolter 2007, ch. 3–5).
 
 The variance is Σ scale·(θᵣ − θ)², about the full sample's estimate. A replicate in which a domain is empty
-adds nothing. Only means, ratios and totals are estimated anew; other statistics use their linearised values.
+adds nothing. A `Statistic` other than a mean, a ratio or a total uses its linearised values.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -84,6 +85,13 @@ class Replicated(Design):
         ratio = _over(size, size + self._changes(estimate, per))
         changes = self._changes(estimate, estimate.linearised) * ratio
         return Deviations.of(_ByReplicate(estimate.domains, self._scaled(changes, ratio != 0)))
+
+    def variance_of(self, estimator: Callable[[Floats], Floats], rows: Rows) -> Floats:
+        """[1, domain], for an `estimator` that takes each row's factor on its weight, and is run anew."""
+        change = self._change[rows]
+        changes = np.transpose([estimator(1 + column) for column in change.T])
+        changes -= estimator(np.ones(len(change)))[:, None]
+        return np.sum(self._scaled(np.nan_to_num(changes), ~np.isnan(changes)) ** 2, axis=1)[None]
 
     def unit_weights(self, rows: Rows, weight: Floats, into: Ints) -> Floats:
         return self._scaled(summed(weight, into, into.max() + 1) @ self._change[rows]).T

@@ -1,10 +1,12 @@
 """`estimate`."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from sae_bridge.analyses.fay_herriot.keywords import Method
-from sae_bridge.analyses.indicators.keywords import Statistic, Transform, Unknown
+from sae_bridge.analyses.indicators.greg import with_means
+from sae_bridge.analyses.indicators.keywords import OfDistribution, Statistic, Transform, Unknown
 from sae_bridge.analyses.indicators.options import refuse_relative_weights, resolve_options
 from sae_bridge.analyses.indicators.outcome import Categories
 from sae_bridge.analyses.indicators.results import EstimateResult, together
@@ -24,7 +26,8 @@ def estimate(
     survey: Survey | Sequence[Survey],
     outcome: str | Sequence[str],
     *,
-    statistic: Statistic = "mean",
+    statistic: Statistic | OfDistribution = "mean",
+    q: float | None = None,
     per: str | None = None,
     where: str | None = None,
     unknown: Unknown | None = None,
@@ -52,8 +55,10 @@ def estimate(
     transform: Transform | None = None,
     fit_method: Method | None = None,
     delta: float = 1,
+    predictors: str | Sequence[str] | None = None,
+    means: Any = None,
 ) -> EstimateResult:
-    """A mean, proportion, ratio or total in each area, with an interval, from one survey or two.
+    """A mean, proportion, ratio, total, quantile or Gini in each area, with an interval.
 
     A keyword that the method does not use is ignored, with a note.
 
@@ -94,4 +99,5 @@ def _one(arguments: Mapping[str, Any], call: Call, name: str | None = None) -> E
     surveys, options = resolve_options(arguments["survey"], arguments, name)
     if arguments["statistic"] == "total" and arguments["sizes"] is None and arguments["post_totals"] is None:
         refuse_relative_weights(surveys[-1])
-    return EstimateResult(**analyse(surveys, options, arguments), call=call)
+    completed = partial(with_means, options=options, means=arguments["means"]) if options.predictors else None
+    return EstimateResult(**analyse(surveys, options, arguments, completed), call=call)

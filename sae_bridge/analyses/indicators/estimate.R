@@ -36,9 +36,38 @@ design_of <- function(rows) {
   postStratify(design, ~post_stratum, totals)
 }
 
+# From the sum over all pairs, taken in rising order. The error is that of the mean of the pseudo-values.
+gini <- function(design) {
+  y <- design$variables$y
+  share <- weights(design, "sampling") / sum(weights(design, "sampling"))
+  y <- y / sum(share * y)
+  if (anyNA(y)) return(c(NA, NA))
+  rising <- order(y)
+  distance <- replace(y, rising, y[rising] * (2 * cumsum(share[rising]) - 1) + 1 - 2 * cumsum((share * y)[rising]))
+  value <- sum(share * distance) / 2
+  design$variables$pseudo <- distance - value * y
+  c(value, SE(svymean(~pseudo, design)))
+}
+
+# Just under q, so that rounding cannot pass over a value at which the distribution reaches q exactly.
+quantile_of <- function(design) {
+  found <- suppressWarnings(svyquantile(~y, design, option$q - 1e-10))
+  c(coef(found), SE(found))
+}
+
+of_distribution <- option$statistic %in% c("quantile", "gini")
+by_statistic <- switch(option$statistic, quantile = from_package("survey", "svyquantile"), gini = ours, by_svyby)
+
 # The estimates and standard errors in each of `count` domains, among the rows `inside`.
 in_domains <- function(design, inside, domain, count, statistic = option$statistic, of = ~y, ...) {
   if (!any(inside)) return(list(value = rep(NA, count), se = rep(NA, count)))
+  if (of_distribution) {
+    found <- vapply(seq_len(count), function(d) {
+      own <- inside & design$variables[[domain]] == d
+      if (!any(own)) c(NA, NA) else if (option$statistic == "gini") gini(design[own, ]) else quantile_of(design[own, ])
+    }, c(0, 0))
+    return(list(value = found[1, ], se = found[2, ]))
+  }
   by <- reformulate(domain)
   found <- switch(statistic, mean = svyby(of, by, design[inside, ], svymean, ...), total = svyby(of, by, design[inside, ], svytotal, ...),
                   ratio = svyby(of, by, design[inside, ], svyratio, denominator = ~x, ...))
@@ -58,11 +87,12 @@ report_direct <- function(prefix, design, group, domain, labels, known = NULL) {
   found <- in_domains(design, inside, domain, length(labels), if (is.null(known)) option$statistic else "mean")
   size <- if (is.null(known)) 1 else known[seq_along(labels)]
   typical <- abs(found$value * size) + found$se * size
-  report(paste0(prefix, "estimate"), found$value * size, by_svyby, labels, typical)
+  report(paste0(prefix, "estimate"), found$value * size, by_statistic, labels, typical)
   report(paste0(prefix, "n"), tabulate(rows[[domain]][inside], length(labels)), ours, labels)
   jackknife <- option$jackknife && (option$statistic != "total" || !is.null(known))
   why <- if (option$population) "survey has no finite-population correction by area."
   else if (length(unique(rows$cluster)) == 1) "survey takes no design of one cluster."
+  else if (jackknife && of_distribution) "The jackknife of a quantile or a Gini is not checked."
   else if (old_centring(design)) "A total with a stratum of one cluster needs survey 4.2 or later."
   else if (jackknife && (!is.null(rows$post_stratum) || any(design$fpc$sampsize == 1) || nrow(unique(rows[c("stratum", "cluster")])) > 1000))
     "The jackknife is checked with up to 1,000 clusters, and without post-strata or a stratum of one cluster."
@@ -71,22 +101,22 @@ report_direct <- function(prefix, design, group, domain, labels, known = NULL) {
     replicated <- as.svrepdesign(design, "JKn", mse = TRUE)
     found <- suppressWarnings(in_domains(replicated, inside, domain, length(labels), if (is.null(known)) option$statistic else "mean"))
   }
-  source <- if (jackknife) from_package("survey", "as.svrepdesign") else by_svyby
+  source <- if (jackknife) from_package("survey", "as.svrepdesign") else by_statistic
   report(paste0(prefix, "se_design"), found$se * size + 0 * found$value, source, labels, typical)
 }
 
 report_gaps <- function(design) {
   rows <- design$variables
   labels <- option$groups[-1]
-  exact <- !(option$jackknife || option$population || !is.null(rows$post_stratum) || length(unique(rows$cluster)) == 1 ||
+  exact <- !(of_distribution || option$jackknife || option$population || !is.null(rows$post_stratum) || length(unique(rows$cluster)) == 1 ||
                (option$statistic == "total" && any(design$fpc$sampsize == 1)))
   sized <- option$statistic == "total" && !is.null(input$known$size)
   size <- if (sized) c(rowsum(input$known$size, input$known$group)) else rep(1, length(option$groups))
   found <- in_domains(design, rows$counts & rows$group > 0, "group", length(option$groups), if (sized) "mean" else option$statistic, covmat = exact)
   found$value <- found$value * size
   typical <- max(abs(found$value) + found$se * size, na.rm = TRUE)
-  report("gap", found$value[-1] - found$value[1], by_svyby, labels, typical)
-  if (!exact) return(not_checked("gap se_design", "svyby gives these covariances only for a plain design, by Taylor's formula."))
+  report("gap", found$value[-1] - found$value[1], by_statistic, labels, typical)
+  if (!exact) return(not_checked("gap se_design", "svyby gives these covariances only for means and totals in a plain design, by Taylor's formula."))
   V <- vcov(found$object) * outer(size, size)
   report("gap se_design", sqrt(V[1, 1] + diag(V)[-1] - 2 * V[1, -1]), by_svyby, labels, typical)
 }
@@ -145,6 +175,16 @@ on_known_sizes <- function(design, group, known) {
   replace(found, "source", list(from_package("sae", c("direct", "pssynt", "ssd"))))
 }
 
+# The regression's prediction at each area's known means, plus the area's mean residual.
+greg <- function(design, group, known) {
+  inside <- design$variables$counts & design$variables$group == group
+  predictors <- grep("^predictor", names(known), value = TRUE)
+  fit <- svyglm(reformulate(predictors, "y"), design[inside, ])
+  at <- function(rows) drop(cbind(1, as.matrix(rows[predictors])) %*% coef(fit))
+  design$variables$residual <- design$variables$y - at(design$variables)
+  at(known) + in_domains(design, inside, "place", nrow(areas), "mean", ~residual)$value
+}
+
 report_indirect <- function(designs, group, known) {
   given <- input$weights[input$weights$group == group, ]
   newer <- designs[[length(designs)]]
@@ -155,7 +195,7 @@ report_indirect <- function(designs, group, known) {
   for (method in unique(given$method)) {
     own <- given[given$method == method, ]
     zaman <- !method %in% option$sized
-    value <- if (zaman) estimator(method, q, own$alpha, own$psi, known$auxiliary_mean, own$slope) else sized[[method]]
+    value <- if (method == "greg") greg(newer, group, known) else if (zaman) estimator(method, q, own$alpha, own$psi, known$auxiliary_mean, own$slope) else sized[[method]]
     if (option$bounded) value <- pmin(pmax(value, 0), 1)
     value <- value * size
     # These two are svyby's own estimates, of the region and of the pooled sample.

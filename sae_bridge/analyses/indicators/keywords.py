@@ -4,10 +4,20 @@ from typing import Literal, get_args
 
 from sae_bridge.analyses.fay_herriot.keywords import Method
 from sae_bridge.options.estimators import BY_AREA
-from sae_bridge.options.option import REQUIRED, Choice, ExpressionText, Number, Option, microdata
+from sae_bridge.options.option import (
+    REQUIRED,
+    Choice,
+    Column,
+    ExpressionText,
+    Number,
+    Option,
+    microdata,
+    table_of_areas,
+)
 from sae_bridge.options.shared import COVARIATES
 
 Statistic = Literal["mean", "proportion", "ratio", "total"]
+OfDistribution = Literal["median", "quantile", "gini"]
 Unknown = Literal["no", "drop"]
 Transform = Literal["logit", "log", "arcsine", "none"]
 
@@ -24,10 +34,10 @@ ESTIMATE = {
     ),
     **BY_AREA,
     "method": BY_AREA["method"].but(
-        help="direct (the default for one file), synthetic, composite, smoothed, fay-herriot, "
+        help="direct (the default for one file), synthetic, composite, smoothed, fay-herriot, greg, "
         "horvitz-thompson, post-stratified-synthetic, sample-size-dependent, or a two-survey method.",
         doc="Any of `mortality`'s, such as 'direct' (the default for one survey) or 'smoothed'; 'fay-"
-        "herriot'; or, with `sizes`, 'horvitz-thompson', 'post-stratified-synthetic' and 'sample-"
+        "herriot'; 'greg'; or, with `sizes`, 'horvitz-thompson', 'post-stratified-synthetic' and 'sample-"
         "size-dependent'.",
     ),
     "variance_method": BY_AREA["variance_method"].but(help="How se_design is found."),
@@ -56,6 +66,10 @@ _FURTHER = {
         doc="A column, an expression such as 'hw70 < -200', or a list of them. A column of categories gives "
         "the share of each.",
     ),
+    "statistic": ESTIMATE["statistic"].but(kind=Choice((*get_args(Statistic), *get_args(OfDistribution)))),
+    "q": Option(Number(0, 1, strict=True), None, "For a quantile: the share below it, such as 0.9."),
+    "predictors": Option(Column(), None, "For greg: columns of numbers, or of yes and no.", several=True),
+    "means": table_of_areas("For greg: a row for each area, with the true mean of each predictor."),
     "by": ESTIMATE["by"].but(
         several=True,
         help="Give a row for each area and each group of this column, or of several crossed, and the gaps.",

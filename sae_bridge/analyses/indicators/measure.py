@@ -17,18 +17,42 @@ from sae_bridge.survey.statistics import Mean
 
 # Few means change by this factor between two surveys, and most units differ by 10 or more.
 _OTHER_UNIT = 5
+_OF_DISTRIBUTION = {"median": "median", "quantile": "{q:g} quantile", "gini": "Gini coefficient"}
+_LIMITS = (
+    "A quantile is the least value at or below which that share of the weight lies. Its limits are those "
+    "of a share, read back from the area's own distribution.",
+    "The variance of the Gini coefficient is that of its linearised values. A small sample's "
+    "coefficient tends to be too low.",
+)
+
+
+def _refuse_unfit(y: Floats, outcome: str, statistic: str) -> None:
+    if ((y == 0) | (y == 1)).all():
+        raise InputError(f"statistic={statistic!r} needs an amount, but {outcome} is 0 or 1. Leave it out.")
+    if statistic == "gini" and y.min() < 0:
+        raise InputError(
+            f"A Gini coefficient needs amounts of 0 or more, but {outcome} goes down to {y.min():g}. "
+            f"To count such values as 0, give 'ifelse({outcome} < 0, 0, {outcome})'. To leave them out, "
+            "give where=."
+        )
 
 
 class OutcomeMeasure(Measure):
     """Of surveys that have been through `with_outcome`. The values that they hold decide its scale."""
 
-    def __init__(self, surveys: Sequence[Survey], outcome: str, per: str | None, statistic: str) -> None:
+    def __init__(
+        self, surveys: Sequence[Survey], outcome: str, per: str | None, statistic: str, q: float | None = None
+    ) -> None:
         names = ["outcome", "weight", "per"][: 2 + (per is not None)]
         y, weight, *x = (np.concatenate([records_of(s)[name].to_numpy() for s in surveys]) for name in names)
         y, weight, *x = [values[~np.isnan(y)] for values in (y, weight, *x)]
         self.as_total, self.ratio = statistic == "total", per is not None
         self.signed = any(values.min() < 0 for values in (y, *x))
         binary = not self.ratio and bool(((y == 0) | (y == 1)).all())
+        self.q = 0.5 if statistic == "median" else q
+        if statistic in _OF_DISTRIBUTION:
+            self.estimator, self.limits = "analyses.indicators.distribution:direct", _LIMITS[self.q is None]
+            _refuse_unfit(y, outcome, statistic)
         if statistic == "proportion" and not binary:
             found = listing(f"{value:g}" for value in np.unique(y))
             raise InputError(
@@ -37,11 +61,13 @@ class OutcomeMeasure(Measure):
             )
         self.scale = Proportion() if binary else MeanScale() if self.signed else Amount()
         quantity = "total" if self.as_total else "ratio" if self.ratio else "proportion" if binary else "mean"
-        self._outcome = outcome
+        quantity, self._outcome = _OF_DISTRIBUTION.get(statistic, quantity).format(q=q), outcome
         self.name = f"{outcome} per {per}" if self.ratio else outcome
         link = "of " if quantity != "proportion" else "" if outcome.isidentifier() else "with "
         long_name = vars(surveys[-1])["covariates"].attrs.get("variable_labels", {}).get(self.name)
-        self.title = f"{quantity.capitalize()} {link}{self.name}" + (f" ({long_name})" if long_name else "")
+        self.title = f"{quantity[0].upper()}{quantity[1:]} {link}{self.name}" + (
+            f" ({long_name})" if long_name else ""
+        )
         self.wording = Wording(
             nouns(surveys[-1])[2],
             "cases",
@@ -52,6 +78,8 @@ class OutcomeMeasure(Measure):
         )
         if quantity == "proportion":
             self.per, self.unit, self._decimals = 100, "%", 1
+        elif statistic == "gini":
+            self._decimals = 3
         else:
             typical = np.abs(y) @ weight if self.as_total else y.std() or np.abs(y).max()
             typical /= (np.abs(x[0]).mean() or 1) if self.ratio else 1

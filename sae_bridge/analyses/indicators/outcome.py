@@ -70,6 +70,7 @@ def with_outcome(
     unknown: str | None = None,
     *,
     summed: bool = False,
+    predictors: Sequence[str] = (),
 ) -> Survey:
     """The survey with its variables loaded. `texts` has `outcome`, and perhaps `per` and `where`.
 
@@ -77,7 +78,7 @@ def with_outcome(
     that is `summed` loses what its gaps hold.
     """
     trees = {keyword: parsed(text, survey) for keyword, text in texts.items()}
-    survey = _with_columns(survey, trees, others)
+    survey = _with_columns(survey, trees, [*others, *predictors])
     table, (row, rows, _) = Table(survey.covariates, survey.name), nouns(survey)
     note(*survey.notes)
     if trees["outcome"].op == "column":
@@ -172,6 +173,34 @@ def _refuse_categories(table: Table, name: str) -> None:
     )
     error.conditions = conditions
     raise error
+
+
+def with_predictors(survey: Survey, names: Sequence[str]) -> Survey:
+    """After `with_outcome`. Its records gain "predictor x" for each name x, which is 0 where none counts."""
+    if not names:
+        return survey
+    records, table = records_of(survey).copy(deep=False), Table(survey.covariates, survey.name)
+    counts = records["outcome"].notna().to_numpy()
+    for name in names:
+        try:
+            _refuse_categories(table, name)
+        except Categories:
+            raise InputError(
+                f"The predictor {name} holds categories. Give a column of 0 and 1 for each but one, with its "
+                "share as its mean. Or calibrate the survey to their totals."
+            ) from None
+        tree = Expression("column", name, (), name)
+        term = term_of(tree, table)
+        if origin_of(survey):
+            refuse_unclear_codes(term.tree, table, term.frame, counts, beside=[], selects=False)
+        values = term.values()
+        if gaps := int((~np.isfinite(values) & counts).sum()):
+            raise InputError(
+                f"The predictor {name} is missing for {counted(gaps, 'record')} with an outcome. Fill it in. "
+                f"Or, if they are like the others, give where='!is.na({name})'."
+            )
+        records[f"predictor {name}"] = np.where(counts, values, 0)
+    return replace(survey, records=records)
 
 
 def crossed(survey: Survey, columns: Sequence[str], name: str) -> Survey:

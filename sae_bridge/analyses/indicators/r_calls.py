@@ -11,6 +11,8 @@ from sae_bridge.survey.records import beyond_first_stage
 def calls(result: EstimateResult) -> Calls:
     if result._each:
         return calls(result._each[0]).remarking("This is the first indicator. check.R has them all.")
+    if result.options.statistic == "gini":
+        return Calls(["survey has no Gini coefficient. convey has svygini, and check.R has its own."])
     options, prepared, records = result.options, result._prepared, result.surveys[-1].records
     sample, span = prepared.sample, prepared.sample.spans[-1]
     given = records.rename(columns={"outcome": "y", "per": "x"}).filter(["area", "y", "x", "fpc"])
@@ -27,6 +29,8 @@ def calls(result: EstimateResult) -> Calls:
         tables["totals"] = pd.DataFrame({"post_stratum": used + 1, "Freq": totals[used]})
         lines.append("design <- postStratify(design, ~post_stratum, totals)")
     statistic = "svytotal" if options.measures[0].as_total else "svymean"
+    if options.q is not None:
+        statistic = f"svyquantile, quantiles = {options.q!r}"
     if options.per is not None:
         statistic, names["x"] = "svyratio, denominator = ~x", options.per
     lines.append(f"result <- svyby(~y, ~{by}, subset(design, !is.na(y)), {statistic}, na.rm = TRUE)")
@@ -36,7 +40,9 @@ def calls(result: EstimateResult) -> Calls:
         remarks.append(f"These errors do without the survey's {beyond}, so yours differ.")
     if statistic == "svytotal" and prepared.geography.sizes is not None:
         remarks.append("These totals rest on the weights, and yours on the areas' known sizes.")
-    if set(options.methods) != {"direct"}:
+    if "greg" in options.methods:
+        remarks.append("check.R finds the GREG estimates from svyglm.")
+    if set(options.methods) - {"direct", "greg"}:
         remarks.append(
             "survey has none of the other methods. sae has direct, pssynt and ssd for known sizes, and mseFH "
             "for Fay-Herriot; check.R calls them. No R package that sae-bridge is checked against has the "

@@ -92,7 +92,8 @@ def _by_design(result: EstimateResult) -> Check:
 
     areas = prepared.areas[["area"]].astype(object).assign(region_code=prepared.geography.region + 1)
     settings = {
-        "statistic": "total" if measure.as_total else "mean" if options.per is None else "ratio",
+        "statistic": options.statistic,
+        "q": options.q,
         "bounded": measure.scale.bounded,
         "surveys": len(result.surveys),
         "groups": groups,
@@ -133,6 +134,8 @@ def _known(result: EstimateResult) -> pd.DataFrame:
             "size": known.sizes,
             "auxiliary_mean": known.auxiliary_mean,
         }
+        if known.predictor_means is not None:
+            columns |= {f"predictor{place}": means for place, means in enumerate(known.predictor_means.T, 1)}
         if known.class_sizes is not None:
             columns |= {f"class{place}": sizes for place, sizes in enumerate(known.class_sizes.T, 1)}
         frames.append(pd.DataFrame({name: values for name, values in columns.items() if values is not None}))
@@ -157,6 +160,9 @@ def _records(result: EstimateResult) -> dict[str, pd.DataFrame]:
             )
         if "class" in sample.variables:
             rows["class"] = sample.variables["class"][span] + 1
+        if "predictors" in sample.variables:
+            for place, values in enumerate(sample.variables["predictors"][span].T, 1):
+                rows[f"predictor{place}"] = values
         texts = {keyword: getattr(result.options, keyword) for keyword in ("outcome", "per", "where")}
         trees = {keyword: parsed(text, survey) for keyword, text in texts.items() if text is not None}
         for keyword, tree in trees.items():

@@ -10,7 +10,9 @@ from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.report import domains
 from sae_bridge.report.story import Story, in_words
 
-_SIZED = {
+_METHODS = {
+    "greg": "The generalised regression (GREG) estimate corrects each area's mean by a regression, in the "
+    "whole sample, on predictors whose true means are known (see Rao and Molina 2015).",
     "horvitz-thompson": "The Horvitz–Thompson estimate is an area's weighted total over its known size.",
     "post-stratified-synthetic": "The post-stratified synthetic estimate averages the means of the "
     "post-strata with each area's own shares of them (see Rao and Molina 2015).",
@@ -27,7 +29,7 @@ def plots(result: EstimateResult) -> dict[str, Callable[..., Figure]]:
 def story(result: EstimateResult) -> Story:
     options, each = result.options, result._each or (result,)
     among = f", where {options.where}" if options.where else ""
-    what = in_words([f"the {measure.title[0].lower()}{measure.title[1:]}" for measure in options.measures])
+    what = in_words([f"the {_in_a_sentence(measure.title)}" for measure in options.measures])
     opening = f"We estimated {what} in each area{among}."
     told = domains.story(
         result,
@@ -36,7 +38,7 @@ def story(result: EstimateResult) -> Story:
         context=lambda _, survey: ("", f" in {survey}{among}"),
     )
     methods = [opening, *(sentence for one in each for sentence in domains.methods_of(one))]
-    methods += [text for name, text in _SIZED.items() if name in options.methods]
+    methods += [text for name, text in _METHODS.items() if name in options.methods]
     diagnostics = list(told.diagnostics)
     for one in each:
         for place, (group, fit) in enumerate(one._models.items()):
@@ -49,6 +51,10 @@ def story(result: EstimateResult) -> Story:
                 for block in (*model.results, *model.diagnostics)
             ]
     return replace(told, methods=" ".join(filter(None, dict.fromkeys(methods))), diagnostics=diagnostics)
+
+
+def _in_a_sentence(title: str) -> str:
+    return title if title.startswith("Gini") else title[0].lower() + title[1:]
 
 
 def _inputs(result: EstimateResult) -> str:

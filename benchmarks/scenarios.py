@@ -34,7 +34,7 @@ def _firms():
     return pd.DataFrame({"size": size, "y": size * random.gamma(25, 1 / 25, 5000)})
 
 
-FIRMS = _firms()
+FIRMS, SIZE_CUTS = _firms(), [2000, 3500, 4400, 4850]
 
 
 def by_size(random, n=40, areas=0, statistic="total"):
@@ -50,7 +50,7 @@ def by_size(random, n=40, areas=0, statistic="total"):
 
 
 def size_strata(random, n=60, areas=0, above=None, statistic="mean"):
-    firms = FIRMS.assign(stratum=np.searchsorted([2000, 3500, 4400, 4850], FIRMS.index, "right"))
+    firms = FIRMS.assign(stratum=np.searchsorted(SIZE_CUTS, FIRMS.index, "right"))
     if above:
         firms["y"] = 1.0 * (firms["y"] > above)
     if areas:
@@ -63,6 +63,14 @@ def size_strata(random, n=60, areas=0, above=None, statistic="mean"):
         "sum" if statistic == "total" else "mean"
     )
     return estimated(rows, truth, statistic=statistic)
+
+
+def cut_size_strata(random):
+    """Firms in 40 areas that the sample ignores, so an area's largest are often missed."""
+    firms = FIRMS.assign(stratum=np.searchsorted(SIZE_CUTS, FIRMS.index, "right"), area=FIRMS.index % 40)
+    firms["weight"] = firms.groupby("stratum")["y"].transform("size") / 40
+    rows = firms.groupby("stratum").sample(40, random_state=random)
+    return estimated(rows, firms.groupby("area")["y"].mean())
 
 
 def simple(random, n=200, spread=0.0):
@@ -187,6 +195,7 @@ WHOLE_SAMPLES = {
 SCENARIOS = WHOLE_SAMPLES | {
     "Areas: totals, 8 drawn by size": partial(by_size, n=8, areas=20),
     "Areas: means, 3 from each size stratum": partial(size_strata, n=3, areas=10),
+    "Areas: means, cutting the size strata": cut_size_strata,
     "Areas: unlike spreads": unlike_spreads,
     "Areas: unequal clusters": unequal_clusters,
     "Areas: spending by one in ten": spending,

@@ -114,11 +114,12 @@ def shared_degrees(ratio: Floats, degrees: Floats) -> Floats:
     return divide(1 + np.sqrt(1 + 2 * between), between, np.inf)
 
 
-def lacking_strata(by_area: DirectEstimate, whole: DirectEstimate) -> Floats:
+def lacking_strata(by_area: DirectEstimate, whole: DirectEstimate, skewed: Bools) -> Floats:
     """[down or up, draw, area]: how far a stratum that an area's sample lacks could move its estimate.
 
     An area may hold any stratum that shares some area with one of its own. If that stratum was sampled more
-    thinly, it is easily missed. It is given twice the weight by which its PSUs exceed the area's own.
+    thinly, it is easily missed. It is given twice the weight by which its PSUs exceed the area's own. In a
+    `skewed` amount a single large PSU can be most of the area's sum, so it gets at least one PSU's weight.
     """
     design, domains, rows = whole.design, by_area.domains, whole.subsample.rows
     shifts, count = np.zeros((2, domains.groups)), len(design.scale)
@@ -136,6 +137,7 @@ def lacking_strata(by_area: DirectEstimate, whole: DirectEstimate) -> Floats:
         area, lacked = (near > held.astype(bool)).nonzero()
         own, unit = by_area.weight.ravel()[area], divide(size, units)
         missed = 2 * np.maximum(unit[lacked] - own / by_area.clusters.ravel()[area], 0)
+        missed = np.maximum(missed, unit[lacked] * np.broadcast_to(skewed, by_area.n.shape).ravel()[area])
         gap = level[lacked] - (held @ level)[area] / own
         real = gap**2 > 4 * (noise[lacked] + (held @ noise)[area] / own)
         shift = real * gap * missed / (missed + own)

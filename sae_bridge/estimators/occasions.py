@@ -231,7 +231,8 @@ class Occasion:
     @cached_property
     def lacking(self) -> Floats:
         """How far down and up the strata that a thin area's sample lacks could move its estimate."""
-        return lacking_strata(self.area.direct, self._whole) * (1 - self.area.alone)
+        area = self.area
+        return lacking_strata(area.direct, self._whole, np.greater(area.typical, 0)) * (1 - area.alone)
 
     @cached_property
     def region(self) -> SizedEstimate:

@@ -34,6 +34,7 @@ def test_a_large_areas_error_is_the_designs():
     [
         ("totals, 8 drawn by size", 20),
         ("means, 3 from each size stratum", 40),
+        ("means, cutting the size strata", 20),
         ("unlike spreads", 20),
         ("unequal clusters", 40),
         ("spending by one in ten", 30),

@@ -112,14 +112,12 @@ def greg(moments: Moments, method: Method, options: VariableOptions) -> Estimate
         variance = whole.design.variance_of(partial(_refitted, x, y, means, own.direct, share), rows)
     sized = MeanScale().sized(errors, mean_of(residual, whole), 1.0)
     unit = sized.unit + np.maximum(variance - errors.variance, 0)
-    unit = np.where(sized.alone == 1, variance, unit)
+    # The regression leaves this part of the direct estimate's variance, whose limits suit the outcome.
+    left = divide(unit, MeanScale().sized(own.direct, whole, 1.0).unit, 1.0)
     value, clipped = scale.clipped(raw)
-    if scale.bounded:
-        # The regression leaves this part of the direct estimate's variance.
-        left = divide(unit, MeanScale().sized(own.direct, whole, 1.0).unit, 1.0)
-        alone = (own.alone == 1) & (scale.variance_function(value) > 0)
-        unit = np.where(alone, divide(variance, scale.variance_function(value)), own.unit * left)
-    se, lower, upper = scale.errors(value, unit, 0.0, options.level, own if scale.bounded else sized)
+    function = scale.variance_function(value)
+    unit = np.where((own.alone == 1) & (function > 0), divide(variance, function), own.unit * left)
+    se, lower, upper = scale.errors(value, unit, 0.0, options.level, own)
     return Estimates(value, se, lower, upper, np.sqrt(variance) + 0 * value, flags={CLIPPED: clipped})
 
 

@@ -109,6 +109,11 @@ class Design:
         count = len(self.stratum)
         return sparse.csr_array((np.ones(count), (self.stratum, np.arange(count))))
 
+    @cached_property
+    def root_fpc_by_stratum(self) -> Floats:
+        stratum = self.stratum[self.cluster]
+        return np.bincount(stratum, self.root_fpc) / np.bincount(stratum)
+
     def unit_weights(self, rows: Rows, weight: Floats, into: Ints) -> sparse.csr_array | Floats:
         """[PSU, merged row], for a `Sandwich`."""
         at, shape = (self.cluster[rows], into), (len(self.stratum), into.max() + 1)
@@ -481,6 +486,7 @@ class Sandwich:
     def __init__(self, design: Design, rows: Rows, weight: Floats, into: Ints) -> None:
         self.design = design
         self._weights = [stage.unit_weights(rows, weight, into) for stage in design.stages]
+        self._total = np.bincount(into, weight)
         self._occupied = np.bincount(design.cluster[rows], minlength=len(design.stratum)) > 0
         if (calibration := design.stages[0].calibration) is not None:
             self._slopes = calibration.by(weight, into, into.max() + 1, rows).T
@@ -498,7 +504,9 @@ class Sandwich:
         for stage, weights in zip(self.design.stages, self._weights, strict=True):
             totals = weights @ values
             if stage.calibration is None:
-                found.append(stage.centred(totals, totals.mean(axis=0)))
+                # A lone PSU's correction applies to its distance from the grand mean of the plain totals.
+                grand_mean = self._total @ values / len(stage.stratum)
+                found.append(stage.centred(totals, stage.root_fpc_by_stratum[:, None] * grand_mean))
             else:
                 found.append(stage.centred(totals - stage.calibration.by_cluster @ (self._slopes @ values)))
         return found[0] if len(found) == 1 else np.vstack(found)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Table, as_table, find_column, with_missing
-from sae_bridge.notes import Note, Topic, is_about, note
+from sae_bridge.notes import Note, Topic, is_about
 from sae_bridge.options.table import public
 from sae_bridge.parts import load
 from sae_bridge.provenance import Call, InputFile
@@ -167,13 +167,13 @@ def first_stage(survey: AnySurvey) -> AnySurvey:
     """The survey with its weights, clusters and strata alone, for drawing samples from it."""
     if not (beyond := beyond_first_stage(survey)):
         return survey
-    note(Note(f"The samples drawn from {survey.name} do without its {beyond}.", Topic.DESIGN))
+    dropped = Note(f"The samples drawn from {survey.name} do without its {beyond}.", Topic.DESIGN)
     records = records_of(survey)
     return replace(
         survey,
         records=records.drop(columns=list(filter(LATER_STAGE.match, records))),
         columns={role: title for role, title in survey.columns.items() if role != "replicates"},
-        notes=tuple(text for text in survey.notes if not is_about(text, DesignNote.REPLICATES)),
+        notes=(*(text for text in survey.notes if not is_about(text, DesignNote.REPLICATES)), dropped),
         _replicates=None,
         _calibrated=None,
     )

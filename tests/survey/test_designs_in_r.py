@@ -52,14 +52,11 @@ keep("about the mean", as.svrepdesign(strata, mse = FALSE), "enroll", "awards")
 whole <- as.data.frame(weights(jk1, "analysis"))
 keep("columns", svrepdesign(apiclus1, whole, apiclus1$pw, type = "JK1", scale = 14 / 15), "api00", "stype")
 
-# Linearised, as svycoxph is on a design without replicates.
 cox <- function(design) {
   fit <- svycoxph(survival::Surv(api00, sch.wide == "Yes") ~ ell, design)
   c(coef(fit), SE(fit))
 }
-fit <- survival::coxph(survival::Surv(api00, sch.wide == "Yes") ~ ell, apiclus1, weights = pw)
-scores <- update(jk1, z = resid(fit, "dfbeta", weighted = FALSE))
-found <- rbind(cox(two), cox(raked(two)), c(coef(fit), SE(svytotal(~z, scores))))
+found <- rbind(cox(two), cox(raked(two)), cox(jk1))
 write.csv(found, "cox.csv", row.names = FALSE)
 """
 TYPES = {"E": 4421, "H": 755, "M": 1018}

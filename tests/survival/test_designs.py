@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sae_bridge as sb
+from sae_bridge.cli import main
 
 TIMES = {"time": "t", "event": "d"}
 DESIGN = {"weight": "w", "cluster": "c", "stratum": "h"}
@@ -129,3 +130,77 @@ def test_the_check_in_r_follows_the_domain_and_the_correction(survey, live_r):
     options = {"time": "k", "event": "d", "where": WHERE, "limits": "textbook"}
     check = sb.cross_check(sb.analyse_survival("g", survey, models=["weibull"], **options))
     assert check.agrees, repr(check)
+
+
+@pytest.fixture(scope="module")
+def further(in_r, people):
+    """Surveys of each further kind, and R's results for them."""
+    people = people.assign(u=people.index % 5, M=9, lone=people["h"].mask(people["c"] > 37, people["c"]))
+    people["L"] = people["N"].mask(people["c"] > 37, 3 * people["c"] - 113)
+    found = in_r(
+        f"""
+        suppressMessages(library(survey)); options(survey.lonely.psu = "adjust")
+        names(p)[names(p) == "g"] <- "group"  # svycoxph has a g of its own
+        plain <- svydesign(~c, strata = ~h, weights = ~w, data = p)
+        set.seed(1)
+        designs <- list(
+          stages = svydesign(~c + u, strata = ~h, weights = ~w, fpc = ~N + M, data = p, nest = TRUE),
+          lone = svydesign(~c, strata = ~lone, weights = ~w, fpc = ~L, data = p),
+          calibrated = calibrate(plain, ~group - 1 + x, c(400, 300, 350, 20)),
+          bootstrap = as.svrepdesign(plain, "subbootstrap", replicates = 20, mse = TRUE))
+        out$weights <- unname(weights(designs$bootstrap, "analysis"))
+        for (name in names(designs)) {{
+          # A subset of a calibrated design has weights of 0, which coxph refuses.
+          design <- if (name == "calibrated") designs[[name]] else subset(designs[[name]], {WHERE})
+          fit <- svycoxph(Surv(k, d) ~ x + group, design)
+          out[[name]] <- cbind(coef(fit), sqrt(diag(vcov(fit))))
+        }}
+        out$weibull <- SE(withReplicates(subset(designs$bootstrap, {WHERE}), function(weights, data) {{
+          data$own <- weights
+          coef(survreg(Surv(k, d) ~ x + group, data[weights > 0, ], weights = own))
+        }}))
+        """,
+        p=people,
+    )
+    people = people.join(pd.DataFrame(found["weights"]).rename(columns=lambda k: f"rep{k + 1}"))
+    totals = {"g": {"a": 400, "b": 300, "c": 350}, "x": 20}
+    surveys = {
+        "stages": sb.read_survey(people, **DESIGN | {"cluster": ["c", "u"]}, fpc=["N", "M"]),
+        "lone": sb.read_survey(people, **DESIGN | {"stratum": "lone"}, fpc="L"),
+        "calibrated": sb.read_survey(people, **DESIGN).calibrate(totals),
+        "bootstrap": sb.read_survey(people, weight="w", replicates="rep", replicate_type="bootstrap"),
+    }
+    return people, surveys, found
+
+
+@pytest.mark.parametrize("kind", ["stages", "lone", "calibrated", "bootstrap"])
+def test_further_designs_equal_svycoxph(further, kind):
+    _, surveys, r = further
+    where = None if kind == "calibrated" else WHERE
+    fit = sb.survival_model("x + g", surveys[kind], time="k", event="d", where=where)
+    assert_allclose(fit.coefficients[["estimate", "se"]], r[kind], rtol=1e-6)
+
+
+def test_the_command_refits_a_parametric_model_on_replicates(further, tmp_path):
+    people, _, r = further
+    people.to_csv(tmp_path / "p.csv", index=False)
+    flags = "--time k --event d --model weibull --weight w --replicates rep --replicate-type bootstrap"
+    words = [
+        "survival",
+        tmp_path / "p.csv",
+        "--formula",
+        "x + g",
+        "--where",
+        WHERE,
+        "--out",
+        tmp_path / "out",
+    ]
+    with pytest.raises(SystemExit, match="0"):
+        main([*map(str, words), *flags.split()])
+    assert_allclose(pd.read_csv(tmp_path / "out/estimates.csv")["se"], r["weibull"], rtol=1e-6)
+
+
+def test_a_replicate_without_a_fit_leads_to_the_scores(further):
+    _, surveys, _ = further
+    fit = sb.survival_model("x + I(c < 2)", surveys["bootstrap"], **TIMES)
+    assert "applied to its scores" in " ".join(fit.notes) and fit.coefficients["se"].max() < 1

@@ -23,7 +23,6 @@ from sae_bridge.formula import Coding, Formula, parse_formula
 from sae_bridge.notes import collecting, note, noted
 from sae_bridge.numeric.arrays import Rows
 from sae_bridge.survey.design import Design, Sandwich
-from sae_bridge.survey.replication import Replicated
 
 _DHS_BANDS = (1.0, 3.0, 6.0, 12.0, 24.0, 36.0, 48.0)
 _FEW_DEGREES = 30
@@ -200,7 +199,11 @@ class Cohort:
         bare = self.regrouped(**dict.fromkeys(DESIGN_COLUMNS))
         rows = bare.records.rows.assign(weight=(self.records.rows["weight"] > 0).astype(float))
         people = replace(self.people, weight=np.ones(len(self.used)))
-        return replace(bare, records=replace(bare.records, rows=rows, design=None, beyond=""), people=people)
+        return replace(
+            bare,
+            records=replace(bare.records, rows=rows, design=None, beyond="", replicates=None),
+            people=people,
+        )
 
     def only(self, keep: np.ndarray) -> "Cohort":
         """Some of the people. The others still count in the design, as in any domain."""
@@ -228,7 +231,7 @@ class Cohort:
                 "column as `cluster`, or none."
             )
         lonely = ~units.is_centred[units.stratum[units.cluster]] & (units.root_fpc > 0)
-        if lonely.any() and not isinstance(units, Replicated):
+        if lonely.any() and self.records.replicates is None:
             names = rows["stratum"][lonely].unique().sort_values()
             note(
                 f"{counted(len(names), 'stratum has', 'strata have')} one cluster, centred on the grand "

@@ -21,11 +21,13 @@ from sae_bridge.formula import INTERCEPT, Coding
 from sae_bridge.formula.expression import label
 from sae_bridge.numeric.grouped import number_patterns, row_blocks
 from sae_bridge.numeric.newton import Point, invert, maximise
-from sae_bridge.survey.design import Sandwich
+from sae_bridge.survey.design import Sandwich, summed
 
 # Beyond these sizes lifelines is far slower than the rest of a fit, so it runs only for `fit.fitter`.
 _MOST_ROWS, _MOST_BASELINES, _MOST_LATE_CELLS = 20_000, 50, 20_000_000
 _MOST_COEFFICIENTS = 50
+# As in R, a row that a replicate drops keeps this weight, and so its place among Efron's ties.
+_DROPPED = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,6 +157,8 @@ class Estimate:
     loglik_null: float
     covariance: np.ndarray
     frailty: Frailty | None = None
+    #: Whether the covariance is from fitting each replicate anew.
+    refitted: bool = False
 
     @property
     def slopes(self) -> slice:
@@ -280,8 +284,40 @@ def estimate(matrix: CohortMatrix, model: Specification, names: Sequence[str] | 
         baseline = FullLikelihood(distribution(model.cuts), matrix.without_covariates).fit([])
         kernel = FullLikelihood(distribution(model.cuts), spells)
         point, null = kernel.fit(names, baseline.parameters), baseline.loglik
-    covariance = covariance_at(point, lambda: kernel.scores(point.parameters), matrix.design)
-    return Estimate(model, matrix, kernel, point, null, covariance, frailty)
+    covariance = _by_refitting(matrix, kernel, point)
+    refitted = covariance is not None
+    if covariance is None:
+        covariance = covariance_at(point, lambda: kernel.scores(point.parameters), matrix.design)
+    return Estimate(model, matrix, kernel, point, null, covariance, frailty, refitted)
+
+
+def _by_refitting(
+    matrix: CohortMatrix, kernel: FullLikelihood | PartialLikelihood, point: Point
+) -> np.ndarray | None:
+    """Σ scale·(θᵣ − θ)(θᵣ − θ)′. None without replicates, or if one of them has no fit."""
+    if (replicates := matrix.cohort.records.replicates) is None or not len(point.parameters):
+        return None
+    moves, variances = [], np.diag(invert(point.information))
+    merging = summed(matrix.cohort.people.weight, matrix.into, len(matrix.spells))
+    for weight in (merging @ (1 + replicates.change[matrix.cohort.used])).T:
+        spells = replace(matrix.spells, weight=weight + _DROPPED)
+        own = (
+            PartialLikelihood(spells, kernel.ties)
+            if isinstance(kernel, PartialLikelihood)
+            else FullLikelihood(kernel.distribution, spells)
+        )
+        try:
+            found = maximise(own.evaluate, point.parameters, list(map(str, point.parameters)))
+        except ConvergenceError:
+            return None
+        # Only the dropped rows hold such a coefficient back from infinity.
+        if (np.diag(invert(found.information)) > variances / np.sqrt(_DROPPED)).any():
+            return None
+        moves.append(found.parameters - point.parameters)
+    deviations = np.array(moves)
+    if replicates.about_mean:
+        deviations -= deviations[replicates.scale > 0].mean(axis=0)
+    return deviations.T * replicates.scale @ deviations
 
 
 def estimate_alone(joint: Estimate, term: str) -> Estimate:

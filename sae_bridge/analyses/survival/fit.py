@@ -329,6 +329,11 @@ def _cautions(fit: Estimate) -> None:
             "probably too small, as happens when a term rests on very few clusters or deaths. Merge rare "
             "categories."
         )
+    if fit.matrix.cohort.records.replicates is not None and fit.df and not fit.refitted:
+        note(
+            f"The {fit.model.name} model has no fit in some replicates, as when one drops all of a "
+            "category's deaths. So the replicates were applied to its scores instead."
+        )
     if (uncounted := deaths - int(fit.died.sum())) > 0:
         note(f"Cox's model leaves out {counted(uncounted, 'death')} in the very unit of entry.")
     if fit.frailty is not None and not fit.frailty.variance:

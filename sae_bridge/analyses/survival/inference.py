@@ -55,7 +55,11 @@ def term_tests(fit: Estimate) -> pd.DataFrame:
 
 def _residual_degrees(fit: Estimate) -> int:
     """Clusters less strata, less the coefficients but one."""
-    return fit.matrix.cohort.clusters - fit.matrix.cohort.strata + 1 - fit.slopes.stop
+    cohort = fit.matrix.cohort
+    degrees = cohort.clusters - cohort.strata
+    if cohort.records.replicates is not None:
+        degrees = min(degrees, cohort.records.replicates.degrees)
+    return degrees + 1 - fit.slopes.stop
 
 
 def _wald_test(fit: Estimate, wald: Wald) -> Test:

@@ -30,6 +30,7 @@ from sae_bridge.survey.named_codes import formula_columns, refuse_unclear_codes
 from sae_bridge.survey.reader import Reader
 from sae_bridge.survey.reading import find_design, survey_of
 from sae_bridge.survey.records import LATER_STAGE, Survey, beyond_first_stage, origin_of, records_of
+from sae_bridge.survey.replication import Replicates
 from sae_bridge.survey.subsamples import weighted_for
 from sae_bridge.survey.variables import carried, with_variables
 
@@ -101,6 +102,7 @@ class Records:
     #: The design, and words for it, where it has replicate weights, later stages or calibration.
     design: Design | None = None
     beyond: str = ""
+    replicates: Replicates | None = None
 
     @property
     def time_unit(self) -> str:
@@ -209,7 +211,7 @@ def _design_of(survey: Survey) -> tuple[pd.DataFrame, dict[str, str]]:
     ]:
         raise InputError(
             f"Survival analysis cannot allow for {listing(unknown)} in the design of {survey.name}. "
-            "Read the survey with its weights, clusters, strata and fpc alone."
+            "Read the survey without that."
         )
     rows = records_of(survey).filter(DESIGN_COLUMNS)
     weighted = "weight" in survey.columns or rows["weight"].nunique() > 1
@@ -265,7 +267,7 @@ def _of_survey(
         return records
     if "frequency" in given:
         raise InputError(f"frequency does not go with the {beyond} of {survey.name}. Give a row to each.")
-    return replace(records, design=design_of(survey), beyond=beyond)
+    return replace(records, design=design_of(survey), beyond=beyond, replicates=survey._replicates)
 
 
 def _of_births(

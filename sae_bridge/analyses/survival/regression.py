@@ -57,6 +57,7 @@ def survival_model(
     cohort = build_cohort(formula, data, options, [model])
     if "frailty" in cohort.records.columns and cohort.has_design:
         design = [name for name in DESIGN_COLUMNS if name in cohort.records.columns]
+        design += filter(None, [cohort.records.beyond])
         remark = (
             f"A frailty model is not design-based, so these were ignored: {listing(design)}. Its estimates "
             "are unweighted. For a weighted fit, use `cluster` in place of `frailty`."

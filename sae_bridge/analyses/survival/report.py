@@ -282,7 +282,12 @@ def _methods(parts: _Parts, result: SurvivalResult, ph_tested: bool) -> str:
         said.append("A Cox model was fitted with a gamma frailty shared within groups.")
     if cohort.has_design:
         design = cohort.design_in_words()
-        said.append(f"Standard errors allow for the design by linearisation (Binder 1992): {design}.")
+        how = "linearisation (Binder 1992)"
+        if cohort.records.replicates is not None:
+            how = "applying the replicates to the linearised values"
+            if refitted := [TITLES[name] for name, fit in fits.items() if fit._estimate.refitted]:
+                how = f"refitting on each replicate ({in_words(refitted)}), and otherwise by {how}"
+        said.append(f"Standard errors allow for the design by {how}: {design}.")
     if cohort.textbook:
         package = "survey" if cohort.has_design else "survival"
         said.append(f"Limits and tests followed R's {package} package.")

@@ -18,11 +18,12 @@ _FEWEST_TO_JUDGE, _FEWEST_AREAS, _FEWEST_CLUSTERS = 20, 8, 10
 
 
 class DesignNote(Enum):
-    """The notes that change when an analysis takes a subsample's weight."""
+    """The notes that change when an analysis takes a subsample's weight, or a part of the design."""
 
     COLUMNS = auto()
     WEIGHT = auto()
     REPLICATES = auto()
+    STAGES = auto()
 
 
 def design_note(layout: Layout | None, columns: Mapping[str, str], unit: str) -> str:

@@ -10,10 +10,10 @@ import pandas as pd
 from sae_bridge.areas.names import Corrections
 from sae_bridge.errors import InputError, listing
 from sae_bridge.files.tables import Source
-from sae_bridge.notes import note
+from sae_bridge.notes import Note, note
 from sae_bridge.options.option import several
 from sae_bridge.options.table import public
-from sae_bridge.survey.columns import later_stages, population_sizes
+from sae_bridge.survey.columns import DesignNote, later_stages, population_sizes
 from sae_bridge.survey.keywords import ReplicateType
 from sae_bridge.survey.layouts import Layout, Roles, find_layout
 from sae_bridge.survey.reader import Reader
@@ -96,7 +96,8 @@ def _read_stages(reader: Reader, records: dict[str, Any]) -> None:
     records["fpc"], records["sampled"] = population_sizes(reader.table, sizes[0], records)
     records |= (later := later_stages(reader.table, clusters, sizes, records))
     if later:
-        note(f"The variances count {len(later) // 2 + 1} stages of sampling, with the fpc {listing(sizes)}.")
+        text = f"The variances count {len(later) // 2 + 1} stages of sampling, with the fpc {listing(sizes)}."
+        note(Note(text, DesignNote.STAGES))
     if reader.given["weight"] is not None or "weight" in reader.columns:
         return
     shares = [records["sampled"] / records["fpc"], *(later[name] for name in later if "share" in name)]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sae_bridge.errors import InputError, counted
 from sae_bridge.files.tables import Table, as_table, find_column, with_missing
-from sae_bridge.notes import Note, Topic, is_about
+from sae_bridge.notes import is_about
 from sae_bridge.options.table import public
 from sae_bridge.parts import load
 from sae_bridge.provenance import Call, InputFile
@@ -163,17 +163,33 @@ def beyond_first_stage(survey: Survey) -> str:
     return " and ".join(words for words, present in parts.items() if present)
 
 
+def with_units(survey: Survey) -> pd.DataFrame:
+    """Its records. Where the file names no clusters, its replicates' units stand for them."""
+    frame, replicates = records_of(survey), survey._replicates
+    if replicates is None or "cluster" in frame:
+        return frame
+    return frame.assign(cluster=pd.Categorical.from_codes(replicates.unit, range(replicates.unit.max() + 1)))
+
+
 def first_stage(survey: AnySurvey) -> AnySurvey:
-    """The survey with its weights, clusters and strata alone, for drawing samples from it."""
+    """The survey with its weights, clusters and strata alone, for a model or for drawing samples."""
     if not (beyond := beyond_first_stage(survey)):
         return survey
-    dropped = Note(f"The samples drawn from {survey.name} do without its {beyond}.", Topic.DESIGN)
-    records = records_of(survey)
+    dropped = f"Only the weights, clusters and strata of {survey.name} are read here, not its {beyond}."
+    records, columns = with_units(survey), dict(survey.columns)
+    if replicates := columns.pop("replicates", None):
+        records = records.assign(cluster=records["cluster"].cat.rename_categories(str))
+        columns.setdefault("cluster", f"the units of {replicates}")
+        dropped += f" The clusters are {columns['cluster']}."
+    untrue = DesignNote.REPLICATES, DesignNote.STAGES
     return replace(
         survey,
         records=records.drop(columns=list(filter(LATER_STAGE.match, records))),
-        columns={role: title for role, title in survey.columns.items() if role != "replicates"},
-        notes=(*(text for text in survey.notes if not is_about(text, DesignNote.REPLICATES)), dropped),
+        columns=columns,
+        notes=(
+            *(text for text in survey.notes if not any(is_about(text, topic) for topic in untrue)),
+            dropped,
+        ),
         _replicates=None,
         _calibrated=None,
     )

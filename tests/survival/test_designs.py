@@ -204,3 +204,8 @@ def test_a_replicate_without_a_fit_leads_to_the_scores(further):
     _, surveys, _ = further
     fit = sb.survival_model("x + I(c < 2)", surveys["bootstrap"], **TIMES)
     assert "applied to its scores" in " ".join(fit.notes) and fit.coefficients["se"].max() < 1
+
+
+def test_a_frailty_fit_says_that_it_does_without_the_replicates(further):
+    fit = sb.survival_model("x", further[1]["bootstrap"], frailty="h", **TIMES)
+    assert "ignored: weight, replicate weights" in " ".join(fit.notes)

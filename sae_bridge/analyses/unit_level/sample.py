@@ -16,7 +16,7 @@ from sae_bridge.notes import note
 from sae_bridge.numeric.arrays import Bools, Floats
 from sae_bridge.survey.answers import as_numbers, names_of_codes
 from sae_bridge.survey.named_codes import formula_columns
-from sae_bridge.survey.records import Survey, origin_of, records_of
+from sae_bridge.survey.records import Survey, first_stage, origin_of, records_of
 from sae_bridge.survey.variables import with_variables
 
 
@@ -122,7 +122,7 @@ def _records(
         if area is None and not has_areas:
             raise InputError("The survey has no areas. Name their column with area=.")
         as_read = has_areas and (area is None or area.casefold() == own.casefold())
-        survey = with_variables(data, [*formula.columns, *([] if as_read else [str(area)])])
+        survey = first_stage(with_variables(data, [*formula.columns, *([] if as_read else [str(area)])]))
         design = records_of(survey)
         note(*survey.notes)
         table = with_missing(Table(survey.covariates, survey.name), missing)

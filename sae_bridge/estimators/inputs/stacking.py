@@ -18,13 +18,13 @@ from sae_bridge.estimators.sample import StackedSample
 from sae_bridge.notes import Note, Topic, note
 from sae_bridge.numeric.arrays import Ints, pairs
 from sae_bridge.survey.design import Calibrated, Design
-from sae_bridge.survey.records import Survey, beyond_first_stage, records_of
+from sae_bridge.survey.records import Survey, beyond_first_stage, records_of, with_units
 from sae_bridge.survey.replication import Replicates
 
 
 def stack(surveys: Sequence[Survey], areas: Sequence[str], options: DomainOptions) -> StackedSample:
     """The surveys' rows in their own order, the older survey first. Their design is checked."""
-    frames = list(map(_with_units, surveys))
+    frames = list(map(with_units, surveys))
     sizes = [len(frame) for frame in frames]
 
     def joined(name: str) -> np.ndarray:
@@ -70,7 +70,7 @@ def stack(surveys: Sequence[Survey], areas: Sequence[str], options: DomainOption
 
 def design_of(survey: Survey) -> Design:
     """The whole design of one survey, row for row."""
-    frame = _with_units(survey)
+    frame = with_units(survey)
     cluster, stratum, _ = _own_units(frame)
     sample = StackedSample(
         variables={},
@@ -85,14 +85,6 @@ def design_of(survey: Survey) -> Design:
         **_stages([frame], cluster),
     )
     return sampling_design(sample, Design, np.sqrt(_fpc(frame)))
-
-
-def _with_units(survey: Survey) -> pd.DataFrame:
-    """Its records. Where the file names no clusters, its replicates' units stand for them."""
-    frame, replicates = records_of(survey), survey._replicates
-    if replicates is None or "cluster" in frame:
-        return frame
-    return frame.assign(cluster=pd.Categorical.from_codes(replicates.unit, range(replicates.unit.max() + 1)))
 
 
 def _check_combination(surveys: Sequence[Survey], options: DomainOptions, *, linked: bool) -> None:

@@ -205,7 +205,8 @@ def later_stages(
         raise InputError(
             f"fpc names {len(sizes)} stages ({listing(sizes)}). Name the sampling units of each in cluster."
         )
-    found, outer = {}, design.get("cluster")
+    found: dict[str, np.ndarray] = {}
+    outer: Any = design.get("cluster")
     for stage in range(1, min(max(len(clusters), len(sizes)), len(sizes) + 1)):
         unit, within = np.arange(len(table.frame)), {"stratum": outer}
         if stage < len(clusters):

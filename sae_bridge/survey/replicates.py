@@ -98,7 +98,7 @@ def read_replicates(
         if kind in ("jk1", "jkn"):
             scale = _jackknife_scale(change, kind, records, named)
         else:
-            scale = {"bootstrap": 1 / (count - 1), SUCCESSIVE: 4 / count}.get(kind)
+            scale = {"bootstrap": 1 / (count - 1), SUCCESSIVE: 4 / count}.get(kind or "")
             scale = scale or 1 / (count * (1 - (rho or 0)) ** 2)
     elif len(scale := several(scale)) not in (1, count):
         raise InputError(f"replicate_scale has {len(scale)} numbers. Give one, or one for each of {count}.")

@@ -117,6 +117,15 @@ def test_coxs_model_follows_the_design(folder):
     assert_allclose(pd.DataFrame(found)[["estimate", "se"]], pd.read_csv(folder / "cox.csv"), rtol=1e-6)
 
 
+@pytest.mark.parametrize("case", ["bootstrap", "linear"])
+def test_the_check_in_r_rebuilds_the_design(folder, case, live_r):
+    design, calibration, _ = CASES[case]
+    survey = sb.read_survey(folder / f"{case}.csv", area="by", **design)
+    check = sb.cross_check(sb.estimate(survey.calibrate(**calibration) if calibration else survey, "y"))
+    assert check.agrees, check.verdict()
+    assert "se_design" in set(check.table["quantity"])
+
+
 def assert_equals_r(survey, file, **options):
     results = [sb.estimate(survey, "y", statistic=name, **options) for name in ("mean", "total")]
     found = [pd.concat([r.overall, r.table])[["estimate", "se_design"]] for r in results]

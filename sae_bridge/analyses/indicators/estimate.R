@@ -26,25 +26,42 @@ read_records <- function(t) {
   rows
 }
 
-design_of <- function(rows) {
-  # With post-strata, survey would give a row of weight 0 the residual of a row of weight 1.
-  if (!is.null(rows$post_stratum)) rows$weight[rows$weight == 0] <- 1e-14 * mean(rows$weight)
+design_of <- function(rows, t) {
+  given <- function(name) input[[paste0(name, t)]]
+  if (!is.null(x <- given("auxiliaries"))) rows <- transform(cbind(rows, x), weight = before)
+  # Once calibrated, survey would give a row of weight 0 the residual of a row of weight 1.
+  if (!is.null(rows$post_stratum) || !is.null(x)) rows$weight[rows$weight == 0] <- 1e-14 * mean(rows$weight)
   ids <- if (length(unique(rows$cluster)) > 1) ~cluster else ~1
-  design <- svydesign(ids, strata = ~stratum, weights = ~weight, fpc = if (!is.null(rows$fpc)) ~fpc, data = rows, nest = TRUE)
+  fpc <- if (!is.null(rows$fpc)) ~fpc
+  if (!is.null(stages <- given("stages"))) {
+    rows <- cbind(rows, stages, share = ave(rows$cluster, rows$stratum, FUN = function(x) length(unique(x))) / rows$fpc)
+    ids <- reformulate(c("cluster", grep("^unit", names(stages), value = TRUE)))
+    fpc <- reformulate(grep("^share", c("share", names(stages)), value = TRUE))
+  }
+  design <- if (is.null(scales <- given("scales"))) svydesign(ids, strata = ~stratum, weights = ~weight, fpc = fpc, data = rows, nest = TRUE)
+            else svrepdesign(rows, given("replicates"), rows$weight, type = "other", scale = 1, rscales = scales$scale, mse = scales$mse[1] == 1)
+  if (!is.null(x)) {
+    design <- calibrate(design, reformulate(setdiff(names(x), "before"), intercept = FALSE), given("margins")$total,
+                        calfun = given("margins")$method[1], epsilon = 1e-10)
+  }
   if (is.null(rows$post_stratum)) return(design)
   totals <- unique(data.frame(post_stratum = rows$post_stratum, Freq = rows$post_total))
   postStratify(design, ~post_stratum, totals)
 }
 
 # From the sum over all pairs, taken in rising order. The error is that of the mean of the pseudo-values.
-gini <- function(design) {
+gini <- function(design, w = weights(design, "sampling"), error = TRUE) {
   y <- design$variables$y
-  share <- weights(design, "sampling") / sum(weights(design, "sampling"))
+  share <- w / sum(w)
   y <- y / sum(share * y)
   if (anyNA(y)) return(c(NA, NA))
   rising <- order(y)
   distance <- replace(y, rising, y[rising] * (2 * cumsum(share[rising]) - 1) + 1 - 2 * cumsum((share * y)[rising]))
   value <- sum(share * distance) / 2
+  if (!error) return(value)
+  if (inherits(design, "svyrep.design")) {
+    return(c(value, SE(suppressWarnings(withReplicates(design, function(w, data) gini(design, w, FALSE)[1])))))
+  }
   design$variables$pseudo <- distance - value * y
   c(value, SE(svymean(~pseudo, design)))
 }
@@ -89,7 +106,7 @@ report_direct <- function(prefix, design, group, domain, labels, known = NULL) {
   typical <- abs(found$value * size) + found$se * size
   report(paste0(prefix, "estimate"), found$value * size, by_statistic, labels, typical)
   report(paste0(prefix, "n"), tabulate(rows[[domain]][inside], length(labels)), ours, labels)
-  jackknife <- option$jackknife && (option$statistic != "total" || !is.null(known))
+  jackknife <- option$jackknife && !inherits(design, "svyrep.design") && (option$statistic != "total" || !is.null(known))
   why <- if (option$population) "survey has no finite-population correction by area."
   else if (length(unique(rows$cluster)) == 1) "survey takes no design of one cluster."
   else if (jackknife && of_distribution) "The jackknife of a quantile or a Gini is not checked."
@@ -108,7 +125,8 @@ report_direct <- function(prefix, design, group, domain, labels, known = NULL) {
 report_gaps <- function(design) {
   rows <- design$variables
   labels <- option$groups[-1]
-  exact <- !(of_distribution || option$jackknife || option$population || !is.null(rows$post_stratum) || length(unique(rows$cluster)) == 1 ||
+  exact <- !(of_distribution || option$jackknife || option$population || !is.null(rows$post_stratum) || !is.null(rows$before) ||
+               inherits(design, "svyrep.design") || length(unique(rows$cluster)) == 1 ||
                (option$statistic == "total" && any(design$fpc$sampsize == 1)))
   sized <- option$statistic == "total" && !is.null(input$known$size)
   size <- if (sized) c(rowsum(input$known$size, input$known$group)) else rep(1, length(option$groups))
@@ -127,7 +145,7 @@ direct_quantities <- function(designs, group) {
   occasions <- list("2" = newer)
   if (length(designs) == 2) {
     pooled <- do.call(rbind, lapply(designs, function(design) {
-      w <- weights(design) * (design$variables$weight > 1e-13 * mean(design$variables$weight))
+      w <- weights(design, "sampling") * (design$variables$weight > 1e-13 * mean(design$variables$weight))
       cbind(design$variables[c("y", "x", "counts", "group", "place", "id", "auxiliary")], weight = w / mean(w[w > 0]))
     }))
     older <- seq_len(nrow(pooled)) <= nrow(designs[[1]])
@@ -149,7 +167,7 @@ direct_quantities <- function(designs, group) {
 
 # The three estimators on known sizes: by sae where it is installed, else from svyby's totals.
 on_known_sizes <- function(design, group, known) {
-  rows <- transform(design$variables, weight = weights(design))
+  rows <- transform(design$variables, weight = weights(design, "sampling"))
   inside <- rows$counts & rows$group == group & rows$place > 0
   total <- function(domain, count, of = ~y) in_domains(design, inside, domain, count, "total", of)$value
   if (!option$weighted) return(list("horvitz-thompson" = in_domains(design, inside, "place", nrow(areas), "mean")$value, source = by_svyby))
@@ -205,7 +223,7 @@ report_indirect <- function(designs, group, known) {
   }
 }
 
-designs <- lapply(seq_len(option$surveys), function(t) design_of(read_records(t)))
+designs <- lapply(seq_len(option$surveys), function(t) design_of(read_records(t), t))
 newer <- designs[[length(designs)]]
 for (group in seq_along(option$groups)) {
   labelled <- function(names) if (option$grouped) paste(names, option$groups[group], sep = " | ") else names

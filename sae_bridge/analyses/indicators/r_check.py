@@ -7,6 +7,7 @@ import pandas as pd
 
 from sae_bridge.analyses.fay_herriot import r_check as area
 from sae_bridge.analyses.indicators.outcome import beside, parsed, term_of
+from sae_bridge.analyses.indicators.r_calls import design_tables
 from sae_bridge.analyses.indicators.results import EstimateResult
 from sae_bridge.estimators.gaps import WHOLE_SAMPLE
 from sae_bridge.estimators.methods import EVERY_METHOD
@@ -25,7 +26,6 @@ from sae_bridge.rbridge.check import (
     row_labels,
 )
 from sae_bridge.rbridge.tolerances import ARITHMETIC, COUNT, VARIANCE
-from sae_bridge.survey.records import beyond_first_stage
 
 _DIRECT = {"estimate": ARITHMETIC, "se_design": VARIANCE, "n": COUNT}
 
@@ -86,9 +86,8 @@ def _by_design(result: EstimateResult) -> Check:
         unchecked.append(
             "se_design of the whole sample and the regions, under the two surveys' joint design."
         )
-    if beyond := next(filter(None, map(beyond_first_stage, result.surveys)), ""):
-        claims = [claim for claim in claims if not claim.quantity.endswith("se_design")]
-        unchecked.append(f"se_design, which rests on the survey's {beyond}.")
+    if any(survey._replicates and survey._calibrated for survey in result.surveys):
+        unchecked.append("the calibration of the replicate weights. R is given them as calibrated.")
 
     areas = prepared.areas[["area"]].astype(object).assign(region_code=prepared.geography.region + 1)
     settings = {
@@ -175,4 +174,5 @@ def _records(result: EstimateResult) -> dict[str, pd.DataFrame]:
             else:
                 tables |= expression_tables(term.tree, term.frame, f"{keyword}{number}")
         tables[f"records{number}"] = rows
+        tables |= {f"{name}{number}": table for name, table in design_tables(survey).items()}
     return tables

@@ -249,7 +249,7 @@ def _of_survey(
     rows, columns = _design_of(survey)
     if where:
         origin = origin_of(survey)
-        selectors = Table(carried(table, where.columns(), origin and origin.programme), table.name)
+        selectors = Table(carried(table, where.columns(), origin.programme if origin else None), table.name)
         rows = rows.assign(inside=_subpopulation(where, options["where"], selectors))
     time = tables.numbers(table, given["time"], "time", checked=True)
     event = _events(table, given["event"], options["event_value"])

@@ -130,7 +130,7 @@ def _calibrated(surveys: Sequence[Survey]) -> Calibrated | None:
 def _stages(frames: list[pd.DataFrame], cluster: Ints | None) -> dict[str, Any]:
     """A survey with fewer stages than the other takes the whole of each of its last units."""
     later = range(2, 2 + max(frame.filter(regex=r"^unit\d").shape[1] for frame in frames))
-    if not later:
+    if not later or cluster is None:
         return {}
 
     def joined(name: str, otherwise: int) -> np.ndarray:

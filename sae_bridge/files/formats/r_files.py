@@ -172,7 +172,7 @@ def _design(parts: dict[str, Any], classes: set[str]) -> Columns:
         "fpc": sizes[0].astype(float) if finite else None,
     }
     columns |= {SAVED_DESIGN[role]: own for role, own in design.items() if own is not None}
-    for role, later in {"cluster": units[1:], "fpc": sizes[1:]}.items():
+    for role, later in {"cluster": units[1:], "fpc": list(sizes[1:])}.items():
         columns |= dict(zip(LATER_STAGES[role], later, strict=False))
     return columns
 

@@ -7,7 +7,7 @@ adds nothing. A `Statistic` other than a mean, a ratio or a total uses its linea
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -63,7 +63,8 @@ class Replicated(Design):
 
     def _changes(self, estimate: DomainEstimate, values: Floats) -> Floats:
         """[domain, replicate]: each replicate's total of the weighted values, less the full sample's."""
-        return summed(values, estimate.group, estimate.domains.groups) @ self._change[estimate.subsample.rows]
+        groups, change = estimate.domains.groups, self._change[estimate.subsample.rows]
+        return (values[None] if groups == 1 else summed(values, estimate.group, groups)) @ change
 
     def _scaled(self, changes: Floats, defined: Bools | bool = True) -> Floats:
         if self._about_mean:
@@ -74,7 +75,7 @@ class Replicated(Design):
 
     def taylor(self, estimate: DomainEstimate) -> Deviations:
         changes = self._changes(estimate, estimate.linearised)
-        return Deviations.of(_ByReplicate(estimate.domains, self._scaled(changes)))
+        return Deviations.of(_ByReplicate(estimate.domains, self._scaled(changes), changes))
 
     def deviations(self, estimate: DomainEstimate) -> Deviations:
         """For a ratio Y/X, θᵣ − θ is the linearised change times X/Xᵣ."""
@@ -83,8 +84,8 @@ class Replicated(Design):
         per = estimate.subsample.weight * estimate.statistic.per
         size = np.bincount(estimate.group, per, estimate.domains.groups)[:, None]
         ratio = _over(size, size + self._changes(estimate, per))
-        changes = self._changes(estimate, estimate.linearised) * ratio
-        return Deviations.of(_ByReplicate(estimate.domains, self._scaled(changes, ratio != 0)))
+        changes = cast(_ByReplicate, estimate.taylor.terms[0].statistic).changes * ratio
+        return Deviations.of(_ByReplicate(estimate.domains, self._scaled(changes, ratio != 0), changes))
 
     def variance_of(self, estimator: Callable[[Floats], Floats], rows: Rows) -> Floats:
         """[1, domain], for an `estimator` that takes each row's factor on its weight, and is run anew."""
@@ -105,10 +106,11 @@ def _over(size: Floats, replicated: Floats) -> Floats:
 
 
 class _ByReplicate(ByCluster):
-    """Deviations held as [domain, replicate]."""
+    """Deviations held as [domain, replicate], with the `changes` that they were scaled from."""
 
-    def __init__(self, domains: Domains, deviations: Floats) -> None:
+    def __init__(self, domains: Domains, deviations: Floats, changes: Floats) -> None:
         super().__init__(domains, deviations, deviations)
+        self.changes = changes
 
     def _products(self, other: Self, cell: Rows, group: Rows) -> Floats:
         return (self.totals * other.totals[group]).sum(axis=1)

@@ -255,7 +255,7 @@ def _cox_median(fit: Estimate, profiles: _NewRows) -> list[np.ndarray]:
     return [time, *map(first_time, limits)]
 
 
-def _off_the_band(fit: Estimate, x: np.ndarray, baseline: int) -> list[float]:
+def _off_the_band(fit: Estimate, x: np.ndarray, baseline: np.integer) -> list[float]:
     """The median's limits as R finds them: where each edge of the curve's band falls to one half."""
     sets = fit.cox_state().sets
     times = sets.time[sets.baseline == baseline]

@@ -314,10 +314,11 @@ def _refuse_unclear(
     name, known = tree.value, names_of_codes(table, table.frame[tree.value])
     if known or (keyword == "outcome" and _two_codes(found)):
         meanings = listing((f"{label(code)} is {text}" for text, code in known.items()), 5)
-        raise InputError(
+        raise Ambiguous(
             f"{name} {f'holds categories: {meanings}' if known else 'is always 1 or 2'}. For the share in "
             f"one category, give a condition such as '{name} == 1'. To use the numbers as amounts, write "
-            f"I({name})."
+            f"I({name}).",
+            **{keyword: f"I(`{name}`)"},
         )
 
 

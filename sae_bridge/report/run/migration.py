@@ -7,15 +7,20 @@ from sae_bridge.options.option import Data, Kind, Option, Text
 from sae_bridge.options.table import OPTIONS
 
 # What a run of format 1 may have got wrong, by the function that it called.
-_SURVIVAL = "a table of a known layout now brings its design, and a code that a formula names is an answer"
+_SURVIVAL = (
+    "a table of a known layout now brings its design, a code that a formula names is an answer, and a "
+    "term's limits use its own degrees of freedom"
+)
 _CORRECTED = {
     "read_survey": "the weight is now that of a known layout or of the variables' own module, and a layout's "
     "codes for no answer are missing",
     "estimate": "a code that an expression names is now an answer, a blank in a multiple answer means no, "
-    "%in% leaves out missing answers, and smoothed estimates have a new engine",
+    "%in% leaves out missing answers, categories give their shares, errors follow the design, "
+    "and smoothed estimates have a new engine",
     **dict.fromkeys(
         ("mortality", "mortality_curve", "mortality_trend"),
-        "a period near the interviews now counts its unseen deaths, and smoothed rates have a new engine",
+        "a period near the interviews now counts its unseen deaths, errors follow the design, "
+        "and smoothed rates have a new engine",
     ),
     **dict.fromkeys(
         ("survival_model", "compare_survival", "describe_survival", "analyse_survival"), _SURVIVAL

@@ -212,6 +212,7 @@ SCENARIOS = WHOLE_SAMPLES | {
     "Schools: total enrolment": partial(schools, outcome="enroll", statistic="total", unknown="no"),
     "Schools: tested per pupil": partial(schools, outcome="tested", per="enroll"),
     "Mortality: imr": partial(country, method=list(DESIGN_BASED)),
+    "Mortality: imr, textbook limits": partial(country, method="direct", limits="textbook"),
     "Mortality: nmr": partial(country, indicator="nmr"),
     "Mortality: u5mr": partial(country, indicator="u5mr"),
     "Mortality: auto weights": partial(country, method="s2-composite", alpha="auto", psi="auto"),

@@ -26,6 +26,8 @@ from sae_bridge.numeric.intervals import gamma_limits, t_quantile, wilson_limits
 
 # The pooled variance counts as at most this many degrees of freedom.
 POOLED_DEGREES = 20
+# It counts as at least this many against a smaller variance.
+_DOUBTED_DEGREES = 2
 # Between these degrees of freedom of its own, a domain passes from pooling to the design's variance.
 _THIN, _ENOUGH = 10, 30
 # An amount is taken as skewed if its records have a CV above this within areas.
@@ -112,8 +114,10 @@ class MeanScale:
         prior, telling = prior * factor, np.minimum(degrees, telling)
         shared = shared_degrees(divide(own, np.nan_to_num(prior)), telling)
         alone = np.maximum(_standing(np.maximum(telling, degrees / 3)), _is_only_domain(direct) * degrees > 0)
-        # An inverse χ² prior on d degrees gives its mean the weight d − 2.
-        weight = np.clip(shared - 2, 0.1, POOLED_DEGREES) * (1 - alone)
+        # An inverse χ² prior on d degrees gives its mean the weight d − 2. A small variance of the area's
+        # own may only have missed the outliers, so it is trusted less than a large one.
+        least = np.where(own < prior, _DOUBTED_DEGREES, 0.1)
+        weight = np.clip(shared - 2, least, POOLED_DEGREES) * (1 - alone)
         telling = telling + alone * (degrees - telling)
         own = own + alone * (np.where(np.isfinite(direct.variance), direct.variance, own) - own)
         unit = np.where(alone == 1, own, _blend(prior, weight, own, telling))

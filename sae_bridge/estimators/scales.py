@@ -227,7 +227,9 @@ class Proportion(MeanScale):
         # With no other domain to pool with, fewer clusters are enough.
         clusters = direct.degrees * np.where(_is_only_domain(direct), 3, 1)
         design = divide(np.nan_to_num(direct.variance), binomial)
-        alone = _standing(np.minimum(clusters, cases)) * (design > _ROUNDING * least)
+        alone = _standing(np.minimum(clusters, cases))
+        # A variance of 0 may be chance in a thin area. In a large one, strata or calibration fix the share.
+        alone = alone * ((design > _ROUNDING * least) | (alone == 1))
         unit = unit + alone * (design - unit)
         degrees = np.full_like(whole.value, np.inf)
         if direct.design.clustered:

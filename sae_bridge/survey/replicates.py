@@ -152,12 +152,15 @@ def _check_fit(factors: Floats, totals: Floats, titles: Sequence[str], weight: s
 def _check_kind(factors: Floats, kind: str | None, rho: float | None, named: str) -> None:
     """The wrong kind would scale every standard error, so refuse one that the weights rule out."""
     factors, count = factors[np.ptp(factors, axis=1) > 0], factors.shape[1]
-    if not len(factors) or kind == "bootstrap":
+    if not len(factors):
         return
     dropped, spread = (factors == 0).sum(axis=1), np.sqrt(np.median(((factors - 1) ** 2).mean(axis=1)))
     if kind in ("jk1", "jkn"):
         raised = np.median(factors.max(axis=1)) * (count - 1) / count
         fits = dropped.any() and np.median(dropped) <= 1 and (kind == "jkn" or raised < 1.4)
+    elif kind == "bootstrap":
+        # A jackknife drops each row exactly once, which chance would not do.
+        fits = count < 8 or np.mean(dropped == 1) < 0.9
     else:
         # The root mean square of a row's changes is 1 − ρ in half-samples, and 1/2 in successive differences,
         # or less where they hold a finite-population correction.

@@ -130,3 +130,21 @@ def test_a_saved_run_repeats_the_calibration(tmp_path):
     sb.estimate(survey.calibrate({"r": {0: 6000, 1: 7000}, "x": 65_000}), "y").save(tmp_path / "run")
     saved = SavedRun.read(tmp_path / "run")
     assert "identical" in saved.compare(saved.prepare()[0]())
+
+
+def test_a_jackknife_is_not_taken_for_a_bootstrap():
+    """Its errors would be too small by the root of the number of replicates."""
+    row = np.arange(200)
+    columns = {f"rep{k}": (row % 20 != k) * 20 / 19 for k in range(20)}
+    with pytest.raises(sb.InputError, match="do not look like replicate_type='bootstrap'"):
+        sb.read_survey(
+            {"w": np.ones(200), **columns}, weight="w", replicates="rep", replicate_type="bootstrap"
+        )
+
+
+def test_a_share_that_calibration_fixes_has_no_error():
+    rng = np.random.default_rng(1)
+    rows = {"c": np.arange(900) // 9, "w": rng.uniform(5, 15, 900), "sex": rng.choice(["f", "m"], 900)}
+    survey = sb.read_survey(rows, weight="w", cluster="c").calibrate({"sex": {"f": 5200, "m": 4800}})
+    found = sb.estimate(survey, "sex == 'f'").overall[["estimate", "lower", "upper", "se"]]
+    assert_allclose(found.iloc[0], [0.52, 0.52, 0.52, 0], atol=1e-9)

@@ -49,7 +49,7 @@ class Keyed:
 class Areas:
     """The areas of an analysis, in the order of its results. Regions or post-strata can take their place.
 
-    `names` are text labels, and `as_text` says that the user gave them as text even if they are digits.
+    `names` are text labels.
     `titles` are the headings that their column may have in a table, and `region_titles` those of regions.
     """
 
@@ -58,13 +58,6 @@ class Areas:
     regions: Mapping[str, str] = field(default_factory=dict)
     region_titles: Sequence[str | None] = ("region",)
     neighbours: Any = None
-    as_text: bool = False
-
-    @property
-    def codes(self) -> pd.Series:
-        """By name, each area as the user gave it (7, not "7"), so that a result merges with their tables."""
-        whole = not self.as_text and all(re.fullmatch(r"0|-?[1-9][0-9]{0,17}", name) for name in self.names)
-        return pd.Series(self.names, self.names).astype("int64" if whole else object)
 
     @property
     def region_codes(self) -> Ints:

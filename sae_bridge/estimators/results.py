@@ -1,7 +1,6 @@
 """Estimates by area from survey records: what `mortality` and `estimate` return."""
 
 from collections.abc import Callable, Mapping, Sequence
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -131,12 +130,7 @@ class DomainResult(AreaResult):
         return {"estimates": self.table} | {name: table for name, table in others.items() if len(table)}
 
     def _withheld(self, fewest: int) -> dict[str, Any]:
-        # Rows are found by the text labels that the analysis holds.
-        labelled = copy(self)
-        for name, table in vars(self).items():
-            if name != "covariates" and isinstance(table, pd.DataFrame):
-                vars(labelled)[name] = table.astype(dict.fromkeys(table.filter(["group", "reference"]), str))
-        return load("estimators.withheld:withheld_fields")(labelled, fewest)
+        return load("estimators.withheld:withheld_fields")(self, fewest)
 
     def overview(self) -> Overview:
         tables = {"Whole sample, direct": self.for_reading(self.overall, ["indicator", "group", "survey"])}

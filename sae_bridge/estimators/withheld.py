@@ -130,7 +130,7 @@ class _Copy:
         own = np.ones(len(table), bool)
         for column, value in (self.labels | {"method": method}).items():
             if value is not None and column in table:
-                own &= (table[column] == value).to_numpy()
+                own &= (table[column].astype(str) == value).to_numpy()  # numbered groups too
         own[own] = chosen if np.ndim(chosen) == 0 else chosen[: own.sum()]
         return own
 

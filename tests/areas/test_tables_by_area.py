@@ -6,7 +6,6 @@ import pytest
 
 import sae_bridge as sb
 from sae_bridge.areas.keyed import Areas
-from sae_bridge.estimators.inputs.areas import areas_of
 
 pytestmark = pytest.mark.filterwarnings("error::sae_bridge.AnalysisWarning")
 AREAS = range(11, 19)
@@ -154,4 +153,4 @@ def test_the_numbers_of_rows_are_not_the_codes_of_areas():
 @pytest.mark.parametrize("codes", [[7, 10], ["7", "10"], ["07", "10"]])
 def test_areas_remember_their_codes(codes):
     survey = read(pd.DataFrame({"zila": codes, "w": 1}))
-    assert list(areas_of([survey], None)[1].codes) == codes
+    assert list(sb.estimate(survey, "w").table["area"]) == codes

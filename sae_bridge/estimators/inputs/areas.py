@@ -15,7 +15,7 @@ from sae_bridge.areas.names import NameMatch, match_names
 from sae_bridge.errors import InputError
 from sae_bridge.files.spellings import plain_letters
 from sae_bridge.notes import note
-from sae_bridge.survey.records import AnySurvey, Survey, reading_of, records_of
+from sae_bridge.survey.records import AnySurvey, Survey, records_of
 
 # The share of their letters that two spellings of one name have in common.
 _ALIKE = 0.82
@@ -32,8 +32,7 @@ def areas_of(
     titles, region_titles = (
         [role, *(s.columns.get(role) for s in surveys[::-1])] for role in ("area", "region")
     )
-    as_text = _holds_text(reading_of(surveys[-1]).inputs.get("source"), surveys[-1].columns.get("area"))
-    areas = Areas(names, titles, region_titles=region_titles, as_text=as_text)
+    areas = Areas(names, titles, region_titles=region_titles)
     if listed is not None:
         source = areas.read(listed, "areas")
         spelling = dict(zip(names, areas.align(source, "areas", extra="ignore").names, strict=True))
@@ -57,13 +56,6 @@ def areas_of(
         added = {name: known[name] for name in match.right_only if name in known}
         areas = replace(areas, names=[*names, *match.right_only], regions=_joined(surveyed, added))
     return tuple(surveys), areas, table
-
-
-def _holds_text(source: object, title: str | None) -> bool:
-    """Only a DataFrame can say so: in a CSV file, 7 and "7" are the same."""
-    if not isinstance(source, pd.DataFrame) or title not in source:
-        return False
-    return any(isinstance(value, str) for value in source[title].head(100))
 
 
 def _under_common_labels(given: Sequence[AnySurvey], *, listed: bool) -> tuple[list[AnySurvey], list[str]]:
